@@ -1,0 +1,101 @@
+"""The images as the solver reads them: centred sums over small cells, one row a cell."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skpd_cli.model.rearrange import Shape
+from skpd_cli.system.parallel import thread_map
+
+_SUBJECTS_AT_ONCE = 128
+_VALUES_AT_ONCE = 1 << 21
+
+
+def pool(images: np.ndarray, cell: Shape) -> np.ndarray:
+    """Sums over cells of the last len(cell) axes; a ragged last cell holds what there is."""
+    for axis, size in enumerate(cell, images.ndim - len(cell)):
+        if size > 1:
+            lead = (slice(None),) * axis
+            total = images[(*lead, slice(0, None, size))].copy()
+            for start in range(1, size):
+                part = images[(*lead, slice(start, None, size))]
+                total[(*lead, slice(part.shape[axis]))] += part
+            images = total
+    return images
+
+
+def unpool(values: np.ndarray, cell: Shape, shape: Shape) -> np.ndarray:
+    """Give each voxel its cell's value."""
+    for axis, size in enumerate(cell):
+        values = np.repeat(values, size, axis)
+    return values[tuple(slice(size) for size in shape)]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """`values` is (cells that vary, n) float32. One layout serves every block size and shift."""
+
+    values: np.ndarray
+    cell: Shape
+    mean: np.ndarray
+    """The mean image, which `values` has had taken out."""
+    support: np.ndarray
+    """The voxels that differ between subjects."""
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """For each cell of the image its row in `values`, or -1."""
+        live = pool(self.support, self.cell)
+        rows = np.full(live.shape, -1, np.int32)
+        rows[live] = np.arange(len(self.values))
+        return rows
+
+
+def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The mean image and the voxels that vary, for (n, *shape) images."""
+
+    def part(start: int) -> tuple[np.ndarray, np.ndarray]:
+        total, varies = np.zeros(images.shape[1:]), np.zeros(images.shape[1:], bool)
+        for image in images[start : start + _SUBJECTS_AT_ONCE]:
+            total += image
+            varies |= image != images[0]
+        return total, varies
+
+    mean, support = np.zeros(images.shape[1:]), np.zeros(images.shape[1:], bool)
+    for total, varies in thread_map(part, range(0, len(images), _SUBJECTS_AT_ONCE), jobs):
+        mean += total / len(images)
+        support |= varies
+    return mean, support
+
+
+def build_cells(
+    images: np.ndarray,
+    cell: Shape,
+    mean: np.ndarray,
+    support: np.ndarray,
+    jobs: int = 1,
+    allocate: Callable[[Shape], np.ndarray] = lambda shape: np.empty(shape, np.float32),
+) -> Cells:
+    """Pool and transpose (n, *shape) images, a slab at a time, into the array that `allocate` gives."""
+    live = pool(support, cell)
+    values = allocate((int(live.sum()), len(images)))
+    kind = np.result_type(images.dtype, np.float32)
+    centre = pool(mean, cell).astype(kind)
+    first_row = np.concatenate([[0], np.cumsum(live.reshape(len(live), -1).sum(axis=1))])
+    depth = max(1, _VALUES_AT_ONCE // (_SUBJECTS_AT_ONCE * cell[0] * support[0].size))
+
+    def slab(top: int) -> None:
+        bottom = min(top + depth, len(live))
+        planes = slice(top * cell[0], bottom * cell[0])
+        columns = np.flatnonzero(live[top:bottom])
+        target = values[first_row[top] : first_row[bottom]]
+        for start in range(0, len(images) if columns.size else 0, _SUBJECTS_AT_ONCE):
+            subjects = slice(start, start + _SUBJECTS_AT_ONCE)
+            sums = pool(images[subjects, planes].astype(kind, copy=False), cell) - centre[top:bottom]
+            target[:, subjects] = sums.reshape(len(sums), -1).take(columns, axis=1).T
+
+    for _ in thread_map(slab, range(0, len(live), depth), jobs):
+        pass
+    return Cells(values, cell, mean, support)

@@ -1,0 +1,206 @@
+"""scikit-learn estimators. They run the same procedure as the commands."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from skpd_cli.model.cells import build_cells, summarise
+from skpd_cli.model.fitted import Model
+from skpd_cli.model.outcome import expit
+from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.settings import Options
+from skpd_cli.system.cpus import available_cpus
+from skpd_cli.system.parallel import single_blas_thread
+
+
+class _SKPD(BaseEstimator):
+    """What the three estimators share."""
+
+    _family = "gaussian"
+    random_state: int | np.random.RandomState | None
+    n_jobs: int | None
+
+    def _fit(self, X: np.ndarray, y: np.ndarray, covariates: Any) -> Self:
+        given = {field.name: getattr(self, field.name) for field in fields(Options) if hasattr(self, field.name)}
+        state = self.random_state
+        seed = int(state.randint(1 << 31)) if isinstance(state, np.random.RandomState) else state or 0
+        settings = Options(**given, family=self._family, seed=seed).resolve(X.shape[1:])
+        terms = _covariates(covariates, len(X))
+        settings.check_subjects(len(X), terms.shape[1])
+        jobs = self.n_jobs or 1
+        jobs = jobs if jobs > 0 else max(1, available_cpus() + 1 + jobs)
+        with single_blas_thread():
+            cells = build_cells(X, settings.cell, *summarise(X, jobs), jobs)
+            procedure = Procedure(cells, settings, terms, jobs)
+            result = procedure.run(y.astype(np.float64))
+        self.model_ = model = Model.from_result(procedure, result)
+        self.coef_ = model.coef
+        self.intercept_ = model.intercept
+        self.covariate_coef_ = model.covariate_coef
+        self.rank_ = model.rank
+        self.lam_ = float(np.median([solution.lam for solution in result.solutions]))
+        self.region_labels_ = np.zeros(X.shape[1:], np.int32) if result.maps is None else result.maps.labels
+        self.region_mask_ = self.region_labels_ > 0
+        self.converged_ = not result.unconverged
+        if result.unconverged:
+            warnings.warn(result.convergence_warning(), ConvergenceWarning, stacklevel=3)
+        return self
+
+    def _validate(self, X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+        X, y = validate_data(self, X, y, allow_nd=True, ensure_min_samples=2, **options)
+        if not X.size:
+            raise ValueError(f"X has shape {X.shape}; every axis of the images needs a voxel.")
+        return X, y
+
+    def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, allow_nd=True, reset=False)
+        if X.shape[1:] != self.coef_.shape:
+            raise ValueError(f"X holds images of shape {X.shape[1:]}, but the fit had {self.coef_.shape}.")
+        terms = _covariates(covariates, len(X))
+        if terms.shape[1] != len(self.covariate_coef_):
+            raise ValueError(
+                f"The fit had {len(self.covariate_coef_)} covariates, but {terms.shape[1]} were passed as `covariates`."
+            )
+        return self.model_.predict(X, terms)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+
+class _LinearSKPD(_SKPD):
+    def __init__(
+        self,
+        *,
+        preset: str = "default",
+        block: int | Sequence[int] = 8,
+        rank: int | str | None = None,
+        shifts: int | None = None,
+        dictionary: str | None = None,
+        cell: int | None = None,
+        lam: float | Sequence[float] | None = None,
+        criterion: str = "bic",
+        hard_threshold: float = 0.0,
+        adjust: str | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.preset = preset
+        self.block = block
+        self.rank = rank
+        self.shifts = shifts
+        self.dictionary = dictionary
+        self.cell = cell
+        self.lam = lam
+        self.criterion = criterion
+        self.hard_threshold = hard_threshold
+        self.adjust = adjust
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+
+class _Regressor(RegressorMixin, _SKPD):
+    def fit(self, X: Any, y: Any, covariates: Any = None) -> Self:
+        """Fit to images `X` of shape (n, *image_shape); `covariates` is (n, q) numbers."""
+        return self._fit(*self._validate(X, y, y_numeric=True), covariates)
+
+    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
+        return self._linear_predictor(X, covariates)
+
+
+class SKPDRegressor(_Regressor, _LinearSKPD):
+    """Sparse Kronecker Product Decomposition for a continuous outcome.
+
+    The parameters are the options of `skpd fit`: `lam` is `--lambda`, `random_state` is `--seed`, `n_jobs` is
+    `--jobs`, and None leaves a choice to the preset.
+
+    After `fit`, `coef_`, `region_mask_` and `region_labels_` (1 is the strongest) have the images' shape.
+    `intercept_`, `covariate_coef_`, `rank_`, `lam_` and `converged_` describe the fit, and `model_.factors`
+    holds each grid's A and B.
+    """
+
+
+class SKPDClassifier(ClassifierMixin, _LinearSKPD):
+    """`SKPDRegressor` with a logistic link, for two classes. `coef_` is the log odds of `classes_[1]`."""
+
+    _family = "binomial"
+
+    def fit(self, X: Any, y: Any, covariates: Any = None) -> Self:
+        X, y = self._validate(X, y)
+        check_classification_targets(y)
+        if (kind := type_of_target(y, input_name="y")) != "binary":
+            raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError("y holds one class only; two are needed.")
+        return self._fit(X, codes, covariates)
+
+    def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
+        return self._linear_predictor(X, covariates)
+
+    def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
+        eta = self.decision_function(X, covariates)
+        return np.column_stack([expit(-eta), expit(eta)])
+
+    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
+        positive = self.decision_function(X, covariates) > 0
+        return self.classes_[positive.astype(int)]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+class NonlinearSKPDRegressor(_Regressor):
+    """y = Σᵣ ⟨Aᵣ, g(X ∗ Bᵣ)⟩ with g "relu" or "sigmoid", and λ chosen on a fifth of the subjects.
+
+    Parameters and results are those of `SKPDRegressor`. `coef_` is Σᵣ Aᵣ ⊗ Bᵣ: it shows where the model
+    looks, but predictions are not linear in it.
+    """
+
+    def __init__(
+        self,
+        *,
+        activation: str = "relu",
+        preset: str = "default",
+        block: int | Sequence[int] = 8,
+        rank: int | str | None = None,
+        shifts: int | None = None,
+        cell: int | None = None,
+        lam: float | Sequence[float] | None = None,
+        hard_threshold: float = 0.0,
+        adjust: str | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.activation = activation
+        self.preset = preset
+        self.block = block
+        self.rank = rank
+        self.shifts = shifts
+        self.cell = cell
+        self.lam = lam
+        self.hard_threshold = hard_threshold
+        self.adjust = adjust
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+
+def _covariates(values: Any, n: int) -> np.ndarray:
+    if values is None:
+        return np.empty((n, 0))
+    terms = check_array(values, ensure_2d=False, dtype=np.float64, input_name="covariates")
+    if len(terms) != n:
+        raise ValueError(f"`covariates` has {len(terms)} rows, but X holds {n} images.")
+    return terms.reshape(n, -1)

@@ -1,0 +1,128 @@
+"""A fitted model in voxels: every A and B, and prediction for new images."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from skpd_cli.model.cells import unpool
+from skpd_cli.model.procedure import Procedure, Result
+from skpd_cli.model.rearrange import BlockGrid
+from skpd_cli.model.terms import activate
+
+
+@dataclass(frozen=True)
+class Factors:
+    """One grid's terms: `a` and `bias` are (R, *blocks along each axis), `b` is (R, *block)."""
+
+    grid: BlockGrid
+    a: np.ndarray
+    b: np.ndarray
+    bias: np.ndarray
+
+    def image(self, terms: slice = slice(None)) -> np.ndarray:
+        """Σ Aᵣ ⊗ Bᵣ, cropped to the image."""
+        return self.grid.restore(_rows(self.a[terms]).T @ _rows(self.b[terms]))
+
+    def score(self, centred: np.ndarray, activation: str) -> float:
+        responses = _rows(self.b) @ self.grid.rearrange(centred).T + _rows(self.bias)
+        return float((_rows(self.a) * activate(responses, activation)).sum())
+
+
+@dataclass(frozen=True)
+class Model:
+    """Linear: intercept + ⟨X, coef⟩ + covariates. Nonlinear: the activations see X − mean in place of X."""
+
+    factors: list[Factors]
+    activation: str
+    intercept: float
+    covariate_coef: np.ndarray
+    mean: np.ndarray
+    support: np.ndarray
+
+    @classmethod
+    def from_result(cls, procedure: Procedure, result: Result) -> "Model":
+        cells, settings = procedure.cells, procedure.settings
+        factors = []
+        for blocks, terms in zip(procedure.blocks, result.terms, strict=True):
+            offset = tuple(k * c for k, c in zip(blocks.grid.offset, cells.cell, strict=True))
+            grid = BlockGrid(cells.support.shape, settings.block, offset)
+            a, bias = np.zeros((2, terms.rank, prod(grid.counts)))
+            b = terms.b.T.reshape(terms.rank, *blocks.grid.block)
+            a[:, blocks.index[terms.blocks]] = terms.a.T
+            if terms.bias is not None:
+                bias[:, blocks.index[terms.blocks]] = terms.bias.T
+            b = unpool(b, (1, *cells.cell), (terms.rank, *settings.block))
+            factors.append(
+                Factors(grid, a.reshape(terms.rank, *grid.counts), b, bias.reshape(terms.rank, *grid.counts))
+            )
+        model = cls(factors, settings.activation, float(result.gamma[0]), result.gamma[1:], cells.mean, cells.support)
+        if settings.activation == "identity":
+            return replace(model, intercept=model.intercept - float(np.vdot(model.coef, cells.mean)))
+        return model
+
+    @property
+    def rank(self) -> int:
+        return max(len(own.a) for own in self.factors)
+
+    @cached_property
+    def coef(self) -> np.ndarray:
+        return self._mean_image(slice(None))
+
+    def term(self, index: int) -> np.ndarray:
+        """One term's share of `coef`, counted from 0."""
+        return self._mean_image(slice(index, index + 1))
+
+    def _mean_image(self, terms: slice) -> np.ndarray:
+        total = np.zeros(self.support.shape)
+        for own in self.factors:
+            if len(own.a):
+                total += own.image(terms)
+        return total * self.support / len(self.factors)
+
+    def score(self, image: np.ndarray) -> float:
+        """The linear predictor without the covariates' part."""
+        if self.activation == "identity":
+            return self.intercept + float(np.vdot(self.coef, image))
+        centred = (image - self.mean) * self.support
+        return self.intercept + float(np.mean([own.score(centred, self.activation) for own in self.factors]))
+
+    def predict(self, images: Iterable[np.ndarray], covariates: np.ndarray) -> np.ndarray:
+        return np.array([self.score(image) for image in images]) + covariates @ self.covariate_coef
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {
+            name: np.asarray(getattr(self, name))
+            for name in ("activation", "intercept", "covariate_coef", "mean", "support")
+        }
+        arrays["offsets"] = np.array([own.grid.offset for own in self.factors])
+        for k, own in enumerate(self.factors):
+            arrays |= {f"A_{k}": own.a, f"B_{k}": own.b, f"bias_{k}": own.bias}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Model":
+        support = arrays["support"]
+        factors = [
+            Factors(
+                BlockGrid(support.shape, arrays[f"B_{k}"].shape[1:], tuple(offset)),
+                arrays[f"A_{k}"],
+                arrays[f"B_{k}"],
+                arrays[f"bias_{k}"],
+            )
+            for k, offset in enumerate(arrays["offsets"].tolist())
+        ]
+        return cls(
+            factors,
+            str(arrays["activation"]),
+            float(arrays["intercept"]),
+            arrays["covariate_coef"],
+            arrays["mean"],
+            support,
+        )
+
+
+def _rows(terms: np.ndarray) -> np.ndarray:
+    return terms.reshape(len(terms), prod(terms.shape[1:]))

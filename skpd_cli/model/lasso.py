@@ -1,0 +1,50 @@
+"""An exact active-set Lasso, for the few hundred columns of a working set."""
+
+import numpy as np
+
+_TOLERANCE = 1e-7
+_JITTER = 1e-11
+
+
+def solve_gram(gram: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """gram⁻¹ target, with just enough ridge that repeated or zero columns stay finite."""
+    diagonal = gram.diagonal()
+    return np.linalg.solve(gram + np.diag(_JITTER * diagonal + (diagonal <= 0)), target)
+
+
+def lasso(
+    gram: np.ndarray, target: np.ndarray, penalty: float, start: np.ndarray, max_iter: int = 1000
+) -> tuple[np.ndarray, bool]:
+    """Minimise ½ xᵀ gram x − targetᵀ x + penalty ‖x‖₁. Shapes (k, k), (k,) -> (k,), and convergence.
+
+    Correlated columns, which slow coordinate descent down, cost nothing extra here.
+    """
+    x = start.copy()
+    signs = np.sign(x)
+    for _ in range(max_iter):
+        _minimise_with_signs(gram, target, penalty, x, signs)
+        gradient = target - gram @ x
+        excess = np.where(signs == 0, np.abs(gradient) - penalty * (1 + _TOLERANCE), 0)
+        violators = np.flatnonzero(excess > 0)
+        if not violators.size:
+            return x, True
+        entering = violators[np.argsort(-excess[violators])[: 4 + np.count_nonzero(signs) // 2]]
+        signs[entering] = np.sign(gradient[entering])
+    return x, False
+
+
+def _minimise_with_signs(
+    gram: np.ndarray, target: np.ndarray, penalty: float, x: np.ndarray, signs: np.ndarray
+) -> None:
+    """Move x to the minimum among vectors with these signs, dropping each entry that reaches zero."""
+    while (active := np.flatnonzero(signs)).size:
+        goal = solve_gram(gram[active][:, active], target[active] - penalty * signs[active])
+        crossing = np.flatnonzero(goal * signs[active] <= 0)
+        if not crossing.size:
+            x[active] = goal
+            return
+        here = x[active]
+        reach = np.abs(here[crossing]) / np.maximum(np.abs(here[crossing] - goal[crossing]), 1e-300)
+        x[active] = here + reach.min() * (goal - here)
+        leaving = active[crossing[reach == reach.min()]]
+        x[leaving] = signs[leaving] = 0

@@ -1,0 +1,68 @@
+"""The step for A: a Lasso over all blocks, solved on a working set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skpd_cli.model.lasso import lasso
+from skpd_cli.model.outcome import Fit, Outcome, Sample
+
+_NEGLIGIBLE = 1e-4
+"""Blocks whose spread is under this share of the largest are never chosen."""
+_FLOOR = 0.5
+"""No column is scaled up as if its spread were under this share of the median."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """(columns, n) float32 values, and the factor by which the Lasso sees each column."""
+
+    values: np.ndarray
+    gain: np.ndarray
+
+    @classmethod
+    def standardised(cls, values: np.ndarray, sample: Sample) -> "Design":
+        """Unit variance, with a floor: a block that differs in a handful of subjects cannot win."""
+        spread = np.sqrt(sample.variances(values))
+        usable = spread > _NEGLIGIBLE * spread.max()
+        if not usable.any():
+            return cls(values, np.zeros(len(values)))
+        return cls(values, usable / np.maximum(spread, _FLOOR * np.median(spread[usable])))
+
+    def gradient(self, residual: np.ndarray) -> np.ndarray:
+        return self.gain * (self.values @ residual.astype(np.float32))
+
+    def columns(self, chosen: np.ndarray) -> np.ndarray:
+        return self.values[chosen] * self.gain[chosen, None]
+
+
+class LocationSolver:
+    """Minimises loss / 2n + λ‖a‖₁ on one design, each call starting from the last solution."""
+
+    def __init__(self, design: Design, outcome: Outcome, start: np.ndarray | None = None) -> None:
+        self.design = design
+        self.outcome = outcome
+        self.coef = np.zeros(len(design.values)) if start is None else start.copy()
+        """On the scale of `design.columns`."""
+        self.fit: Fit = outcome.null
+        self._gradient = np.abs(design.gradient(outcome.residual(outcome.null))) / outcome.n
+        self.largest = float(self._gradient.max())
+        """The smallest λ that selects nothing."""
+
+    def solve(self, lam: float) -> np.ndarray:
+        """Move to the solution at `lam`; return the selected columns."""
+        working = self.coef != 0
+        while True:
+            near = np.flatnonzero(~working & (self._gradient > 0.9 * lam))
+            working[near[np.argsort(-self._gradient[near])[: 16 + working.sum() // 2]]] = True
+            chosen = np.flatnonzero(working)
+            self.fit = self.outcome.minimise(
+                self.design.columns(chosen),
+                lambda gram, target, start: lasso(gram, target, lam * self.outcome.n, start),
+                self.coef[chosen],
+                self.fit.eta,
+            )
+            self.coef[chosen] = self.fit.coef
+            self._gradient = np.abs(self.design.gradient(self.outcome.residual(self.fit))) / self.outcome.n
+            if not (self._gradient[~working] > lam * (1 + 1e-5)).any():
+                return np.flatnonzero(self.coef)

@@ -1,0 +1,228 @@
+"""The default solver on one grid: a falling λ for A, a dictionary step for B, until the criterion rests."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from skpd_cli.model.blocks import Blocks
+from skpd_cli.model.dictionary import Dictionary, fit_dictionary
+from skpd_cli.model.locations import Design, LocationSolver
+from skpd_cli.model.outcome import Fit, Outcome, Sample
+from skpd_cli.model.settings import AUTO_RANK, Settings
+from skpd_cli.model.terms import Solution, Step, Terms
+
+FRACTIONS = tuple(float(fraction) for fraction in 0.8 ** np.arange(1, 31))
+"""λ as a share of the smallest λ that selects nothing."""
+PATIENCE = 3
+_ROUNDS = 30
+_MIN_GAIN = 2.0
+"""A round must gain this much deviance, and a fiftieth of the gain so far, to earn another."""
+_SPECTRAL_BLOCKS = 16
+_TEXTURED = 0.5
+"""A unit dictionary whose cosine with the flat one is under this is mostly texture."""
+
+
+class Grid:
+    """One block grid and one set of training subjects: all that permutations of the outcome share."""
+
+    def __init__(self, blocks: Blocks, sample: Sample, cell_variances: np.ndarray) -> None:
+        self.blocks = blocks
+        self.sample = sample
+        self._cell_variances = cell_variances
+
+    @cached_property
+    def flat(self) -> Design:
+        return Design.standardised(self.blocks.flat, self.sample)
+
+    @cached_property
+    def contrast_gain(self) -> np.ndarray:
+        """1 / the spread of each block's cells around the block's own mean."""
+        blocks = self.blocks
+        along_flat = self.sample.variances(blocks.flat) * blocks.d / blocks.present.sum(axis=1)
+        spread = np.sqrt(np.maximum(blocks.arrange(self._cell_variances).sum(axis=1) - along_flat, 0))
+        return (self.flat.gain > 0) / np.maximum(spread, max(float(np.median(spread)), 1e-30))
+
+    def design(self, b: np.ndarray) -> Design:
+        parts = [
+            self.flat if _is_flat(column) else Design.standardised(self.blocks.project(column[:, None]), self.sample)
+            for column in b.T
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return Design(np.concatenate([p.values for p in parts]), np.concatenate([p.gain for p in parts]))
+
+
+@dataclass(frozen=True)
+class _State:
+    terms: Terms
+    fit: Fit
+    criterion: float
+    lam: float = 1.0
+    path: list[Step] = field(default_factory=list)
+
+
+class PathSolver:
+    """One grid's fit.
+
+    `moments` is Σ rᵢ Xᵢ for each cell, r being the residual without images; None keeps the dictionary flat.
+    """
+
+    def __init__(self, grid: Grid, outcome: Outcome, settings: Settings, moments: np.ndarray | None) -> None:
+        self.grid = grid
+        self.blocks = grid.blocks
+        self.outcome = outcome
+        self.settings = settings
+        self.moments = moments
+        self.unconverged: list[str] = []
+        self.null_deviance = float(outcome.deviance(outcome.null.loss))
+        self.empty = _State(Terms.empty(self.blocks.d), outcome.null, 0.0)
+
+    def solve(self, whole_path: bool = False) -> Solution:
+        """`whole_path` goes on past the best λ, for cross-validation to choose among."""
+        best = self._alternate(self.blocks.flat_dictionary)
+        if self.moments is not None:
+            start = self._spectral_start(self.empty, self.moments, bar=min(best.criterion / 4, 0))
+            if start is not None:
+                best = min(best, self._alternate(start), key=lambda state: state.criterion)
+            best = self._add_terms(best)
+        path = best.path
+        if whole_path:
+            b = best.terms.b if best.terms.rank else self.blocks.flat_dictionary
+            path = self._follow(b, None, patience=3 * PATIENCE).path
+        return Solution(best.terms, best.lam, path, self.unconverged)
+
+    def _add_terms(self, best: _State) -> _State:
+        """Greedily, each from a spectral start on the residual; all the terms are then fitted together."""
+        automatic, most = self.settings.rank == "auto", self.settings.max_rank
+        if self.settings.texture_terms and best.terms.rank:
+            # One texture fits only the blocks that share it, and would hide the rest of the region.
+            textured = abs(best.terms.b[:, 0] @ self.blocks.flat_dictionary[:, 0]) < _TEXTURED
+            automatic, most = True, min(AUTO_RANK, self.blocks.d) if textured else 1
+        while 0 < best.terms.rank < most:
+            if self.settings.dictionary == "ols" and (best.terms.rank + 1) * self.blocks.d >= self.outcome.dof:
+                break
+            moments = self.blocks.cells.values @ self.outcome.residual(best.fit).astype(np.float32)
+            start = self._spectral_start(best, moments, bar=np.inf)
+            if start is None:
+                break
+            wider = self._alternate(np.column_stack([best.terms.b, start]))
+            if wider.terms.rank <= best.terms.rank or (automatic and wider.criterion >= best.criterion):
+                break
+            best = wider
+        return best
+
+    def _alternate(self, b: np.ndarray) -> _State:
+        """From the dictionary `b`, take turns at A and B while that pays."""
+        best: _State | None = None
+        dictionary = None
+        for _ in range(_ROUNDS):
+            state = self._follow(b, dictionary)
+            if not state.terms.rank or self.moments is None:
+                return best or state
+            dictionary = fit_dictionary(self.settings.dictionary, self.blocks, state.terms, self.outcome, state.fit.eta)
+            if state.terms.rank == 1 and _is_flat(b[:, 0]) and not dictionary.charge:
+                return state if best is None or state.criterion < best.criterion else best
+            state = self._with_dictionary(state, dictionary)
+            gain = np.inf if best is None else best.criterion - state.criterion
+            best = state if best is None or gain > 0 else best
+            if gain < max(_MIN_GAIN, -best.criterion / 50):
+                break
+            b = state.terms.b
+        else:
+            self.unconverged.append(f"the dictionary was still changing after {_ROUNDS} rounds")
+        assert best is not None
+        return best
+
+    def _with_dictionary(self, state: _State, dictionary: Dictionary) -> _State:
+        norms = np.maximum(np.linalg.norm(dictionary.b, axis=0), 1e-300) * np.where(dictionary.b.sum(axis=0) < 0, -1, 1)
+        terms = Terms(state.terms.blocks, state.terms.a * norms, dictionary.b / norms)
+        fit = self.outcome.refit(terms.scores(self.blocks).sum(axis=0, keepdims=True))
+        deviance = float(self.outcome.deviance(fit.loss + dictionary.shrinkage)) + dictionary.charge
+        return _State(terms, fit, deviance - self.null_deviance + self._cost(terms), state.lam, state.path)
+
+    def _follow(self, b: np.ndarray, dictionary: Dictionary | None, patience: int = PATIENCE) -> _State:
+        """Lower λ with the dictionary held; each selection is refitted without the penalty and scored."""
+        design = self.grid.design(b)
+        solver = LocationSolver(design, self.outcome)
+        shrinkage, charge = (dictionary.shrinkage, dictionary.charge) if dictionary else (0.0, 0.0)
+        fixed = self.settings.lam
+        # The empty model competes unless λ was given.
+        best = _State(self.empty.terms, self.empty.fit, np.inf if fixed else 0.0)
+        path = [Step(1.0, self.empty.terms, 0.0)]
+        if solver.largest == 0:
+            return _State(self.empty.terms, self.empty.fit, 0.0, 1.0, path)
+        previous, state, idle = np.empty(0, int), self.empty, 0
+        for lam in sorted({*fixed, *(f for f in FRACTIONS if not fixed or f > fixed[-1])}, reverse=True):
+            columns = solver.solve(lam * solver.largest)
+            if not fixed and len(columns) > self.outcome.dof / 2:
+                break
+            changed = not np.array_equal(columns, previous)
+            if changed:
+                fit = self.outcome.refit(design.columns(columns))
+                terms = Terms.from_columns(columns, fit.coef * design.gain[columns], self.blocks.p, b)
+                deviance = float(self.outcome.deviance(fit.loss + shrinkage)) + charge
+                state = _State(terms, fit, deviance - self.null_deviance + self._cost(terms))
+                previous = columns
+            if not (solver.fit.converged and state.fit.converged):
+                self.unconverged.append(f"the Lasso step ran out of iterations at λ = {lam:.3g}")
+            path.append(Step(lam, state.terms, state.criterion))
+            if fixed and lam not in fixed:
+                continue
+            if state.criterion < best.criterion:
+                best, idle = _State(state.terms, state.fit, state.criterion, lam), 0
+            elif not fixed and (idle := idle + changed) >= patience:
+                break
+        return _State(best.terms, best.fit, best.criterion, best.lam, path)
+
+    def _cost(self, terms: Terms) -> float:
+        """The BIC's charge for A: log n a weight, log p a separate group of blocks, and log p for having any."""
+        groups = _count_groups(self.blocks.positions[terms.blocks])
+        searches = groups + (groups > 0)
+        return float(np.count_nonzero(terms.a) * np.log(self.outcome.n) + searches * np.log(self.blocks.p))
+
+    def _spectral_start(self, state: _State, moments: np.ndarray, bar: float) -> np.ndarray | None:
+        """A dictionary for what `state` leaves unexplained inside blocks, if its criterion gets under `bar`.
+
+        The leading singular pair of R̄(Σ rᵢ Xᵢ), over the blocks where that is largest, gives a first A.
+        """
+        blocks = self.blocks
+        matrix = blocks.arrange(moments).astype(np.float64)
+        matrix -= blocks.present * (matrix.sum(axis=1) / blocks.present.sum(axis=1))[:, None]
+        matrix *= self.grid.contrast_gain[:, None]
+        top = np.argsort(-np.einsum("pd,pd->p", matrix, matrix))[:_SPECTRAL_BLOCKS]
+        values, vectors = np.linalg.eigh(matrix[top] @ matrix[top].T)
+        if values[-1] <= 0:
+            return None
+        weights = vectors[:, -1] * np.sign(vectors[np.abs(vectors[:, -1]).argmax(), -1])
+        strong = np.abs(weights) >= 0.5 * np.abs(weights).max()
+        a = (weights * self.grid.contrast_gain[top])[strong, None]
+        terms = Terms(top[strong], a, blocks.flat_dictionary)
+        outcome = self.outcome
+        if state.terms.rank:
+            sample, response = outcome.quadratic(state.fit.eta)
+            outcome = Outcome(response - state.fit.eta, sample)
+        dictionary = fit_dictionary(self.settings.dictionary, blocks, terms, outcome, outcome.null.eta)
+        if bar < np.inf and (
+            not dictionary.charge or dictionary.deviance(outcome) - self.null_deviance + self._cost(terms) >= bar
+        ):
+            return None
+        b = dictionary.b if dictionary.charge else matrix[top].T @ weights[:, None]
+        return b / np.linalg.norm(b)
+
+
+def _is_flat(b: np.ndarray) -> bool:
+    return bool(b[0] > 0 and np.ptp(b) <= 1e-12 * b[0])
+
+
+def _count_groups(positions: np.ndarray) -> int:
+    """How many groups the blocks form, counting those that share a face, edge or corner as joined."""
+    if len(positions) < 2:
+        return len(positions)
+    touching = np.abs(positions[:, None] - positions[None]).max(axis=2) <= 1
+    labels = np.arange(len(positions))
+    while True:
+        lowest = np.where(touching, labels, len(labels)).min(axis=1)
+        if np.array_equal(lowest, labels):
+            return int(np.count_nonzero(labels == np.arange(len(labels))))
+        labels = lowest[lowest]

@@ -1,0 +1,30 @@
+"""Weighing the grids' blocks against each other, where the data are strong enough to sharpen their mean."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skpd_cli.model.dictionary import normal_equations, ridge_by_evidence
+from skpd_cli.model.outcome import Fit, Outcome
+from skpd_cli.model.terms import Terms
+
+_MOST_BLOCKS = 2000
+_MOST_LOSS = 0.5
+"""Of the loss without images. In weaker fits the second pass mostly refits the noise that chose the blocks."""
+
+
+def restack(
+    terms: Sequence[Terms], scores: Sequence[np.ndarray], outcome: Outcome, fit: Fit
+) -> list[np.ndarray] | None:
+    """A factor for each selected block of each grid, shrunk toward a common one; None leaves the plain mean.
+
+    The mean of shifted grids blurs an edge over a block's width. Fitting all the weights together undoes that.
+    """
+    design = np.concatenate(scores) / len(terms)
+    if len(terms) == 1 or not 1 < len(design) <= _MOST_BLOCKS or fit.loss > _MOST_LOSS * outcome.null.loss:
+        return None
+    gram, moments, total = normal_equations(np.vstack([design.sum(axis=0), design]), outcome, fit.eta)
+    weights, _, _, charge = ridge_by_evidence(gram, moments, total, np.arange(len(gram)) == 0, outcome)
+    if not charge:
+        return None
+    return np.split(weights[0] + weights[1:], np.cumsum([len(own.blocks) for own in terms])[:-1])

@@ -1,0 +1,95 @@
+"""What every solver returns: the terms Σ aᵣ bᵣᵀ of one grid, and the path that led to them."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from skpd_cli.model.blocks import Blocks
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`a` is (selected blocks, R) and `b` is (d, R). Linear terms have no `bias`."""
+
+    blocks: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+    bias: np.ndarray | None = None
+    """(selected blocks, R), added before the activation: it centres each block on the training subjects."""
+
+    @classmethod
+    def empty(cls, d: int) -> "Terms":
+        return cls(np.empty(0, int), np.empty((0, 0)), np.empty((d, 0)))
+
+    @classmethod
+    def from_columns(cls, columns: np.ndarray, weights: np.ndarray, p: int, b: np.ndarray) -> "Terms":
+        """From the weights of some columns of `Blocks.project(b)`. Terms with no weight are dropped."""
+        blocks, block = np.unique(columns % p, return_inverse=True)
+        used, term = np.unique(columns // p, return_inverse=True)
+        a = np.zeros((len(blocks), len(used)))
+        a[block, term] = weights
+        return cls(blocks, a, b[:, used])
+
+    @property
+    def rank(self) -> int:
+        return self.a.shape[1]
+
+    def orthonormal(self) -> "Terms":
+        """The same a bᵀ with orthonormal a, in order of falling ‖b‖; dependent terms are merged."""
+        if not self.rank:
+            return self
+        left, values, right = np.linalg.svd(self.a, full_matrices=False)
+        kept = values > 1e-8 * values[0]
+        a = left @ right if kept.sum() == self.rank else left[:, kept]
+        b = self.b @ (self.a.T @ a)
+        order = np.argsort(-np.linalg.norm(b, axis=0), kind="stable")
+        signs = np.where(b.sum(axis=0) < 0, -1, 1)
+        return Terms(self.blocks, (a * signs)[:, order], (b * signs)[:, order])
+
+    def thresholded(self, level: float) -> "Terms":
+        """Zero the entries of each unit-norm a that are at most `level` (the paper's §6.3)."""
+        a = np.where(np.abs(self.a) > level * np.linalg.norm(self.a, axis=0), self.a, 0)
+        rows, used = a.any(axis=1), a.any(axis=0)
+        bias = None if self.bias is None else self.bias[rows][:, used]
+        return Terms(self.blocks[rows], a[rows][:, used], self.b[:, used], bias)
+
+    def scaled(self, factors: np.ndarray) -> "Terms":
+        """Multiply each block's weights."""
+        return replace(self, a=self.a * factors[:, None])
+
+    def scores(self, blocks: Blocks, activation: str = "identity") -> np.ndarray:
+        """What each selected block adds to each subject's prediction: (selected blocks, n)."""
+        n = blocks.cells.values.shape[1]
+        if not self.rank:
+            return np.empty((0, n))
+        responses = blocks.project(self.b, self.blocks).reshape(self.rank, -1, n)
+        if self.bias is not None:
+            responses = activate(responses + self.bias.T[:, :, None], activation)
+        return np.einsum("kr,rkn->kn", self.a, responses)
+
+
+def activate(values: np.ndarray, activation: str) -> np.ndarray:
+    """g(values). The sigmoid is centred at zero; the intercept takes the half."""
+    if activation == "relu":
+        return np.maximum(values, 0)
+    return 0.5 * np.tanh(values / 2) if activation == "sigmoid" else values
+
+
+@dataclass(frozen=True)
+class Step:
+    """One λ of a path, and its criterion (lower is better)."""
+
+    lam: float
+    terms: Terms
+    criterion: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    terms: Terms
+    lam: float
+    path: list[Step]
+    unconverged: list[str] = field(default_factory=list)
+    """A phrase for each loop that ran out of iterations."""
+    held_errors: np.ndarray | None = None
+    """The prediction errors on validation subjects, where the solver keeps some."""

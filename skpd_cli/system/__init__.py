@@ -1,0 +1,1 @@
+"""What every layer shares: errors, whole-file writes, CPUs, progress."""

@@ -1,0 +1,49 @@
+"""How many CPUs this job was really given."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+BLAS_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_SCHEDULER_VARIABLES = ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
+
+
+def available_cpus(root: Path = Path("/")) -> int:
+    """The least of the affinity mask, the cgroup quotas and the batch scheduler's grant."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits += [int(os.environ[name]) for name in _SCHEDULER_VARIABLES if os.environ.get(name, "").isdigit()]
+    limits += _cgroup_quotas(root)
+    return min(limit for limit in limits if limit > 0)
+
+
+def _cgroup_quotas(root: Path) -> Iterator[int]:
+    """The quota of this process's cgroup and of each one above it, versions 1 and 2."""
+    groups = {Path()}
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, name = line.split(":", 2)
+        if not controllers or "cpu" in controllers.split(","):
+            groups |= {Path(name.lstrip("/")), *Path(name.lstrip("/")).parents}
+    mount = root / "sys/fs/cgroup"
+    for group in groups:
+        old = mount / "cpu" / group
+        for text in (
+            _read(mount / group / "cpu.max"),
+            f"{_read(old / 'cpu.cfs_quota_us')} {_read(old / 'cpu.cfs_period_us')}",
+        ):
+            words = text.split()
+            if len(words) == 2 and all(word.isdigit() for word in words):
+                yield math.ceil(int(words[0]) / int(words[1]))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

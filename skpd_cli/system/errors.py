@@ -1,0 +1,30 @@
+"""The errors that reach users as one message, and helpers that word them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something the user can put right. The text names the place, the cause and the remedy."""
+
+
+class RunError(RuntimeError):
+    """A failure that is not the input's fault, worded for the user."""
+
+
+def some(items: Iterable[object], most: int = 8) -> str:
+    """The first few items on one line, with a count of the rest."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to a misspelt word, or nothing."""
+    folded = {choice.casefold(): choice for choice in choices}
+    near = get_close_matches(word.casefold(), folded, n=1)
+    return f" Did you mean '{folded[near[0]]}'?" if near else ""
