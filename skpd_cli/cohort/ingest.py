@@ -1,0 +1,249 @@
+"""Streaming images into the store, in parallel, picking up where a stopped run left off."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from isal.isal_zlib import crc32
+
+from skpd_cli.cohort import store
+from skpd_cli.cohort.images import BadImageError, Image, open_image, refuse
+from skpd_cli.cohort.recipe import Piece, Recipe, cut
+from skpd_cli.cohort.space import Box, Space, commonest, union
+from skpd_cli.model.cells import pool
+from skpd_cli.model.rearrange import Shape
+from skpd_cli.system.errors import InputError, plural, some
+from skpd_cli.system.files import read_json, write_json
+from skpd_cli.system.parallel import thread_map
+from skpd_cli.system.progress import log, progress
+
+Result = TypeVar("Result")
+
+_KEPT_BYTES = 256 << 20
+"""Memory for images that were read to find the box and need not be read again."""
+_STEADY = 8
+"""Voxels by which the sampled boxes may differ for their union, plus that margin, to be tried."""
+_PLAN, _JOURNAL, _POOLED = "plan.part", "journal.part", "pooled.part"
+
+
+class _OutsideBoxError(Exception):
+    """An image reaches past the box that a sample suggested."""
+
+
+@dataclass(frozen=True)
+class Stored:
+    """For each subject: a checksum, the sum of its absolute values, and its count of NaN or infinite voxels."""
+
+    recipe: Recipe
+    cell: Shape
+    mean: np.ndarray
+    support: np.ndarray
+    records: list[tuple[int, float, int]]
+
+
+class Reader:
+    """Images as pieces on their common lattice."""
+
+    def __init__(self, images: Sequence[Image], jobs: int, source: Space | None = None) -> None:
+        self.images = images
+        first = images[0]
+        self.spatial = first.affine is not None
+        # The volumes of one compressed file can only be read in turn.
+        self.jobs = 1 if self.spatial and first.volume is not None else jobs
+        self._kept: dict[int, Piece] = {}
+        self.source, self.lattice, self.strays = Space(first.shape, np.eye(4)), None, []
+        if self.spatial:
+            spaces = [Space(image.shape, image.affine) for image in images if image.affine is not None]
+            upright = [space.upright() for space in spaces]
+            self.lattice = lattice = commonest(upright) if source is None else source.upright()
+            on_lattice = [space.same_as(lattice) for space in upright]
+            self.strays = [image.name for image, same in zip(images, on_lattice, strict=True) if not same]
+            usual = [space for space, same in zip(spaces, on_lattice, strict=True) if same]
+            self.source = source or commonest(usual or spaces)
+
+    def report_strays(self) -> None:
+        if self.strays:
+            count = plural(len(self.strays), "image")
+            log.warning(
+                "%s on another grid than the cohort's, resampled by world coordinates: %s",
+                count,
+                some(self.strays, 3),
+            )
+
+    def piece(self, index: int) -> Piece:
+        image = self.images[index]
+        return self._kept.pop(index, None) or cut(image.read(), image.affine, self.lattice)
+
+    def each(self, work: Callable[[int], Result], indices: Sequence[int]) -> Iterator[Result]:
+        """`work` for each index. After a bad file the rest are only checked, to list them all at once."""
+        errors: list[BadImageError] = []
+
+        def guarded(index: int) -> Any:
+            try:
+                return self.images[index].read() if errors else work(index)
+            except BadImageError as error:
+                errors.append(error)
+                return None
+
+        for result in thread_map(guarded, indices, self.jobs):
+            if not errors:
+                yield result
+        if errors and len(indices) < len(self.images):
+            for _ in thread_map(guarded, sorted(set(range(len(self.images))) - set(indices)), self.jobs):
+                pass
+        refuse(sorted(errors, key=str))
+
+    def boxes(self, indices: Sequence[int], label: str) -> list[Box]:
+        assert self.lattice is not None
+        boxes, kept, room = [], {}, _KEPT_BYTES
+        with progress(label, len(indices)) as advance:
+            for k, piece in enumerate(self.each(self.piece, indices)):
+                advance(1)
+                if (box := piece.box_in(self.lattice)) is not None:
+                    boxes.append(box)
+                if (size := 0 if piece.values is None else piece.values.nbytes) <= room:
+                    kept[indices[k]], room = piece, room - size
+        self._kept = kept
+        return boxes
+
+    def whole_box(self) -> Box:
+        boxes = self.boxes(range(len(self.images)), "Finding the non-empty box")
+        if not boxes:
+            raise InputError(f"Every image is empty, from {self.images[0].name} on. Check what --images names.")
+        return union(boxes)
+
+    def likely_box(self) -> Box:
+        """From a sample if its images agree, which saves reading every file twice."""
+        assert self.lattice is not None
+        n = len(self.images)
+        sample = np.unique(np.linspace(0, n - 1, np.clip(n // 40, 6, 64)).astype(int)).tolist()
+        boxes = self.boxes(sample, "Sampling the images")
+        margin = np.ptp(boxes, axis=0).max() if boxes else np.inf
+        if margin > (_STEADY if n > 200 else 0):
+            return self.whole_box()
+        limits = union([self.lattice.box, *boxes])
+        return np.clip(union(boxes) + np.array([[-margin], [margin]]), limits[0], limits[1])
+
+
+def ingest(
+    reader: Reader,
+    folder: Path,
+    shape: Shape | None,
+    normalize: str,
+    mask_file: Path | None,
+    prepare: Callable[[Shape], Shape],
+) -> Stored:
+    """Fill `folder` with the images and their cells. `prepare` checks the grid's shape and gives the cell."""
+    reader.report_strays()
+    mask, lattice = _read_mask(mask_file, reader), reader.lattice
+    if lattice is None:
+        recipe = Recipe(reader.source, Space(shape or reader.source.shape, np.eye(4)), False, normalize)
+        return _fill(reader, folder, _masked(recipe, mask, mask_file), None, prepare)
+
+    def attempt(box: Box) -> Stored:
+        recipe = _masked(Recipe(reader.source, lattice.crop(box, shape), True, normalize), mask, mask_file)
+        return _fill(reader, folder, recipe, None if mask else box, prepare)
+
+    if mask is not None:
+        return attempt(np.array(mask.box_in(lattice)))
+    plan = read_json(folder / _PLAN) if (folder / _PLAN).exists() else None
+    try:
+        return attempt(np.array(plan["box"]) if plan else reader.likely_box())
+    except _OutsideBoxError:
+        return attempt(reader.whole_box())
+
+
+def _read_mask(path: Path | None, reader: Reader) -> Piece | None:
+    if path is None:
+        return None
+    if reader.spatial:
+        image = open_image(path)
+        values, affine = image.read(), image.affine
+    else:
+        try:
+            values, affine = np.asarray(np.load(path, mmap_mode="r"), float), None
+        except (OSError, ValueError, EOFError, TypeError):
+            values, affine = np.empty(0), None
+        if values.shape != reader.source.shape:
+            raise InputError(f"--mask {path} must be a .npy array of shape {reader.source.shape}, like the images.")
+    if not (values > 0).any():
+        raise InputError(f"--mask {path} has no voxel above zero. Give another mask.")
+    return cut(values > 0, affine, reader.lattice)
+
+
+def _masked(recipe: Recipe, mask: Piece | None, path: Path | None) -> Recipe:
+    if mask is None:
+        return recipe
+    inside = recipe.place(mask) >= 0.5
+    if not inside.any():
+        raise InputError(f"--mask {path} keeps no voxel of the analysis grid. Use --shape native.")
+    return replace(recipe, mask=inside)
+
+
+def _fill(reader: Reader, folder: Path, recipe: Recipe, box: Box | None, prepare: Callable[[Shape], Shape]) -> Stored:
+    n, shape = len(reader.images), recipe.target.shape
+    cell = prepare(shape)
+    plan = {"box": None if box is None else box.tolist(), "grid": recipe.target.to_json()}
+    if not (folder / _PLAN).exists() or read_json(folder / _PLAN) != plan or not (folder / _POOLED).exists():
+        (folder / _PLAN).unlink(missing_ok=True)
+        (folder / _JOURNAL).write_text("")
+        store.create_array(folder / store.IMAGES, (n, *shape))
+        store.create_array(folder / _POOLED, (n, *pool(np.zeros(shape, bool), cell).shape))
+        write_json(folder / _PLAN, plan)
+    images, pooled = (np.load(folder / name, mmap_mode="r") for name in (store.IMAGES, _POOLED))
+    finished = _finished(folder / _JOURNAL)
+    if finished:
+        log.info("Resuming: %s already stored.", plural(len(finished), "image"))
+    mean, support, records = np.zeros(shape), np.zeros(shape, bool), []
+    with (
+        (folder / store.IMAGES).open("rb+") as image_file,
+        (folder / _POOLED).open("rb+") as pooled_file,
+        (folder / _JOURNAL).open("a", buffering=1) as journal,
+        progress("Storing images", n) as advance,
+    ):
+
+        def work(index: int) -> tuple[np.ndarray, tuple[int, float, int]]:
+            # The journal is only a hint: what it lists is used if the stored bytes still match.
+            if index in finished and crc32(images[index]) == finished[index][0]:
+                image, not_finite = np.array(images[index]), finished[index][1]
+            else:
+                piece = reader.piece(index)
+                own = None if box is None or reader.lattice is None else piece.box_in(reader.lattice)
+                if box is not None and own is not None and (union([box, own]) != box).any():
+                    raise _OutsideBoxError
+                image, not_finite = recipe.apply(piece, reader.images[index].name), piece.not_finite
+                _write_row(image_file.fileno(), images.offset, index, image)
+            _write_row(pooled_file.fileno(), pooled.offset, index, pool(image, cell))
+            return image, (crc32(image), float(np.abs(image).sum()), not_finite)
+
+        for index, (image, record) in enumerate(reader.each(work, range(n))):
+            if index == 0:
+                first = image
+            mean += image
+            support |= image != first
+            records.append(record)
+            journal.write(f"{index} {record[0]} {record[2]} .\n")
+            advance(1)
+        os.fsync(image_file.fileno())
+    if not support.any():
+        raise InputError(f"All the images are the same as {reader.images[0].name}. Check --images and --mask.")
+    mean /= n
+    unit = (1,) * len(shape)
+    store.write_cells(folder / store.cells_name(cell), pooled, unit, pool(mean, cell), pool(support, cell), reader.jobs)
+    return Stored(recipe, cell, mean, support, records)
+
+
+def _write_row(descriptor: int, offset: int, index: int, values: np.ndarray) -> None:
+    rest, position = values.reshape(-1).view(np.uint8).data, offset + index * values.nbytes
+    while rest:
+        written = os.pwrite(descriptor, rest, position)
+        rest, position = rest[written:], position + written
+
+
+def _finished(journal: Path) -> dict[int, tuple[int, int]]:
+    lines = (line.split() for line in journal.read_text(errors="replace").splitlines())
+    whole = (words for words in lines if len(words) == 4 and "".join(words[:3]).isdigit())
+    return {int(words[0]): (int(words[1]), int(words[2])) for words in whole}

@@ -1,0 +1,101 @@
+"""The way from one subject's file to the analysis grid. `predict` sends new images the same way."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skpd_cli.cohort.space import Box, Space, apply_weights, area_weights, nonzero_box, resample, window
+from skpd_cli.system.errors import InputError
+
+NORMALIZATIONS = ("none", "mean", "zscore")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The non-empty part of one image. Arrays without a place in the world are kept whole."""
+
+    values: np.ndarray | None
+    space: Space | None
+    not_finite: int
+
+    def box_in(self, lattice: Space) -> Box | None:
+        return None if self.space is None else self.space.box_in(self.space.box, lattice)
+
+
+def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) -> Piece:
+    """Turn an image upright, crop it, and set NaN and infinity to zero."""
+    space, not_finite = None, 0
+    if affine is not None and lattice is not None:
+        own = Space(values.shape, affine)
+        box = nonzero_box(values)
+        if box is None:
+            return Piece(None, None, 0)
+        # An image on the common grid is put exactly on it, whatever rounding its header holds.
+        exact = lattice if own.upright().same_as(lattice) else own.upright()
+        space = exact.crop(own.box_in(box, own.upright()))
+        values = own.crop(box).turn_upright(values[window(box)])
+    with np.errstate(over="ignore"):
+        values = values.astype(np.float32, order="K")
+    if not (np.isfinite(values.min()) and np.isfinite(values.max())):
+        bad = ~np.isfinite(values)
+        not_finite = int(bad.sum())
+        values[bad] = 0
+        if space is not None:
+            box = nonzero_box(values)
+            return (
+                Piece(None, None, not_finite)
+                if box is None
+                else Piece(values[window(box)], space.crop(box), not_finite)
+            )
+    return Piece(values, space, not_finite)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    source: Space
+    """The grid that most of the input has, in its own orientation."""
+    target: Space
+    spatial: bool
+    """False for `.npy` arrays, whose affines are the identity and mean nothing."""
+    normalize: str
+    mask: np.ndarray | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        grids = {"input_grid": self.source.to_json(), "grid": self.target.to_json()}
+        return grids | {"spatial": self.spatial, "normalize": self.normalize, "masked": self.mask is not None}
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any], mask: np.ndarray | None) -> "Recipe":
+        grids = [Space.from_json(document[name]) for name in ("input_grid", "grid")]
+        return cls(grids[0], grids[1], document["spatial"], document["normalize"], mask)
+
+    def place(self, piece: Piece) -> np.ndarray:
+        """On the analysis grid, before masking and normalising."""
+        if piece.values is None:
+            return np.zeros(self.target.shape, np.float32)
+        if piece.space is not None:
+            return resample(piece.values, piece.space, self.target)
+        if piece.values.shape == self.target.shape:
+            return np.ascontiguousarray(piece.values)
+        sizes = zip(self.target.shape, piece.values.shape, strict=True)
+        return apply_weights(
+            piece.values, [area_weights(new, old / new, (old / new - 1) / 2, old) for new, old in sizes]
+        )
+
+    def apply(self, piece: Piece, name: str) -> np.ndarray:
+        image = self.place(piece)
+        if self.mask is not None:
+            image = image * self.mask
+        if self.normalize == "none" or not image.any():
+            return image
+        inside = image != 0
+        values = image[inside].astype(np.float64)
+        centre, scale = (0.0, values.mean()) if self.normalize == "mean" else (values.mean(), values.std())
+        if scale <= 1e-6 * np.abs(values).max():
+            cause = "have no positive mean" if self.normalize == "mean" else "are all equal"
+            raise InputError(
+                f"{name}: its non-zero voxels {cause}, so --normalize {self.normalize} fails. Use --normalize none."
+            )
+        image[inside] = (values - centre) / scale
+        return image

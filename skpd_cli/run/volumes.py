@@ -1,0 +1,26 @@
+"""Images as the project writes them. NIfTI files get a fresh header, with qform and sform both set."""
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from skpd_cli.system.files import atomic, write_bytes
+
+
+def write_volume(path: Path, values: np.ndarray, affine: np.ndarray, code: str = "aligned", note: str = "") -> None:
+    """The file takes the array's type; booleans become uint8."""
+    data = values.astype(np.uint8) if values.dtype == bool else values
+    kind = nib.Nifti1Image if max(data.shape) < 1 << 15 else nib.Nifti2Image
+    image = kind(data, affine)
+    image.set_qform(affine, code)
+    image.set_sform(affine, code)
+    image.header.set_xyzt_units("mm")
+    image.header["descrip"] = note
+    write_bytes(path, igzip.compress(image.to_bytes(), mtime=0))
+
+
+def write_array(path: Path, values: np.ndarray) -> None:
+    with atomic(path) as scratch, scratch.open("wb") as handle:
+        np.save(handle, values)
