@@ -1,0 +1,49 @@
+from pathlib import Path
+from typing import Annotated
+
+from skpd_cli.cli.options import Common, Out, common_options, option, with_options
+from skpd_cli.cli.output import aligned, show
+
+
+@with_options(common=common_options)
+def command(
+    *,
+    space: Annotated[
+        str | None, option("mni|input", "The grid of the exported images.  [default: mni; input for .npy]")
+    ] = None,
+    template: Annotated[Path | None, option("FILE", "A template in place of nilearn's MNI152.")] = None,
+    alpha: Annotated[float | None, option("P", "Keep only the regions with p_fwe at or under this.")] = None,
+    atlas: Annotated[str | None, option("FILE|aal", "Name the regions from a label image.")] = None,
+    atlas_labels: Annotated[
+        Path | None, option("FILE", "Its names: FSL XML, BIDS TSV, or index and name a line.")
+    ] = None,
+    term: Annotated[
+        list[int] | None,
+        option("N", "Write this term alone, with its dictionary. Repeatable.  [default: all, if several]"),
+    ] = None,
+    out: Out = Path("skpd_out"),
+    common: Common,
+) -> None:
+    """Write masks on the MNI template, pictures and the report.
+
+    \b
+    Example:
+      skpd export
+      skpd export --alpha 0.05 --atlas aal
+    """
+    from skpd_cli.pipeline.export import export
+
+    result = export(
+        out,
+        space=space,
+        template=template,
+        alpha=alpha,
+        atlas=atlas,
+        atlas_labels=atlas_labels,
+        terms=term or (),
+    )
+    table = aligned(result["columns"], result["regions"])
+    if result["n_dropped"]:
+        table = table if result["regions"] else "No significant region."
+        table += f"\n{result['n_dropped']} with p_fwe above {alpha:g} left out."
+    show(common.json, result, table, f"Report: {result['report']}")

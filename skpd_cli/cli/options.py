@@ -1,0 +1,165 @@
+"""Options that several commands share. Nothing here may import a numerical library."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+from typer.core import TyperCommand
+
+from skpd_cli import __version__
+from skpd_cli.cli.output import start_logging
+from skpd_cli.system.cpus import available_cpus
+from skpd_cli.system.errors import InputError
+
+Number = TypeVar("Number", int, float)
+_JOIN = "\0"  # cannot occur in an argument
+
+
+class ManyImages(TyperCommand):
+    """Lets `--images` take all the values that a shell glob expands to."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        groups: list[list[str]] = []
+        collecting = False
+        for word in args:
+            if word == "--images" or word.startswith("--images="):
+                groups += [["--images"], word.split("=", 1)[1:]]
+                collecting = True
+            elif collecting and not word.startswith("-"):
+                groups[-1].append(word)
+            else:
+                groups.append([word])
+                collecting = False
+        return super().parse_args(ctx, [_JOIN.join(group) for group in groups])
+
+
+def option(metavar: str, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+def flag(name: str, help: str) -> Any:
+    return typer.Option(name, help=help)
+
+
+def show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"skpd {__version__}")
+        raise typer.Exit
+
+
+def with_options(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Replace each named parameter of a command by the options of a function, and pass on its result."""
+    shared = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def wrapper(**given: Any) -> None:
+            built = {name: groups[name](**{key: given.pop(key) for key in keys}) for name, keys in shared.items()}
+            command(**built, **given)
+
+        parameters = [
+            parameter.replace(kind=parameter.KEYWORD_ONLY)
+            for name, own in inspect.signature(command).parameters.items()
+            for parameter in (shared[name].values() if name in shared else [own])
+        ]
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return wrapper
+
+    return decorate
+
+
+Out = Annotated[Path, option("DIR", "The run folder.  [default: skpd_out]")]
+Images = Annotated[
+    list[str] | None, option("PATH...", "Image files, a quoted glob, a folder, or one 4D file or .npy stack.")
+]
+ImagesFrom = Annotated[Path | None, option("FILE", "A list of images, one a line; - is standard input.")]
+IdColumn = Annotated[str | None, option("NAME", "The column of subject IDs.")]
+ImageColumn = Annotated[str | None, option("NAME", "A column of file names, to match by.")]
+Missing = Annotated[list[str] | None, option("[COLUMN:]VALUE", "A value that means missing. Repeatable.")]
+Recode = Annotated[list[str] | None, option("COLUMN:OLD=NEW", "Replace a value. Repeatable.")]
+Decimal = Annotated[str | None, option(".|,", "The table's decimal mark, where it is ambiguous.")]
+Encoding = Annotated[str | None, option("NAME", "The table's encoding, such as cp1250.")]
+Sheet = Annotated[str | None, option("NAME", "The sheet of an .xlsx workbook.")]
+
+
+@dataclass(frozen=True)
+class Common:
+    jobs: int
+    force: bool
+    json: bool
+
+
+def common_options(
+    jobs: Annotated[int | None, option("N", "CPUs to use.  [default: those that this job was given]")] = None,
+    force: Annotated[bool, flag("--force", "Replace results that differ.")] = False,
+    quiet: Annotated[bool, flag("--quiet", "Print only results, warnings and errors.")] = False,
+    json: Annotated[bool, flag("--json", "Print the result as one JSON document.")] = False,
+    version: Annotated[bool, typer.Option("--version", callback=show_version, is_eager=True, hidden=True)] = False,
+) -> Common:
+    start_logging(quiet)
+    if jobs is not None and jobs < 1 and jobs != -1:
+        raise InputError(f"--jobs must be 1 or more, not {jobs}.")
+    return Common(available_cpus() if jobs in (None, -1) else jobs or 1, force, json)
+
+
+def input_options(
+    images: Images = None,
+    images_from: ImagesFrom = None,
+    outcome: Annotated[Path | None, option("FILE", "The table: CSV, TSV or .xlsx, a row for each subject.")] = None,
+    column: Annotated[str | None, option("NAME", "The outcome's column.")] = None,
+    id_column: IdColumn = None,
+    image_column: ImageColumn = None,
+    covariates: Annotated[list[str] | None, option("A,B", "Columns to adjust for.")] = None,
+    categorical: Annotated[list[str] | None, option("A,B", "Covariates whose numbers are categories.")] = None,
+    missing: Missing = None,
+    recode: Recode = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    shape: Annotated[
+        str | None, option("X,Y,Z|native", "The analysis grid.  [default: 80,96,80; native for .npy]")
+    ] = None,
+    mask: Annotated[Path | None, option("FILE", "Use only the voxels inside this mask.")] = None,
+    normalize: Annotated[
+        str | None, option("none|mean|zscore", "Rescale each image by its non-zero voxels.  [default: none]")
+    ] = None,
+    adjust: Annotated[
+        str | None,
+        option(
+            "both|outcome",
+            "Take covariates out of images and outcome, or the outcome only.  [default: by preset]",
+        ),
+    ] = None,
+) -> dict[str, Any]:
+    """The fields of `Inputs` that were given."""
+    given = {name: value for name, value in locals().items() if value not in (None, [])}
+    if images:
+        given["images"] = image_list(images)
+    for name in {"covariates", "categorical"} & given.keys():
+        given[name] = [word.strip() for text in given[name] for word in text.split(",") if word.strip()]
+    if shape not in (None, "native"):
+        given["shape"] = numbers(str(shape), int, "--shape", "80,96,80 or native")
+    return given
+
+
+def require_table(given: dict[str, Any]) -> None:
+    if "outcome" not in given:
+        raise InputError("--outcome is needed with the images: a table with an ID and a score for each subject.")
+
+
+def image_list(images: list[str] | None) -> list[str]:
+    if images is not None and "" in images:
+        raise InputError("--images needs at least one file, folder or pattern after it.")
+    return [name for group in images or [] for name in group.split(_JOIN)]
+
+
+def numbers(text: str, kind: type[Number], name: str, example: str) -> list[Number]:
+    try:
+        return [kind(word) for word in text.replace("x", ",").replace("×", ",").split(",")]
+    except ValueError:
+        raise InputError(f"{name} cannot be {text!r}. Write it like {example}.") from None

@@ -1,0 +1,58 @@
+"""Results to standard output; notices to standard error."""
+
+import json
+import logging
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        clear_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+        return clear_bar + prefix + _printable(record.getMessage())
+
+
+def start_logging(quiet: bool) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    logger = logging.getLogger("skpd_cli")
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+
+
+def show(as_json: bool, document: Any, *lines: str) -> None:
+    text = json.dumps(document, indent=2, allow_nan=False) if as_json else _printable("\n".join(filter(None, lines)))
+    with suppress(BrokenPipeError):
+        print(text, flush=True)
+
+
+def aligned(columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> str:
+    if not rows:
+        return "No region found."
+    formats = {
+        "x": ".1f",
+        "y": ".1f",
+        "z": ".1f",
+        "volume_mm3": ".0f",
+        "sign": "+d",
+        "stability": ".2f",
+        "label": "",
+    }
+    cells = [
+        list(columns),
+        *([format(row[name], formats.get(name, ".4g")) for name in columns] for row in rows),
+    ]
+    widths = [
+        0 if name == "label" else max(map(len, column))
+        for name, column in zip(columns, zip(*cells, strict=True), strict=True)
+    ]
+    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells)
+
+
+def _printable(text: str) -> str:
+    """Text from users' files must not steer the terminal."""
+    return "".join(letter if letter >= " " or letter in "\n\t" else repr(letter)[1:-1] for letter in text)

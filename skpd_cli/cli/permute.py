@@ -1,0 +1,72 @@
+from pathlib import Path
+from typing import Annotated
+
+from skpd_cli.cli.options import Common, Out, common_options, flag, option, with_options
+from skpd_cli.cli.output import aligned, show
+
+
+@with_options(common=common_options)
+def command(
+    *,
+    n: Annotated[int | None, option("N", "Permutations in all.  [default: 500]", "--n")] = None,
+    method: Annotated[
+        str | None, option("outcome|region", "outcome gives p-values; region, the paper's redetection rate.")
+    ] = None,
+    within: Annotated[
+        str | None, option("COLUMN", "Permute only inside the groups of this column, such as sites.")
+    ] = None,
+    alpha: Annotated[float, option("P", "The level that you mean to use.  [default: 0.05]")] = 0.05,
+    shard: Annotated[str | None, option("K/N|auto", "Compute one part; auto reads it from a Slurm job array.")] = None,
+    merge: Annotated[bool, flag("--merge", "Join the shards' parts.")] = False,
+    scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler.")] = None,
+    seed: Annotated[int | None, option("N", "Seed for the permutations.  [default: 0]")] = None,
+    out: Out = Path("skpd_out"),
+    common: Common,
+) -> None:
+    """Test the fit: a global p-value and one for each region.
+
+    \b
+    Example:
+      skpd permute --n 500
+      skpd permute --n 5000 --shard 3/20      # then: skpd permute --merge
+    """
+    from skpd_cli.pipeline.permute import permute
+    from skpd_cli.run.folder import RunFolder
+    from skpd_cli.run.results import region_table
+
+    result = permute(
+        out,
+        n=n,
+        method=method,
+        within=within,
+        seed=seed,
+        alpha=alpha,
+        shard=shard,
+        merge=merge,
+        scheduler=scheduler,
+        jobs=common.jobs,
+        force=common.force,
+    )
+    count = result["n_permutations"]
+    if shard is not None:
+        show(
+            common.json,
+            result,
+            f"Shard {result['shard']} is done: {result['n_in_shard']} of {count} permutations.",
+        )
+        return
+    if result["method"] == "outcome":
+        headline = f"Global p = {result['p_global']:.4g} from {count} permutations"
+        headline += " (Monte Carlo 95% interval {:.3g} to {:.3g})".format(*result["p_global_interval"])
+        unsure = [
+            str(row["region"])
+            for row in result["regions"]
+            if row["p_fwe_interval"][0] < alpha < row["p_fwe_interval"][1]
+        ]
+        footer = f"Monte Carlo error leaves region {', '.join(unsure)} on either side of {alpha:g}; raise --n." * bool(
+            unsure
+        )
+    else:
+        headline, footer = f"Redetection in {count} shuffles of the regions. The rate is not a p-value.", ""
+    run = RunFolder(out)
+    show(common.json, result, headline, aligned(*region_table(run, run.require_fit()[1])), footer)

@@ -1,0 +1,47 @@
+from pathlib import Path
+from typing import Annotated
+
+from skpd_cli.cli import options as shared
+from skpd_cli.cli.options import Common, common_options, image_list, option, with_options
+from skpd_cli.cli.output import show
+
+
+@with_options(common=common_options)
+def command(
+    *,
+    images: shared.Images = None,
+    images_from: shared.ImagesFrom = None,
+    table: Annotated[Path | None, option("FILE", "IDs and covariates of the new subjects.")] = None,
+    id_column: shared.IdColumn = None,
+    image_column: shared.ImageColumn = None,
+    missing: shared.Missing = None,
+    recode: shared.Recode = None,
+    decimal: shared.Decimal = None,
+    encoding: shared.Encoding = None,
+    sheet: shared.Sheet = None,
+    out: shared.Out = Path("skpd_out"),
+    common: Common,
+) -> None:
+    """Print a tab-separated table of scores for new images.
+
+    \b
+    Example:
+      skpd predict --images new/*.nii.gz --table new.csv > scores.tsv
+    """
+    from skpd_cli.cohort.values import Rules
+    from skpd_cli.pipeline.predict import predict
+    from skpd_cli.run.tables import format_table
+
+    rows = predict(
+        image_list(images),
+        out,
+        images_from=images_from,
+        table=table,
+        id_column=id_column,
+        image_column=image_column,
+        rules=Rules(missing or (), recode or (), decimal),
+        encoding=encoding,
+        sheet=sheet,
+        jobs=common.jobs,
+    )
+    show(common.json, {"predictions": rows}, format_table(list(rows[0]), rows).removesuffix("\n"))

@@ -1,0 +1,47 @@
+"""The paper's check: shuffle the regions' voxels between subjects, refit, and see which are found again."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skpd_cli.inference.shuffles import generator, shuffle_within
+from skpd_cli.model.cells import Cells, pool
+from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.settings import Settings
+
+_COVERED = 0.5
+"""A region is found again if the new regions cover this share of it."""
+
+
+class Redetection:
+    def __init__(
+        self, images: np.ndarray, labels: np.ndarray, settings: Settings, groups: np.ndarray, seed: int
+    ) -> None:
+        self.labels = labels
+        self.settings = settings
+        self.groups = groups
+        self.seed = seed
+        inside = labels > 0
+        self.touched = pool(inside, settings.cell)
+        box = [slice(axis.min(), axis.max() + 1) for axis in np.nonzero(self.touched)]
+        voxels = tuple(slice(part.start * c, part.stop * c) for part, c in zip(box, settings.cell, strict=True))
+        self.inside = np.empty((int(self.touched.sum()), len(images)), np.float32)
+        """What the regions' voxels add to each cell that holds any."""
+        for subject, image in enumerate(images):
+            self.inside[:, subject] = pool(image[voxels] * inside[voxels], settings.cell)[self.touched[tuple(box)]]
+
+    def run(
+        self, cells: Cells, y: np.ndarray, covariates: np.ndarray, indices: Sequence[int]
+    ) -> list[tuple[list[int], bool]]:
+        """For each shuffle, the labels found again and convergence. `cells` is overwritten: pass a copy."""
+        rows = cells.rows[self.touched]
+        outside = cells.values[rows] - self.inside
+        sizes = np.bincount(self.labels.ravel())
+        results = []
+        for index in indices:
+            cells.values[rows] = outside + self.inside[:, shuffle_within(self.groups, generator(self.seed, index))]
+            result = Procedure(cells, self.settings, covariates).run(y)
+            again = self.labels[:0] if result.maps is None else self.labels[result.maps.labels > 0]
+            covered = np.bincount(again.ravel(), minlength=len(sizes)) >= _COVERED * sizes
+            results.append(((np.flatnonzero(covered[1:]) + 1).tolist(), not result.unconverged))
+        return results

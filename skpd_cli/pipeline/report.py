@@ -1,0 +1,137 @@
+"""The pictures and the report of an export. The results are on disk before any of this runs."""
+
+import shlex
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from skpd_cli.cohort.quality import FLAG_TEXT
+from skpd_cli.cohort.space import Space
+from skpd_cli.cohort.store import Cohort
+from skpd_cli.model.fitted import Model
+from skpd_cli.report.methods import methods
+from skpd_cli.report.page import render
+from skpd_cli.run.folder import EXCLUDED, RunFolder
+from skpd_cli.run.tables import read_table
+from skpd_cli.system.errors import RunError
+from skpd_cli.system.files import write_bytes, write_text
+from skpd_cli.system.progress import log
+
+Document = dict[str, Any]
+_SHOWN_ARGUMENTS = 40
+
+
+def write_report(
+    run: RunFolder,
+    cohort: Cohort,
+    fit: Document,
+    export: Document,
+    model: Model,
+    coef: np.ndarray,
+    labels: np.ndarray,
+    template: tuple[np.ndarray, Space] | None,
+) -> None:
+    """A picture that fails is named in the report and in the error; the others are still drawn."""
+    log.info("Drawing the pictures.")
+    permutation, redetection = run.current(run.permutation, fit), run.current(run.redetection, fit)
+    pictures, failures = {}, []
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            drawings = _maps(cohort, fit, export, coef, labels, template) | _charts(
+                run, fit, permutation, model, export["terms"]
+            )
+        except Exception as error:
+            drawings, failures = {}, [f"The plotting libraries did not load: {error}"]
+        for name, draw in drawings.items():
+            try:
+                if (picture := draw()) is not None:
+                    pictures[name] = picture
+            except Exception as error:
+                failures.append(f"The picture '{name}' could not be drawn: {error}")
+    for name, content in pictures.items():
+        if name == "overlay" or name.startswith("term-"):
+            write_bytes(run.export / f"{name}.png", content)
+    text, references = methods(cohort.info, fit, permutation, redetection, export)
+    page = render(
+        cohort=cohort.info,
+        fit=fit,
+        export=export,
+        regions=export["regions"],
+        permutation=permutation,
+        redetection=redetection,
+        viewer=pictures.pop("viewer", None),
+        pictures=pictures,
+        warnings=[*export["warnings"], *cohort.info["notes"], *fit["warnings"], *failures],
+        flags={FLAG_TEXT[kind]: who for kind, who in cohort.info["flags"].items()},
+        excluded=read_table(run.cohort / EXCLUDED),
+        methods=text,
+        references=references,
+        command=_short_command(fit["command"]),
+    )
+    write_text(run.export / "report.html", page)
+    if failures:
+        raise RunError(f"{'; '.join(failures)}. The masks, the tables and the rest of the report are in {run.export}.")
+
+
+def _maps(
+    cohort: Cohort,
+    fit: Document,
+    export: Document,
+    coef: np.ndarray,
+    labels: np.ndarray,
+    template: tuple[np.ndarray, Space] | None,
+) -> dict[str, Callable[[], Any]]:
+    regions, space = export["regions"], cohort.recipe.target
+    empty_text = "No significant region" if export["n_dropped"] else "No region found"
+    if template is None:
+        from skpd_cli.report import arrays
+
+        peak = fit["regions"][regions[0]["region"] - 1]["peak_voxel"] if regions else None
+        return {"overlay": lambda: arrays.overlay(coef, labels, peak, empty_text)}
+    from skpd_cli.report.brain import BrainPictures
+
+    brain = cache(lambda: BrainPictures(coef, labels, space, *template))
+    drawings: dict[str, Callable[[], Any]] = {
+        "overlay": lambda: brain().overlay(
+            regions, empty_text if not regions else "The regions lie outside the template"
+        ),
+        "registration": lambda: brain().registration(cohort.summary["mean"], space),
+    }
+    if regions:
+        drawings["glass"] = lambda: brain().glass() if brain().found else None
+        drawings["viewer"] = lambda: brain().viewer([regions[0][axis] for axis in "xyz"]) if brain().found else None
+    return drawings
+
+
+def _charts(
+    run: RunFolder, fit: Document, permutation: Document | None, model: Model, terms: list[int]
+) -> dict[str, Callable[[], Any]]:
+    from skpd_cli.report import arrays, charts
+
+    drawings: dict[str, Callable[[], Any]] = {}
+    if fit["settings"]["cv"]:
+        drawings["heldout"] = lambda: charts.heldout(read_table(run.heldout), fit["classes"])
+    if steps := read_table(run.tuning):
+        drawings["tuning"] = lambda: charts.tuning(steps, fit["settings"])
+    if permutation is not None:
+        drawings["null"] = lambda: charts.null_distribution(permutation)
+    for term in terms:
+        grid = next(k for k, own in enumerate(model.factors) if len(own.b) >= term)
+        title = f"Dictionary of term {term}" + f", grid {grid}" * (len(model.factors) > 1)
+        drawings[f"term-{term:02d}_dictionary"] = partial(arrays.dictionary, model.factors[grid].b[term - 1], title)
+    return drawings
+
+
+def _short_command(words: list[str]) -> str:
+    """Without the thousands of paths that a glob expands to."""
+    if len(words) <= _SHOWN_ARGUMENTS:
+        return shlex.join(words)
+    shown, values = [], 0
+    for word in words:
+        values = 0 if word.startswith("-") else values + 1
+        if values <= 3:
+            shown.append(shlex.quote(word) if values < 3 else "…")
+    return " ".join(shown)

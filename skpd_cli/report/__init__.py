@@ -1,0 +1,1 @@
+"""Pictures, anatomical names and the HTML report."""

@@ -1,0 +1,81 @@
+"""Charts of the evidence: held-out predictions, the tuning path and the null distribution."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from skpd_cli.report.canvas import BLUE, GREY, RED, new_figure, png
+
+Rows = Sequence[Mapping[str, str]]
+
+
+def heldout(rows: Rows, classes: Sequence[str] | None) -> bytes:
+    y, predicted = (np.array([float(row[name]) for row in rows]) for name in ("outcome", "prediction"))
+    figure = new_figure(5.6, 4)
+    axes = figure.subplots()
+    if classes:
+        for code, colour in enumerate((BLUE, RED)):
+            axes.hist(
+                predicted[y == code],
+                25,
+                range=(0, 1),
+                color=colour,
+                alpha=0.55,
+                label=f"class {classes[code]}",
+            )
+        for text in axes.legend(frameon=False).get_texts():
+            text.set_parse_math(False)
+        axes.set(xlabel="Held-out probability", ylabel="Subjects")
+    else:
+        axes.scatter(predicted, y, s=10, color=BLUE, alpha=min(0.7, 20 / np.sqrt(len(y))), linewidths=0)
+        axes.axline((y.mean(), y.mean()), slope=1, color=GREY, linewidth=0.8)
+        axes.set(xlabel="Held-out prediction", ylabel="Outcome")
+    axes.spines[["top", "right"]].set_visible(False)
+    return png(figure)
+
+
+def tuning(rows: Rows, settings: Mapping[str, Any]) -> bytes:
+    table = np.array([[float(row[name]) for name in ("grid", "lambda", "criterion", "chosen")] for row in rows])
+    figure = new_figure(5.6, 4)
+    axes = figure.subplots()
+    for grid in np.unique(table[:, 0]):
+        axes.plot(*table[table[:, 0] == grid, 1:3].T, color=BLUE, alpha=0.6, linewidth=1, marker=".", markersize=3)
+    chosen = table[table[:, 3] == 1]
+    axes.scatter(chosen[:, 1], chosen[:, 2], color=RED, s=24, zorder=3)
+    linear = settings["activation"] == "identity"
+    absolute = settings["preset"] == "paper" and linear
+    by_bic = settings["criterion"] == "bic" and linear
+    axes.set(
+        xscale="log" if table[:, 1].min() > 0 else "linear",
+        xlabel="λ" if absolute else "λ, as a share of the λ that selects nothing",
+        ylabel="BIC, less the empty model's" if by_bic else "Held-out loss / the empty model's",
+    )
+    axes.invert_xaxis()
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "2357" else "")
+    axes.spines[["top", "right"]].set_visible(False)
+    return png(figure)
+
+
+def null_distribution(permutation: Mapping[str, Any]) -> bytes:
+    figure = new_figure(5.6, 4)
+    axes = figure.subplots()
+    axes.hist(permutation["null_max"], 30, color=GREY)
+    marks = [(row["statistic"], f"region {row['region']}") for row in permutation["regions"][:8]]
+    for k, (value, name) in enumerate(marks or [(permutation["statistic"], "best block")]):
+        axes.axvline(value, color=RED, linewidth=1)
+        axes.text(
+            value,
+            0.98 - 0.22 * (k % 4),
+            f"{name} ",
+            rotation=90,
+            ha="right",
+            va="top",
+            color=RED,
+            size=9,
+            transform=axes.get_xaxis_transform(),
+        )
+    axes.set(xlabel="Largest statistic of each permutation", ylabel="Permutations")
+    axes.spines[["top", "right"]].set_visible(False)
+    return png(figure)
