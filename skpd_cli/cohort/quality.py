@@ -22,7 +22,11 @@ def flag_subjects(ids: Sequence[str], stored: Stored, cells: np.ndarray) -> dict
     far = distance > max(high + 4 * (high - middle), 1.3 * middle)
     flags = {
         "empty": [id for (_, total), same in twins.items() if total == 0 for id in same],
-        "identical": [" = ".join(same) for (_, total), same in twins.items() if total and len(same) > 1],
+        "identical": [
+            " = ".join(same[:6]) + f" = {len(same) - 6} more" * (len(same) > 6)
+            for (_, total), same in twins.items()
+            if total and len(same) > 1
+        ],
         "far": [id for id, odd in zip(ids, far, strict=True) if odd],
     }
     return {kind: found for kind, found in flags.items() if found}

@@ -11,6 +11,7 @@ import numpy as np
 Box = np.ndarray
 """(2, axes): the first voxel, and the one past the last."""
 
+_BAND = 16
 _SAME = 0.02
 """Grids whose voxels lie within this share of a voxel of each other are one grid."""
 
@@ -122,8 +123,18 @@ def apply_weights(values: np.ndarray, weights: Sequence[np.ndarray]) -> np.ndarr
         part = np.ascontiguousarray(values.transpose(order), np.float32)
         for axis in order:
             matrix = weights[axis][spans[axis]]
-            part = (part.reshape(len(part), -1).T @ matrix.T).reshape(*part.shape[1:], len(matrix))
+            part = _banded_product(matrix, part.reshape(len(part), -1)).reshape(*part.shape[1:], len(matrix))
         result[spans] = part.transpose(np.argsort(order))
+    return result
+
+
+def _banded_product(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(matrix @ values)ᵀ, a few rows at a time, past the zeros on either side of the band."""
+    result = np.empty((values.shape[1], len(matrix)), np.float32)
+    for start in range(0, len(matrix), _BAND):
+        rows = slice(start, start + _BAND)
+        low, high = np.flatnonzero(matrix[rows].any(axis=0))[[0, -1]] + [0, 1]
+        np.matmul(values[low:high].T, matrix[rows, low:high].T, out=result[:, rows])
     return result
 
 

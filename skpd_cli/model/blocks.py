@@ -9,7 +9,7 @@ from skpd_cli.model.cells import Cells
 from skpd_cli.model.rearrange import BlockGrid
 from skpd_cli.system.parallel import thread_map
 
-_WORTH_THREADS = 1 << 25
+_WORTH_THREADS = 1 << 23
 
 
 class Blocks:

@@ -10,7 +10,7 @@ from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.parallel import thread_map
 
 _SUBJECTS_AT_ONCE = 128
-_VALUES_AT_ONCE = 1 << 21
+_VALUES_AT_ONCE = 1 << 17
 
 
 def pool(images: np.ndarray, cell: Shape) -> np.ndarray:
@@ -57,7 +57,9 @@ def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray
     """The mean image and the voxels that vary, for (n, *shape) images."""
 
     def part(start: int) -> tuple[np.ndarray, np.ndarray]:
-        total, varies = np.zeros(images.shape[1:]), np.zeros(images.shape[1:], bool)
+        # Rounding in the mean is harmless: it only moves the point that the images are centred on.
+        total = np.zeros(images.shape[1:], np.result_type(images.dtype, np.float32))
+        varies = np.zeros(images.shape[1:], bool)
         for image in images[start : start + _SUBJECTS_AT_ONCE]:
             total += image
             varies |= image != images[0]

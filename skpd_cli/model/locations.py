@@ -45,16 +45,17 @@ class LocationSolver:
         self.coef = np.zeros(len(design.values)) if start is None else start.copy()
         """On the scale of `design.columns`."""
         self.fit: Fit = outcome.null
-        self._gradient = np.abs(design.gradient(outcome.residual(outcome.null))) / outcome.n
-        self.largest = float(self._gradient.max())
+        self.pull = np.abs(design.gradient(outcome.residual(outcome.null))) / outcome.n
+        """The size of the loss gradient for each column, at the last solution."""
+        self.largest = float(self.pull.max())
         """The smallest λ that selects nothing."""
 
     def solve(self, lam: float) -> np.ndarray:
         """Move to the solution at `lam`; return the selected columns."""
         working = self.coef != 0
         while True:
-            near = np.flatnonzero(~working & (self._gradient > 0.9 * lam))
-            working[near[np.argsort(-self._gradient[near])[: 16 + working.sum() // 2]]] = True
+            near = np.flatnonzero(~working & (self.pull > 0.9 * lam))
+            working[near[np.argsort(-self.pull[near])[: 16 + working.sum() // 2]]] = True
             chosen = np.flatnonzero(working)
             self.fit = self.outcome.minimise(
                 self.design.columns(chosen),
@@ -63,6 +64,6 @@ class LocationSolver:
                 self.fit.eta,
             )
             self.coef[chosen] = self.fit.coef
-            self._gradient = np.abs(self.design.gradient(self.outcome.residual(self.fit))) / self.outcome.n
-            if not (self._gradient[~working] > lam * (1 + 1e-5)).any():
+            self.pull = np.abs(self.design.gradient(self.outcome.residual(self.fit))) / self.outcome.n
+            if not (self.pull[~working] > lam * (1 + 1e-5)).any():
                 return np.flatnonzero(self.coef)

@@ -1,5 +1,6 @@
 """The paper's Algorithms 1 and 2 on one grid, tuned by its modified BIC."""
 
+from dataclasses import dataclass, replace
 from math import log, prod
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.dictionary import fit_dictionary
 from skpd_cli.model.locations import Design, LocationSolver
-from skpd_cli.model.outcome import Outcome
+from skpd_cli.model.outcome import Fit, Outcome
 from skpd_cli.model.settings import Settings
 from skpd_cli.model.terms import Solution, Step, Terms
 
@@ -20,6 +21,26 @@ _PATIENCE = 3
 _ITERATIONS = 20
 """T₀: the most iterations at a target λ."""
 _TOLERANCE = 1e-3
+_NEAR = 32
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """The Lasso that a dictionary poses on some blocks, with the present A as its start."""
+
+    b: np.ndarray
+    blocks: np.ndarray
+    design: Design
+    start: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    terms: Terms
+    fit: Fit
+    weights: int
+    near: np.ndarray
+    """The selected blocks, and those that came closest."""
 
 
 class PaperSolver:
@@ -30,6 +51,7 @@ class PaperSolver:
         self.outcome = outcome
         self.settings = settings
         self.moments = moments
+        self._all = np.arange(blocks.p)
 
     def solve(self) -> Solution:
         blocks, settings = self.blocks, self.settings
@@ -41,7 +63,7 @@ class PaperSolver:
         for rank in range(1 if settings.rank == "auto" else max(start.shape[1], 1), start.shape[1] + 1):
             if rank > 1 and settings.dictionary == "ols" and rank * blocks.d >= self.outcome.dof:
                 break
-            path, settled = self._path(Terms(np.arange(blocks.p), start[:, :rank], np.zeros((blocks.d, rank))))
+            path, settled = self._path(Terms(self._all, start[:, :rank], np.zeros((blocks.d, rank))))
             k = min(range(len(path)), key=lambda k: path[k].criterion)
             if path[k].criterion < lowest:
                 lowest = path[k].criterion
@@ -50,54 +72,76 @@ class PaperSolver:
         return best
 
     def _path(self, start: Terms) -> tuple[list[Step], list[bool]]:
-        first = self._dictionary_step(start, self.outcome.null.eta)
-        targets = self.settings.lam or [share * LocationSolver(first[1], self.outcome).largest for share in _TARGETS]
+        first = self._dictionary_step(start, self.outcome.null.eta, self._all)
+        largest = LocationSolver(first.design, self.outcome).largest
         path: list[Step] = []
         settled: list[bool] = []
-        terms, eta = Terms.empty(self.blocks.d), self.outcome.null.eta
-        for target in targets:
+        state = _Iterate(Terms.empty(self.blocks.d), self.outcome.null, 0, self._all)
+        for target in self.settings.lam or [share * largest for share in _TARGETS]:
             # The path goes on from the last target, unless a term was lost there.
-            fresh = terms.rank < start.rank
-            lam = target / _KAPPA**_LEAD_IN if fresh else max(target, path[-1].lam * _KAPPA)
-            left, converged = _ITERATIONS, False
-            while left and not converged:
-                b, design, warm = first if fresh else self._dictionary_step(terms, eta)
-                solver = LocationSolver(design, self.outcome, None if fresh else warm)
-                columns = solver.solve(lam)
-                new = Terms.from_columns(columns, solver.coef[columns], self.blocks.p, b).orthonormal()
-                if lam == target:
-                    left -= 1
-                    converged = solver.fit.converged and (not new.rank or self._change(terms, new) < _TOLERANCE)
-                terms, eta, fresh, lam = new, solver.fit.eta, not new.rank, max(target, lam * _KAPPA)
-            path.append(Step(target, terms, self._bic(solver.fit.loss, len(columns), start.rank)))
+            if state.terms.rank < start.rank:
+                lam = target / _KAPPA**_LEAD_IN
+                state = self._location_step(first, lam)
+            else:
+                lam = path[-1].lam
+            while lam > target * (1 + 1e-9):
+                lam = max(target, lam * _KAPPA)
+                step = self._dictionary_step(state.terms, state.fit.eta, self._all) if state.terms.rank else first
+                state = self._location_step(step, lam)
+            state, converged = self._settle(state, target)
+            path.append(Step(target, state.terms, self._bic(state.fit.loss, state.weights, start.rank)))
             settled.append(converged)
             if not self.settings.lam and np.argmin([step.criterion for step in path]) < len(path) - _PATIENCE:
                 break
         return path, settled
 
-    def _dictionary_step(self, terms: Terms, eta: np.ndarray) -> tuple[np.ndarray, Design, np.ndarray]:
-        """B, its design, and the present A on that design's scale.
+    def _settle(self, state: _Iterate, lam: float) -> tuple[_Iterate, bool]:
+        """Iterate at the target. Blocks far from being selected are read only to confirm the last iterate."""
+        resting = False
+        for left in reversed(range(_ITERATIONS)):
+            if not state.terms.rank:
+                return state, True
+            whole = resting or not left
+            step = self._dictionary_step(state.terms, state.fit.eta, self._all if whole else state.near)
+            before, state = state, self._location_step(step, lam)
+            resting = state.fit.converged and self._change(before.terms, state.terms) < _TOLERANCE
+            if resting and len(step.blocks) == self.blocks.p:
+                return state, True
+        return state, False
 
-        The paper multiplies λ by ‖B‖; dividing B by it is the same Lasso. Each term takes its own norm: under
-        one norm for all, the later terms are penalised away and the paper's R-term figures are out of reach.
+    def _dictionary_step(self, terms: Terms, eta: np.ndarray, blocks: np.ndarray) -> _Problem:
+        """The paper multiplies λ by ‖B‖; dividing B by it is the same Lasso.
+
+        Each term takes its own norm: under one norm for all, the later terms are penalised away and the paper's
+        R-term figures are out of reach.
         """
         if self.moments is None:
-            b, norm, values = self.blocks.flat_dictionary, np.linalg.norm(terms.b, axis=0), self.blocks.flat
+            b, norms, values = self.blocks.flat_dictionary, np.linalg.norm(terms.b, axis=0), self.blocks.flat[blocks]
         else:
             b = fit_dictionary(self.settings.dictionary, self.blocks, terms, self.outcome, eta).b
-            norm = np.maximum(np.linalg.norm(b, axis=0), 1e-300)
-            b = b / norm
-            values = self.blocks.project(b)
-        warm = np.zeros((terms.rank, self.blocks.p))
-        warm[:, terms.blocks] = (norm * terms.a).T
-        return b, Design(values, np.ones(len(values))), warm.ravel()
+            norms = np.maximum(np.linalg.norm(b, axis=0), 1e-300)
+            b = b / norms
+            values = self.blocks.project(b, blocks)
+        start = np.zeros((terms.rank, self.blocks.p))
+        if terms.b.any():  # the spectral start is dense, and no place for a Lasso to start from
+            start[:, terms.blocks] = (norms * terms.a).T
+        return _Problem(b, blocks, Design(values, np.ones(len(values))), start[:, blocks].ravel())
+
+    def _location_step(self, problem: _Problem, lam: float) -> _Iterate:
+        solver = LocationSolver(problem.design, self.outcome, problem.start)
+        columns = solver.solve(lam)
+        terms = Terms.from_columns(columns, solver.coef[columns], len(problem.blocks), problem.b).orthonormal()
+        pull = solver.pull.reshape(problem.b.shape[1], -1).max(axis=0)
+        pull[terms.blocks] = np.inf
+        near = np.sort(problem.blocks[np.argsort(-pull)[: _NEAR + 2 * len(terms.blocks)]])
+        return _Iterate(replace(terms, blocks=problem.blocks[terms.blocks]), solver.fit, len(columns), near)
 
     def _change(self, old: Terms, new: Terms) -> float:
         """‖C_new − C_old‖ / ‖C_new‖."""
         difference = np.zeros((self.blocks.p, self.blocks.d))
         difference[new.blocks] = new.a @ new.b.T
         difference[old.blocks] -= old.a @ old.b.T
-        return float(np.linalg.norm(difference) / np.linalg.norm(new.b))
+        return float(np.linalg.norm(difference) / (np.linalg.norm(new.b) or 1))
 
     def _bic(self, loss: float, weights: int, rank: int) -> float:
         """n times the paper's criterion, less that of the empty model."""

@@ -1,0 +1,70 @@
+"""`--preset paper` against the authors' package: the same arrays, one term, the same three λ.
+
+    python -m venv .venv-authors
+    .venv-authors/bin/pip install "numpy<2" SKPD==0.0.6 pandas seaborn k3d scikit-learn
+    python -m benchmarks.authors .venv-authors/bin/python
+
+Both are timed from arrays in memory to the fitted coefficients, on all cores, and as whole processes.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import shared_data, soop, table, timed
+from skpd_cli.simulate.brains import add_noise
+
+_START = """
+import json, sys, time, numpy as np
+folder, lams = sys.argv[1], json.loads(sys.argv[2])
+X, y = np.load(sys.argv[3]), np.load(folder + "/y.npy")
+"""
+_END = """
+np.savez(folder + "/result.npz", seconds=time.perf_counter() - start, coef=coef)
+"""
+_THEIRS = """
+import SKPD
+X -= X.mean(axis=0)  # their model has no intercept
+start = time.perf_counter()
+p, d = [[size // 8] for size in X.shape[1:]] + [[1]], [[8]] * (X.ndim - 1) + [[1]]
+a, b, *_ = SKPD.skpdRegressor(p[0], p[1], d[0], d[1], p[2], d[2], lams, [0], None, list(X), list(y), [1], n_cores=None)
+coef = SKPD.func_kron_ab(a, b, 1, p[0][0], p[1][0], 8, 8, p[2][0], d[2][0])[2][-1]
+"""
+_OURS = """
+from skpd_cli import SKPDRegressor
+start = time.perf_counter()
+coef = SKPDRegressor(preset="paper", lam=lams, n_jobs=-1).fit(X, y).coef_
+"""
+
+
+def compare(python: str, folder: Path, images: Path, y: np.ndarray, lams: list[float]) -> list[str]:
+    np.save(folder / "y.npy", y - y.mean())
+    runs = []
+    for interpreter, body in ((python, _THEIRS), (sys.executable, _OURS)):
+        whole = timed(interpreter, "-W", "ignore", "-c", _START + body + _END, folder, json.dumps(lams), images)[0]
+        with np.load(folder / "result.npz") as result:
+            runs.append((float(result["seconds"]), whole, result["coef"].ravel()))
+    theirs, ours = runs
+    ratios = [f"{theirs[k]:.1f} / {ours[k]:.2f} = {theirs[k] / ours[k]:.0f} ×" for k in (0, 1)]
+    return [", ".join(map(str, lams)), *ratios, f"{np.corrcoef(theirs[2], ours[2])[0, 1]:.3f}"]
+
+
+def main() -> None:
+    rng, python = np.random.default_rng(0), sys.argv[1]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        truth, flat = np.load(shared_data() / "paper_signals" / "butterfly.npy"), rng.standard_normal((1000, 128, 128))
+        np.save(folder / "flat.npy", flat)
+        y = np.tensordot(flat, truth) + rng.standard_normal(1000)
+        rows = [["128×128, butterfly, n = 1000", *compare(python, folder, folder / "flat.npy", y, [2, 1, 0.4])]]
+        signal = soop(folder / "soop").plant(rng)[1]
+        y, images = add_noise(signal, 0.9, rng) * signal.std(), folder / "soop" / "cohort" / "images.npy"
+        rows.append(["80×96×80, ball in soop, n = 944", *compare(python, folder, images, y, [0.4, 0.3, 0.2])])
+    table(["Data", "λ", "Fit: their s / our s", "Whole process", "Correlation of the coefficients"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""Cohorts, planted signals, timers and tables for the benchmarks."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from scipy.ndimage import binary_erosion
+
+from skpd_cli.cohort.space import Space, nonzero_box
+from skpd_cli.cohort.template import anatomy, mni_template
+from skpd_cli.model.cells import Cells, build_cells, summarise
+from skpd_cli.model.procedure import Procedure, Result
+from skpd_cli.model.settings import Options
+from skpd_cli.pipeline.preprocess import Inputs, preprocess
+from skpd_cli.simulate.brains import Brains, ball
+from skpd_cli.system.cpus import BLAS_VARIABLES, available_cpus
+
+JOBS = available_cpus()
+SKPD = [sys.executable, "-m", "skpd_cli"]
+GRID = (80, 96, 80)
+
+
+def shared_data() -> Path:
+    if "SKPD_TEST_DATA" not in os.environ:
+        sys.exit("Set SKPD_TEST_DATA to the folder that holds soop/ and paper_signals/ (docs/contributing.md).")
+    return Path(os.environ["SKPD_TEST_DATA"])
+
+
+@dataclass
+class Images:
+    """A cohort on its analysis grid. Balls are planted with their centres in `places`."""
+
+    values: np.ndarray
+    space: Space
+    places: np.ndarray
+    block: int = 8
+    outcome: np.ndarray | None = None
+
+    @cached_property
+    def cells(self) -> Cells:
+        cell = Options(block=self.block).resolve(self.space.shape).cell
+        return build_cells(self.values, cell, *summarise(self.values, JOBS), JOBS)
+
+    def procedure(self, covariates: np.ndarray | None = None, **options: Any) -> Procedure:
+        settings = Options(block=self.block, **options).resolve(self.space.shape)
+        return Procedure(self.cells, settings, np.empty((len(self.values), 0)) if covariates is None else covariates)
+
+    def plant(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A ball of 12 mm radius at a random place, and each subject's sum over it."""
+        voxel = rng.choice(np.argwhere(self.places)) + rng.random(3) - 0.5
+        mask = ball(self.space.shape, self.space.affine, (self.space.affine @ [*voxel, 1])[:3], 12)
+        return mask, self.values.reshape(len(self.values), -1)[:, np.flatnonzero(mask)].sum(axis=1, dtype=float)
+
+    def mask(self, result: Result) -> np.ndarray:
+        return np.zeros(self.space.shape, bool) if result.maps is None else result.maps.labels > 0
+
+
+def soop_inputs(shape: Sequence[int] = GRID) -> Inputs:
+    folder = shared_data() / "soop"
+    return Inputs(images=[folder / "images"], outcome=folder / "participants.tsv", column="nihss", shape=shape)
+
+
+def soop(folder: Path, shape: Sequence[int] = GRID) -> Images:
+    """The lesion maps; balls go where at least 2% of the subjects have a lesion. Blocks stay about 15 mm."""
+    cohort = preprocess(soop_inputs(shape), folder, jobs=JOBS)
+    places = cohort.summary["mean"] > 0.02
+    return Images(cohort.images, cohort.recipe.target, places, shape[0] // 10, cohort.variables["outcome"])
+
+
+def brain_maker(shape: Sequence[int] = GRID, seed: int = 0) -> Brains:
+    t1, own = mni_template()
+    space = own.crop(nonzero_box(t1 > 0.2), shape)
+    return Brains(*anatomy(space), space.affine, seed)
+
+
+def brains(n: int, shape: Sequence[int] = GRID, seed: int = 0) -> Images:
+    """Simulated brains; balls go about 10 mm or more under the surface."""
+    maker, values = brain_maker(shape, seed), np.empty((n, *shape), np.float32)
+    for k in range(n):
+        values[k] = maker.person(k).image
+    places = binary_erosion(maker.brain, iterations=max(1, shape[0] // 16))
+    return Images(values, Space(tuple(shape), maker.affine), places, shape[0] // 10)
+
+
+def dice(found: np.ndarray, truth: np.ndarray) -> float:
+    return float(2 * (found & truth).sum() / (found.sum() + truth.sum()))
+
+
+_work: Callable[[Any], Any]
+
+
+def _run(item: Any) -> Any:
+    return _work(item)
+
+
+def forked(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`map` over forked processes, which share the cohort and need no pickling of `work`."""
+    global _work
+    _work = work
+    with multiprocessing.get_context("fork").Pool(JOBS) as pool:
+        return pool.map(_run, items, chunksize=1)
+
+
+def timed(*command: object) -> tuple[float, float]:
+    """A whole process: seconds, and the peak GB that are not file cache, summed over its children."""
+    environment = {name: value for name, value in os.environ.items() if name not in BLAS_VARIABLES}
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, env=environment)
+    while True:
+        with suppress(psutil.Error):
+            sizes = [member.memory_info() for member in (process, *process.children(recursive=True))]
+            peak = max(peak, sum(size.rss - size.shared for size in sizes))
+        with suppress(psutil.TimeoutExpired):
+            if process.wait(0.05):
+                sys.exit(f"Failed: {' '.join(map(str, command))}")
+            return time.perf_counter() - start, peak / 1e9
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,0 +1,134 @@
+"""The real command line, and a small cohort whose truth is known in millimetres."""
+
+import csv
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+ROOT = Path(__file__).parent.parent
+SKPD = str(Path(sys.executable).with_name("skpd"))
+SHAPE = (20, 24, 20)
+LAS = np.array([[-8.0, 0, 0, 76], [0, 8, 0, -110], [0, 0, 8, -68], [0, 0, 0, 1]])
+CENTRE = np.array([36, -30, 24])
+
+
+def skpd(*arguments, status=0, **options):
+    result = subprocess.run([SKPD, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    assert result.returncode == status, result.stderr
+    assert "Traceback" not in result.stderr and "Unexpected" not in result.stderr, result.stderr
+    return result
+
+
+def skpd_json(*arguments, **options):
+    return json.loads(skpd(*arguments, "--json", **options).stdout)
+
+
+def refused(*arguments, **options):
+    """The message of a command that must exit 2."""
+    result = skpd(*arguments, status=2, **options)
+    assert not result.stdout
+    return result.stderr
+
+
+def start(*arguments):
+    return subprocess.Popen([SKPD, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+def read_tsv(path):
+    with Path(path).open(newline="") as handle:
+        return list(csv.DictReader(handle, delimiter="\t"))
+
+
+def write_csv(path, rows, delimiter=","):
+    with Path(path).open("w", newline="") as handle:
+        writer = csv.DictWriter(handle, list(rows[0]), delimiter=delimiter)
+        writer.writeheader()
+        writer.writerows(rows)
+    return path
+
+
+def voxels(path):
+    return np.asanyarray(nib.load(path).dataobj)
+
+
+def world(shape, affine):
+    return nib.affines.apply_affine(affine, np.moveaxis(np.indices(shape), 0, -1))
+
+
+def centre_of(path):
+    image = nib.load(path)
+    return nib.affines.apply_affine(image.affine, np.argwhere(voxels(path))).mean(axis=0)
+
+
+def stored_images(folder):
+    return np.load(Path(folder) / "cohort" / "images.npy")
+
+
+class Study:
+    """LAS images; `score` rises with age and with a ball in the right hemisphere, `noise` with nothing."""
+
+    def __init__(self, folder, n=120):
+        rng = np.random.default_rng(0)
+        points = world(SHAPE, LAS)
+        brain = (((points - [0, -18, 10]) / [66, 82, 62]) ** 2).sum(axis=-1) < 1
+        self.truth = np.linalg.norm(points - CENTRE, axis=-1) < 18
+        age = rng.uniform(40, 80, n).round(1)
+        fields = gaussian_filter(rng.standard_normal((n, *SHAPE)), (0, 0.8, 0.8, 0.8))
+        self.images = ((500 + 200 * fields - age[:, None, None, None]).round() * brain).astype(np.float32)
+        signal = fields[:, self.truth].sum(axis=1)
+        score = 0.1 * age + 3 * signal / signal.std() + rng.standard_normal(n)
+        self.rows = [
+            {
+                "participant_id": f"sub-{k + 1:03d}",
+                "score": round(score[k], 4),
+                "noise": round(rng.standard_normal(), 4),
+                "age": age[k],
+                "sex": "MF"[rng.integers(2)],
+                "site": "abc"[k % 3],
+                "group": "patient" if score[k] > np.median(score) else "control",
+            }
+            for k in range(n)
+        ]
+        self.table = write_csv(folder / "score.csv", self.rows)
+        self.folder = folder / "images"
+        self.paths = self.save(self.folder)
+        self.options = ["--outcome", self.table, "--shape", "native", "--block", 4, "--jobs", 1]
+        self.arguments = ["--images", self.folder, *self.options]
+
+    def save(self, folder, change=lambda image, k: image, name="{id}_T1w.nii.gz", n=None):
+        """Write the images again; `change` takes and gives a nibabel image."""
+        paths = [Path(folder) / name.format(id=row["participant_id"]) for row in self.rows[:n]]
+        for k, path in enumerate(paths):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            nib.save(change(nib.Nifti1Image(self.images[k].copy(), LAS), k), path)
+        return paths
+
+
+def planted(truth, n=400, sigma=1.0, seed=0):
+    """White-noise images and their linear outcome."""
+    rng = np.random.default_rng(seed)
+    images = rng.standard_normal((n, *truth.shape), np.float32)
+    return images, images.reshape(n, -1) @ truth.ravel() + sigma * rng.standard_normal(n)
+
+
+def write_stack(images, y, **columns):
+    np.save("stack.npy", images)
+    write_csv("y.csv", [{"y": y[k]} | {name: values[k] for name, values in columns.items()} for k in range(len(y))])
+    return ["--images", "stack.npy", "--outcome", "y.csv", "--jobs", 1]

@@ -1,0 +1,196 @@
+import numpy as np
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso, LinearRegression
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skpd_cli import NonlinearSKPDRegressor, SKPDClassifier, SKPDRegressor
+from skpd_cli.model import paper
+from skpd_cli.model.rearrange import rearrange
+from skpd_cli.simulate.studies import disc
+from tests.helpers import planted
+
+DISC = 1.0 * disc((40, 44), (14, 27), 6)
+
+
+def dice(found, truth):
+    return 2 * (found & (truth != 0)).sum() / (found.sum() + np.count_nonzero(truth))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks([SKPDRegressor(), SKPDClassifier(), NonlinearSKPDRegressor()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_model_selection_takes_images():
+    images, y = planted(DISC)
+    assert cross_val_score(SKPDRegressor(), images, y, cv=3).min() > 0.6
+    assert (
+        cross_val_score(SKPDClassifier(shifts=2), images, np.where(y > 0, "b", "a"), cv=3, scoring="roc_auc").min()
+        > 0.8
+    )
+    assert GridSearchCV(SKPDRegressor(shifts=2, dictionary="flat"), {"block": [4, 40]}, cv=2).fit(
+        images, y
+    ).best_params_ == {"block": 4}
+
+
+@pytest.mark.parametrize(
+    ("truth", "block"),
+    [
+        (1.0 * disc((101,), (40,), 9), 8),
+        (DISC, (8, 4)),
+        (DISC[:, :, None] * [1, 0.5, -0.5], 8),
+        (1.0 * disc((21, 23, 19), (8, 13, 9), 5), 8),
+        (1.0 * disc((12, 12, 12), (5, 7, 6), 3)[..., None] * [1, 1, 1], 4),
+    ],
+    ids=["1d", "2d", "colour", "3d", "4d"],
+)
+def test_images_of_any_order_and_size(truth, block):
+    images, y = planted(truth, 600)
+    model = SKPDRegressor(block=block).fit(images, y)
+    assert model.coef_.shape == truth.shape and dice(model.region_mask_, truth) > 0.75
+    np.testing.assert_allclose(model.predict(images), images.reshape(600, -1) @ model.coef_.ravel() + model.intercept_)
+    assert model.score(*planted(truth, seed=1)) > 0.45
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"preset": "paper"}, {"criterion": "cv", "shifts": 2}, {"rank": 2, "shifts": 2}]
+)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_units_do_not_matter(options):
+    images, y = planted(DISC, sigma=4)
+    first = SKPDRegressor(**options).fit(images, y)
+    for scale, unit in ((1e6, 1e-7), (1e-6, 1e9)):
+        second = SKPDRegressor(**options).fit(scale * (images.astype(float) + 100), unit * (y - 7))
+        assert first.region_mask_.any() and np.array_equal(first.region_mask_, second.region_mask_)
+        np.testing.assert_allclose(second.coef_ * scale / unit, first.coef_, atol=2e-3)
+
+
+@pytest.mark.parametrize("model", [SKPDRegressor(), SKPDRegressor(criterion="cv", shifts=2), NonlinearSKPDRegressor()])
+def test_noise_gives_no_region(model):
+    images, y = planted(0 * DISC)
+    model.fit(images, y)
+    assert not model.region_mask_.any() and not model.coef_.any()
+    np.testing.assert_allclose(model.predict(images[:3]), y.mean())
+
+
+def test_a_weak_region_of_the_other_sign_is_found_beside_a_strong_one():
+    weak = disc((40, 44), (30, 10), 5)
+    model = SKPDRegressor().fit(*planted(DISC - 0.4 * weak, 800))
+    assert model.region_labels_.max() == 2
+    assert dice(model.region_labels_ == 1, DISC) > 0.8 and dice(model.region_labels_ == 2, weak) > 0.7
+
+
+def test_random_signs_are_found_by_the_default():
+    truth = disc((48, 48), (20, 27), 6) * np.random.default_rng(0).standard_normal((48, 48))
+    found = SKPDRegressor(shifts=2).fit(*planted(truth, 1000)).region_mask_
+    assert found[truth != 0].mean() >= 0.95 and found[truth == 0].mean() < 0.1
+
+
+def test_covariates_are_taken_out_of_the_images_too():
+    images, y = planted(DISC)
+    age = np.random.default_rng(1).standard_normal(len(y))
+    shifted = images + 3 * np.multiply.outer(age, disc((40, 44), (20, 20), 12))
+    plain = SKPDRegressor().fit(images, y, covariates=age)
+    model = SKPDRegressor().fit(shifted, y + 50 * age, covariates=age)
+    np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-3)
+    np.testing.assert_allclose(model.predict(shifted, age), plain.predict(images, age) + 50 * age, atol=0.01)
+    biased = SKPDRegressor(adjust="outcome").fit(shifted, y + 50 * age, covariates=age)
+    assert np.linalg.norm(biased.coef_ - DISC) > np.linalg.norm(model.coef_ - DISC)
+    with pytest.raises(ValueError, match="1 covariates"):
+        model.predict(shifted)
+
+
+def test_blocks_of_one_pixel_give_the_lasso():
+    images, y = planted(1.0 * disc((12, 12), (5, 6), 2), 100)
+    model = SKPDRegressor(preset="paper", block=1, lam=0.2).fit(images, y)
+    reference = Lasso(0.2, tol=1e-12, max_iter=10**6).fit(images.reshape(100, -1).astype(float), y)
+    assert np.count_nonzero(reference.coef_) > 10
+    np.testing.assert_allclose(model.coef_.ravel(), reference.coef_, atol=1e-5)
+    assert model.intercept_ == pytest.approx(reference.intercept_, abs=1e-5)
+    np.testing.assert_array_equal(model.region_mask_.ravel(), reference.coef_ != 0)
+
+
+def test_the_paper_preset_ends_where_a_plain_algorithm_1_does():
+    truth = 1.0 * disc((32, 32), (13, 18), 6)
+    images, y = planted(truth, 500)
+    blocks = np.stack([rearrange(image, (4, 4)) for image in images - images.mean(axis=0)]).astype(float)
+    a = np.linalg.svd(np.tensordot(y, blocks, 1))[0][:, 0]
+    for t in range(40):
+        b = LinearRegression().fit(a @ blocks, y).coef_
+        weights = Lasso(max(0.5, 2 * 0.8**t) * np.linalg.norm(b), tol=1e-10).fit(blocks @ b, y).coef_
+        a = weights / np.linalg.norm(weights)
+    model = SKPDRegressor(preset="paper", block=4, lam=0.5).fit(images, y)
+    np.testing.assert_allclose(rearrange(model.coef_, (4, 4)), np.outer(weights, b), atol=3e-3)
+    np.testing.assert_array_equal(model.region_mask_, model.coef_ != 0)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_two_dictionaries_need_two_terms(preset):
+    first, second = np.zeros((2, 6, 6))
+    first[1, 1:4] = second[4, 2:5] = 1
+    truth = np.kron(first, np.ones((4, 4))) + np.kron(second, np.outer([1, 1, -1, -1], np.ones(4)))
+    images, y = planted(truth, 600)
+    one, many = (SKPDRegressor(preset=preset, block=4, shifts=1, rank=rank).fit(images, y) for rank in (1, "auto"))
+    assert one.rank_ == 1 and many.rank_ >= 2 and (preset == "paper" or many.rank_ == 2)
+    assert np.linalg.norm(many.coef_ - truth) < 0.3 * np.linalg.norm(one.coef_ - truth)
+    factors = many.model_.factors[0]
+    a = factors.a.reshape(many.rank_, -1)
+    np.testing.assert_allclose(a @ a.T, np.eye(many.rank_), atol=1e-9)
+    np.testing.assert_allclose(sum(map(np.kron, factors.a, factors.b)), many.coef_, atol=1e-9)
+
+
+def test_the_hard_threshold_drops_the_small_weights():
+    images, y = planted(DISC, sigma=3)
+    soft, hard = (SKPDRegressor(preset="paper", block=4, lam=0.3, hard_threshold=c).fit(images, y) for c in (0, 0.2))
+    a = soft.model_.factors[0].a
+    level = 0.2 * np.sqrt((np.log(400) + 16 * np.log(110)) / 400)
+    np.testing.assert_array_equal(hard.model_.factors[0].a != 0, np.abs(a) > level)
+    assert 0 < hard.region_mask_.sum() < soft.region_mask_.sum()
+    np.testing.assert_allclose(hard.coef_, soft.coef_ * hard.region_mask_, atol=1e-12)
+
+
+def test_a_flat_dictionary_is_constant_inside_each_block():
+    coef = rearrange(SKPDRegressor(dictionary="flat", block=4, shifts=1).fit(*planted(DISC)).coef_, (4, 4))
+    assert coef.any() and not np.ptp(coef, axis=1).any()
+
+
+def test_the_full_resolution_dictionary_is_available_in_3d():
+    a = np.zeros((2, 2, 2))
+    a[0, 1, 1] = 1
+    truth = np.kron(a, np.indices((8, 8, 8)).sum(axis=0) % 2 * 2 - 1.0)
+    model = SKPDRegressor(cell=1, shifts=1, rank=1).fit(*planted(truth, 900))
+    assert np.abs(model.coef_ - truth).max() < 0.3
+
+
+@pytest.mark.parametrize(("activation", "g"), [("relu", np.abs), ("sigmoid", lambda z: 10 * np.tanh(z / 2))])
+def test_the_nonlinear_model_fits_what_the_linear_cannot(activation, g):
+    images, noise = planted(np.zeros((24, 24)), 1000)
+    y = g(images[:, 4:8, 8:12].sum(axis=(1, 2))) - g(images[:, 16:20, 4:8].sum(axis=(1, 2))) + 0.3 * noise
+    model = NonlinearSKPDRegressor(activation=activation, block=4).fit(images[:800], y[:800])
+    linear = SKPDRegressor(block=4).fit(images[:800], y[:800])
+    assert model.score(images[800:], y[800:]) > max(0.95, linear.score(images[800:], y[800:]) + 0.1)
+    assert model.region_mask_.sum() == 32 and model.region_mask_[5, 9] and model.region_mask_[17, 5]
+    assert sum(np.count_nonzero(own.a.any(axis=0)) for own in model.model_.factors) == 2
+
+
+def test_separated_classes_stay_finite():
+    images, _ = planted(np.zeros((16, 16)), 60)
+    labels = np.arange(60) % 2
+    images[labels == 1, 4:12, 4:12] += 5
+    model = SKPDClassifier().fit(images, labels)
+    assert np.isfinite(model.coef_).all() and model.region_mask_[8, 8] and model.score(images, labels) == 1
+
+
+def test_too_few_subjects_for_least_squares_names_the_remedy():
+    with pytest.raises(ValueError, match=r"64 numbers.*50 subjects.*smaller --block"):
+        SKPDRegressor(preset="paper").fit(*planted(DISC, 50))
+
+
+def test_a_solver_that_runs_out_of_iterations_says_so(monkeypatch):
+    monkeypatch.setattr(paper, "_ITERATIONS", 1)
+    with pytest.warns(ConvergenceWarning, match="still changing after 1 iterations"):
+        assert not SKPDRegressor(preset="paper", lam=1).fit(*planted(DISC)).converged_

@@ -1,0 +1,81 @@
+"""The README's commands, the simulated data, and installing as a user would."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT, SKPD, centre_of, read_json, refused, skpd, skpd_json, voxels
+
+README = (ROOT / "README.md").read_text()
+
+
+def test_the_readmes_commands_find_the_examples_true_region():
+    Path("example_data").symlink_to(ROOT / "example_data")
+    (script,) = [block for block in re.findall(r"```sh\n(.*?)```", README, re.S) if block.startswith("skpd fit")]
+    subprocess.run(
+        ["bash", "-ec", script], env=os.environ | {"PATH": f"{Path(SKPD).parent}:{os.environ['PATH']}"}, check=True
+    )
+    assert np.linalg.norm(centre_of("skpd_out/export/mask.nii.gz") - centre_of("example_data/true_mask.nii.gz")) < 4
+    assert read_json("skpd_out/permutation.json")["p_global"] == 1 / 501
+    shutil.rmtree("skpd_out")
+
+
+def test_the_manuals_python_runs():
+    scope = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S):
+        exec(block.replace("example_data", str(ROOT / "example_data")), scope)
+    assert scope["model"].region_mask_[24, 40] and scope["test"]["p_global"] <= 0.05
+
+
+def test_the_manual_names_every_option_and_its_links_work():
+    reference = (ROOT / "docs/commands.md").read_text()
+    for command in ("preprocess", "fit", "permute", "export", "predict", "simulate"):
+        options = set(re.findall(r"^  (--[a-z0-9-]+)", skpd(command, "--help").stdout, re.M))
+        assert options and not {option for option in options if not re.search(f"{option}\\b", reference)}
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+
+
+def test_the_example_data_are_small_and_what_simulate_writes():
+    example = ROOT / "example_data"
+    assert sum(path.stat().st_size for path in example.rglob("*") if path.is_file()) <= 8e6
+    skpd("simulate", "--n", 3, "--out", "few")
+    for name in ("images/sub-003_sim.nii.gz", "true_mask.nii.gz"):
+        np.testing.assert_allclose(voxels(Path("few", name)).astype(int), voxels(example / name), atol=1)
+    assert "--force" in refused("simulate", "--out", "few")
+    Path("mine").mkdir()
+    Path("mine/tmt.csv").write_text("real data")
+    assert "not simulated" in refused("simulate", "--out", "mine", "--force")
+
+
+@pytest.mark.parametrize("study", ["circle", "circles", "butterfly", "random-signs", "colour", "nonlinear"])
+def test_the_papers_studies_come_with_their_truth(study):
+    skpd("simulate", "--study", study, "--n", 200, "--sigma", 0)
+    images, truth = np.load("skpd_sim/images.npy"), np.load("skpd_sim/true_coef.npy")
+    y = np.loadtxt("skpd_sim/outcome.csv", delimiter=",", skiprows=1, usecols=1)
+    sums = (images * truth).reshape(200, 4, len(truth) // 4, 4, -1).sum(axis=(2, 4))
+    np.testing.assert_allclose(y, (np.maximum(sums, 0) if study == "nonlinear" else sums).sum(axis=(1, 2)), atol=1e-6)
+    assert np.array_equal(np.load("skpd_sim/true_mask.npy"), truth != 0) and 100 < np.count_nonzero(truth) < 1000
+
+
+def test_two_balls_lie_in_the_simulated_brains():
+    result = skpd_json("simulate", "--study", "two-balls", "--n", 2)
+    truth = voxels(result["true_mask"]) > 0
+    assert truth.sum() == 925 + 257 and voxels("skpd_sim/images/sub-001_sim.nii.gz")[truth].all()
+
+
+def test_the_wheel_holds_the_whole_package():
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", Path.cwd()], cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(Path().glob("skpd_cli-*.whl"))) as wheel:
+        names = set(wheel.namelist())
+    assert {
+        str(path.relative_to(ROOT)) for kind in ("py", "html") for path in ROOT.glob(f"skpd_cli/**/*.{kind}")
+    } <= names
