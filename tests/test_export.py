@@ -44,7 +44,7 @@ def is_png(path):
 )
 def test_a_signal_in_the_right_hemisphere_is_exported_there(study, change):
     study.save("images", change)
-    skpd("fit", "--images", "images", *study.options, "--shape", "24,28,22", "--cv", 0)
+    skpd("fit", "--images", "images", *study.options, "--shape", "24,28,22", "--cv", 0, "--covariates", "age")
     bare = {"PATH": os.environ["PATH"], "HOME": "/dev/null"}
     result = skpd("export", "--quiet", env=bare)
     assert result.stderr == "" and str(REPORT) in result.stdout and is_png("skpd_out/export/overlay.png")
@@ -95,7 +95,7 @@ def test_the_report_works_offline_in_a_browser_and_keeps_text_as_text(study):
         pytest.skip("Chromium is not on PATH")
     name, id = "<img src=x onerror=document.title=1>", "=cmd|<script>document.title=2</script>"
     rows = [{"id": row["participant_id"], name: row["score"]} for row in study.rows] + [{"id": id, name: 1}]
-    skpd("fit", *study.arguments, "--outcome", write_csv("t.csv", rows))
+    skpd("fit", *study.arguments, "--outcome", write_csv("t.csv", rows), "--rank", 1)
     skpd("permute", "--n", 19, "--jobs", 1)
     skpd("export")
     assert read_tsv("skpd_out/cohort/excluded.tsv")[0]["id"] == "'" + id
@@ -163,10 +163,12 @@ def test_stacks_are_exported_as_arrays_with_each_term(extra):
         "1 Area_a 2001\r\n2 Area 4 2002\r\n\r\n",
         "0\tUnclassified\n1\tArea_a\n2\tArea 4\n",
         "name\tindex\tcolor\nArea_a\t1\t#fff\nArea 4\t2\t#000\n",
-        "# colours\n1 Area_a 220 20 10 0\n2 Area 4\n".replace(" 220 20 10 0", ""),
+        "# colours\n1 Area_a 220 20 10 0\n2 Area 4 9 9 9 0\n",
         "1|Area_a|x\n2|Area 4|y\n",
-        '<atlas><header><type>Probabalistic</type></header><data><label index="0">Area_a</label><label index="1">Area 4</label></data></atlas>',
-        '<atlas><header><type>Label</type></header><data><label index="1">Area_a</label><label index="2">Area 4</label></data></atlas>',
+        "<atlas><header><type>Probabalistic</type></header><data>"
+        '<label index="0">Area_a</label><label index="1">Area 4</label></data></atlas>',
+        "<atlas><header><type>Label</type></header><data>"
+        '<label index="1">Area_a</label><label index="2">Area 4</label></data></atlas>',
     ],
 )
 def test_label_files(content):

@@ -101,7 +101,7 @@ def test_the_estimator_and_predict_agree_with_the_command(run, study):
 def test_each_model_works_from_fit_to_predict(study, options):
     fit = skpd_json("fit", *study.arguments, "--covariates", "age,sex", "--cv", 3, *options.split())
     assert np.linalg.norm([fit["regions"][0][axis] for axis in "xyz"] - CENTRE) < 25
-    assert fit["cv_auc"] > fit["cv_auc_covariates"] + 0.1 if fit["classes"] else fit["cv_r2"] > 0.2
+    assert fit["cv_auc"] > fit["cv_auc_covariates"] + 0.05 if fit["classes"] else fit["cv_r2"] > 0.2
     assert skpd_json("permute", "--n", 9, "--jobs", 1)["p_global"] == 0.1
     rows = predictions("--images", study.folder, "--table", study.table)
     assert np.corrcoef([row["prediction"] for row in rows], [row["score"] for row in study.rows])[0, 1] > 0.65

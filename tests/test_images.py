@@ -114,7 +114,7 @@ def test_the_real_brain_is_the_same_in_all_orientations(shared_data):
 def test_resampling_keeps_a_blob_at_its_place_and_weight(seed, angle):
     rng = np.random.default_rng(seed)
     turn = Rotation.from_rotvec(np.radians(angle) * np.array([0.6, 0, 0.8])).as_matrix() * 2
-    source = Space((40, 40, 40), nib.affines.from_matvec(turn, -turn @ [19.5] * 3))
+    source = Space((40, 40, 40), nib.affines.from_matvec(turn, -turn @ np.full(3, 19.5)))
     target = Space((60, 60, 60), nib.affines.from_matvec(np.eye(3), [-29.5] * 3))
     target = target.crop(target.box, rng.integers(14, 50, 3))
     centre = rng.uniform(-6, 6, 3)

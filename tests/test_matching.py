@@ -44,7 +44,7 @@ def test_each_row_gets_its_own_file_or_none(pattern, style, both, only_rows, onl
     [
         (["12.nii", "12b.nii", "13c.nii"], ["12", "12b", "13"], {"12": "12.nii", "12b": "12b.nii"}),
         (["P01.nii", "C01.nii"], ["c1", "p1"], {"p1": "P01.nii", "c1": "C01.nii"}),
-        (["a_002_S_0295.nii", "a_002_S_0413.nii"], ["002_S_0413", "2"], {"002_S_0413": "a_002_S_0413.nii"}),
+        (["a_002_S_0295.nii", "a_002_S_0413.nii"], ["002_S_0413", "002_S_0296"], {"002_S_0413": "a_002_S_0413.nii"}),
         (
             ["sub-1_ses-1.nii", "sub-1_ses-2.nii"],
             ["sub-1_ses-2", "sub-1_ses-1"],

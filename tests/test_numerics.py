@@ -81,7 +81,7 @@ def test_the_lasso_equals_scikit_learns_and_says_when_it_stops_early():
 
 def test_refits_equal_scikit_learns_on_the_training_subjects():
     rng = np.random.default_rng(2)
-    x, train = rng.standard_normal((3000, 5)) + [0, 0, 0, 1e4, 0], rng.random(3000) < 0.7
+    x, train = rng.standard_normal((3000, 5)) + np.array([0, 0, 0, 1e4, 0]), rng.random(3000) < 0.7
     y = x[:, 0] - x[:, 4] + rng.logistic(size=3000)
     sample = Sample(1.0 * train, x[:, 3:])
     fit = Gaussian(y, sample).refit(x[:, :3].T)

@@ -17,7 +17,7 @@ from skpd_cli.model.settings import Settings
 from skpd_cli.model.terms import Solution, Step, Terms, activate
 
 _VALIDATION_SHARE = 0.2
-_LEAD = 2 / 3
+_LEAD = 0.9
 _FRACTIONS = tuple(0.7**k for k in range(1, 15))
 _PATH_STEPS, _FINAL_STEPS = 3, 50
 """Steps for B in each round on the path, and in the final fit."""
@@ -36,6 +36,12 @@ def jacobian(b: np.ndarray, a: np.ndarray, patches: np.ndarray, activation: str)
     return np.concatenate([np.einsum("kn,kdn->dn", pull[:, term], patches) for term in range(b.shape[1])])
 
 
+def _beats(losses: np.ndarray, others: np.ndarray, errors: float) -> bool:
+    """Whether the mean loss is lower by a hundredth, and by that many standard errors."""
+    gain = others - losses
+    return bool(gain.mean() > max(0.01 * others.mean(), errors * gain.std() / np.sqrt(len(gain))))
+
+
 def leading_grid(solutions: Sequence[Solution]) -> int | None:
     """The grid that predicts far better alone than the mean of all does, if there is one.
 
@@ -44,8 +50,8 @@ def leading_grid(solutions: Sequence[Solution]) -> int | None:
     errors = np.array([solution.held_errors for solution in solutions if solution.held_errors is not None])
     if len(errors) < 2:
         return None
-    alone = np.square(errors).mean(axis=1)
-    return int(alone.argmin()) if alone.min() < _LEAD * np.square(errors.mean(axis=0)).mean() else None
+    best = int(np.square(errors).mean(axis=1).argmin())
+    return best if _beats(errors[best] ** 2 / _LEAD, errors.mean(axis=0) ** 2, 2) else None
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,8 @@ class NonlinearSolver:
         self._random_shapes = basis @ rng.standard_normal((self.blocks.d, settings.max_rank))
 
     def solve(self) -> Solution:
-        empty, start = Terms.empty(self.blocks.d), self._start()
+        empty, linear = Terms.empty(self.blocks.d), self._linear_terms()
+        start = self._start(linear)
         baseline = self.inner.losses(self.inner.null.eta)[self._held]
         most = start.shape[1]
         runs = [
@@ -81,20 +88,23 @@ class NonlinearSolver:
             for rank in range(1 if self.settings.rank == "auto" else most, most + 1)
         ]
         path, lam, state, losses = min(runs, key=lambda run: run[3].mean())
-        gain = baseline - losses
-        if not self.settings.lam and gain.mean() <= 2 * gain.std() / np.sqrt(len(gain)):
+        # A few validation subjects prove little, so the linear fit's BIC may vouch for a signal too.
+        if not (self.settings.lam or _beats(losses, baseline, 0 if linear.rank else 2)):
             return Solution(empty, 1.0, path, held_errors=(self.inner.y - self.inner.null.eta)[self._held])
         errors = (self.inner.y - state.fit.eta)[self._held]
         state = self._round(self._round(state.b, lam, self.outcome, _PATH_STEPS).b, lam, self.outcome, _FINAL_STEPS)
         late = [] if state.converged else [f"the filters were still changing after {_FINAL_STEPS} iterations"]
         return Solution(state.terms, lam, path, late, errors)
 
-    def _start(self) -> np.ndarray:
-        """The linear fit's dictionary, its negative, then random smooth shapes; responses have spread 1."""
+    def _linear_terms(self) -> Terms:
         blocks, inner = self.blocks, self.inner
         linear = replace(self.settings, rank=1, lam=())
         moments = blocks.cells.values @ inner.residual(inner.null).astype(np.float32) if blocks.d > 1 else None
-        terms = PathSolver(self.grid, inner, linear, moments).solve().terms
+        return PathSolver(self.grid, inner, linear, moments).solve().terms
+
+    def _start(self, terms: Terms) -> np.ndarray:
+        """The linear fit's dictionary, its negative, then random smooth shapes; responses have spread 1."""
+        blocks, inner = self.blocks, self.inner
         first = terms.b if terms.rank else blocks.flat_dictionary
         opposite = [-first] if self.settings.activation == "relu" else []
         b = np.hstack([first, *opposite, self._random_shapes])[:, : self.settings.max_rank]
@@ -116,7 +126,7 @@ class NonlinearSolver:
             if fixed and lam not in fixed:
                 continue
             # A smaller λ has to gain something, or it only adds blocks.
-            if best is None or losses.mean() < 0.99 * best[2].mean():
+            if best is None or _beats(losses, best[2], 0.5):
                 best, idle = (lam, state, losses), 0
             elif not fixed and (idle := idle + 1) >= PATIENCE:
                 break
@@ -157,18 +167,19 @@ class NonlinearSolver:
         def loss(b: np.ndarray) -> float:
             return float(np.square(sample.whiten(outcome.y - forward(b, terms.a, patches, activation))).sum())
 
-        b, now = terms.b, loss(terms.b)
+        b, now, reach = terms.b, loss(terms.b), 1.0
         for _ in range(steps):
             slopes = jacobian(b, terms.a, patches, activation)
             linearised = Gaussian(outcome.y - forward(b, terms.a, patches, activation) + b.T.ravel() @ slopes, sample)
             goal = solve_dictionary("smooth", self.blocks, slopes, linearised, outcome.y)
             for share in (1, 0.5, 0.25, 0.125):
-                trial = b + share * (goal.b - b)
+                trial = b + reach * share * (goal.b - b)
                 # A smoother filter may cost as much loss as the linearised model foresaw.
                 if (new := loss(trial)) <= max(now, goal.loss * 1.01):
                     break
             else:
                 return b, True
+            reach /= 1 + (new > now)  # damps a cycle between a smooth filter and a rough one
             b, now, change = trial, new, abs(now - new)
             if change <= 1e-3 * now:
                 return b, True

@@ -9,6 +9,7 @@ from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.dictionary import Dictionary, fit_dictionary
 from skpd_cli.model.locations import Design, LocationSolver
 from skpd_cli.model.outcome import Fit, Outcome, Sample
+from skpd_cli.model.rearrange import BlockGrid
 from skpd_cli.model.settings import AUTO_RANK, Settings
 from skpd_cli.model.terms import Solution, Step, Terms
 
@@ -20,7 +21,7 @@ _MIN_GAIN = 2.0
 """A round must gain this much deviance, and a fiftieth of the gain so far, to earn another."""
 _SPECTRAL_BLOCKS = 16
 _TEXTURED = 0.5
-"""A unit dictionary whose cosine with the flat one is under this is mostly texture."""
+"""A dictionary whose evenness is under this is mostly texture."""
 
 
 class Grid:
@@ -97,7 +98,7 @@ class PathSolver:
         automatic, most = self.settings.rank == "auto", self.settings.max_rank
         if self.settings.texture_terms and best.terms.rank:
             # One texture fits only the blocks that share it, and would hide the rest of the region.
-            textured = abs(best.terms.b[:, 0] @ self.blocks.flat_dictionary[:, 0]) < _TEXTURED
+            textured = _evenness(best.terms.b[:, 0], self.blocks.grid) < _TEXTURED
             automatic, most = True, min(AUTO_RANK, self.blocks.d) if textured else 1
         while 0 < best.terms.rank < most:
             if self.settings.dictionary == "ols" and (best.terms.rank + 1) * self.blocks.d >= self.outcome.dof:
@@ -213,6 +214,13 @@ class PathSolver:
 
 def _is_flat(b: np.ndarray) -> bool:
     return bool(b[0] > 0 and np.ptp(b) <= 1e-12 * b[0])
+
+
+def _evenness(b: np.ndarray, grid: BlockGrid) -> float:
+    """The share of a dictionary's norm that is constant across the block; each colour channel counts apart."""
+    block = b.reshape(grid.block)
+    means = block.mean(axis=tuple(axis for axis, count in enumerate(grid.counts) if count > 1))
+    return float(np.sqrt(np.mean(means**2) / np.mean(block**2)))
 
 
 def _count_groups(positions: np.ndarray) -> int:

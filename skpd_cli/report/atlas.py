@@ -1,10 +1,9 @@
 """Anatomical names for regions, from an atlas that the user supplies."""
 
 import csv
-import re
 from dataclasses import dataclass
 from importlib.util import find_spec
-from itertools import product
+from itertools import product, takewhile
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -122,9 +121,9 @@ def _text_names(lines: list[str]) -> dict[int, str]:
     index, name = (header.index("index"), header.index("name")) if {"index", "name"} <= set(header) else (0, 1)
     if not any(len(row) > index and row[index].isdecimal() for row in rows):
         # Numbers after every name are codes or colours.
-        rows = [line.split(None, 1) for line in lines]
-        bare = [[row[0], re.sub(r"(\s+\d+)+\s*$", "", row[-1])] for row in rows]
-        rows = bare if all(new[1] != old[-1].strip() for new, old in zip(bare, rows, strict=True)) else rows
+        words = [line.split() for line in lines if line.split()[0].isdecimal()]
+        extra = min((len(list(takewhile(str.isdecimal, row[:1:-1]))) for row in words), default=0)
+        rows = [[row[0], " ".join(row[1 : len(row) - extra])] for row in words if len(row) > 1]
     return {
         int(row[index]): row[name].strip() for row in rows if len(row) > max(index, name) and row[index].isdecimal()
     }

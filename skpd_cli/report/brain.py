@@ -1,5 +1,6 @@
 """Pictures of regions on a brain template. The subject's left is on the left, and marked."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -108,7 +109,7 @@ class BrainPictures:
             resampling_interpolation="nearest",
             width_view=860,
         )
-        return str(view.get_standalone())
+        return re.sub(r"<link[^>]*https?://[^>]*>", "", view.get_standalone())  # its icon is fetched online
 
     def registration(self, mean: np.ndarray, space: Space) -> bytes:
         """The cohort's mean image under the template's outlines."""
