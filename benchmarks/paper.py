@@ -122,9 +122,11 @@ def balls(seeds: range) -> None:
 
 
 def draw(path: Path) -> None:
+    """On the shapes that `skpd simulate` draws."""
     figure = new_figure(9, 7)
     for row, name in zip(figure.subplots(3, 4), ("circle", "circles", "butterfly"), strict=True):
-        images = [signal(name), *(fit.coef_ for fit in linear_fits(signal(name), 1000, 1, 0, list(MODELS)))]
+        truth = true_coefficients(name, np.random.default_rng(0))
+        images = [truth, *(fit.coef_ for fit in linear_fits(truth, 1000, 1, 0, list(MODELS)))]
         for axes, image, title in zip(row, images, ["truth", *MODELS], strict=True):
             axes.imshow(image, cmap=DIVERGING, vmin=-1.3, vmax=1.3, interpolation="nearest")
             axes.set(title=title if name == "circle" else "", xticks=[], yticks=[])

@@ -128,13 +128,14 @@ def test_a_failed_picture_loses_nothing(run, monkeypatch):
     ("affine", "doubtful"),
     [
         (LAS, False),
+        (np.eye(4), True),
         (np.diag([8.0, 8, 8, 1]), True),
         (np.diag([3, 3, 3, 1]) @ LAS, True),
-        (LAS + 60 * np.eye(4, k=2) * [0, 0, 0, 1], True),
+        (LAS + 80 * np.eye(4, k=2) * [0, 0, 0, 1], True),
     ],
 )
 def test_images_outside_mni_space_are_noticed(study, affine, doubtful):
-    assert bool(mni_doubt(study.images[0] != 0, Space(SHAPE, affine))) == doubtful
+    assert bool(mni_doubt(study.images[0] != 0, Space(SHAPE, affine), Space(SHAPE, affine))) == doubtful
 
 
 @pytest.mark.parametrize("extra", [(), (3,), (9,), (9, 3)], ids=["grey", "colour", "3d", "4d"])

@@ -29,7 +29,7 @@ PATTERNS = [
 
 @given(
     pattern=st.sampled_from(PATTERNS),
-    style=st.sampled_from(["{}", "sub-{:02d}", "{}.0", "SUB_{}"]),
+    style=st.sampled_from(["{}", "sub-{:02d}", "{}.0", "{:,}", "SUB_{}"]),
     both=st.sets(st.integers(0, 1200), min_size=4, max_size=12),
     only_rows=st.sets(st.sampled_from([0, 1, 2, 10, 100, 20252])),
     only_files=st.sets(st.integers(2000, 2100), max_size=3),

@@ -2,6 +2,7 @@
 
 import gzip
 import subprocess
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -172,8 +173,6 @@ def test_any_number_reads_back_under_either_mark(number):
 
 @given(st.text(alphabet="=+-@' \ta1\"\n", min_size=1))
 def test_written_text_is_never_a_formula_and_reads_back(value):
-    import tempfile
-
     with tempfile.TemporaryDirectory() as folder:
         tables.write_table(Path(folder, "t.tsv"), ["id", "x"], [{"id": value, "x": -1.5}])
         assert not read_tsv(Path(folder, "t.tsv"))[0]["id"].lstrip(" ").startswith(("=", "+", "-", "@", "\t"))

@@ -25,7 +25,8 @@ _NOT_SUBJECTS = frozenset(["ses", "session", "run", "echo", "visit", "wave", "ac
 
 def id_key(text: str) -> Key:
     """What must agree: `sub-01`, `SUB_1`, `001` and `1.0` are all ('1',)."""
-    text = re.sub(r"^(\d+)[.,]0+$", r"\1", fold(text))
+    text = re.sub(r"^(\d+)(\.0+|,00?)$", r"\1", fold(text))
+    text = text.replace(",", "") if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text) else text
     pieces = [_plain(piece) for piece in _PIECE.findall(text)]
     return tuple(pieces[1:] if len(pieces) > 1 and pieces[0] == "sub" else pieces)
 

@@ -1,7 +1,8 @@
 """Streaming images into the store, in parallel, picking up where a stopped run left off."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -77,7 +78,7 @@ class Reader:
         image = self.images[index]
         return self._kept.pop(index, None) or cut(image.read(), image.affine, self.lattice)
 
-    def each(self, work: Callable[[int], Result], indices: Sequence[int]) -> Iterator[Result]:
+    def each(self, work: Callable[[int], Result], indices: Sequence[int]) -> Generator[Result, None, None]:
         """`work` for each index. After a bad file the rest are only checked, to list them all at once."""
         errors: list[BadImageError] = []
 
@@ -203,6 +204,7 @@ def _fill(reader: Reader, folder: Path, recipe: Recipe, box: Box | None, prepare
         (folder / _POOLED).open("rb+") as pooled_file,
         (folder / _JOURNAL).open("a", buffering=1) as journal,
         progress("Storing images", n) as advance,
+        ExitStack() as workers,  # they stop before their files close
     ):
 
         def work(index: int) -> tuple[np.ndarray, tuple[int, float, int]]:
@@ -219,7 +221,7 @@ def _fill(reader: Reader, folder: Path, recipe: Recipe, box: Box | None, prepare
             _write_row(pooled_file.fileno(), pooled.offset, index, pool(image, cell))
             return image, (crc32(image), float(np.abs(image).sum()), not_finite)
 
-        for index, (image, record) in enumerate(reader.each(work, range(n))):
+        for index, (image, record) in enumerate(workers.enter_context(closing(reader.each(work, range(n))))):
             if index == 0:
                 first = image
             mean += image

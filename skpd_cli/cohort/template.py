@@ -8,6 +8,8 @@ import numpy as np
 from skpd_cli.cohort.images import open_image
 from skpd_cli.cohort.space import Space, resample
 
+_LEAST_MM = 30
+
 
 def read_volume(path: Path) -> tuple[np.ndarray, Space]:
     image = open_image(path)
@@ -36,8 +38,8 @@ def anatomy(space: Space) -> tuple[np.ndarray, np.ndarray]:
     return resample(mni_template("gm")[0], own, space), resample(t1 > 0.2, own, space) >= 0.5
 
 
-def mni_doubt(support: np.ndarray, space: Space) -> str | None:
-    """A warning if the voxels that vary plainly are not those of a brain in MNI space."""
+def mni_doubt(support: np.ndarray, space: Space, source: Space) -> str | None:
+    """A warning if the voxels that vary plainly are no brain in MNI space. `source` is the files' own grid."""
     t1, own = mni_template()
     coarse = own.crop(own.box, [size // 4 for size in own.shape])
     brain, covered = resample(t1 > 0.2, own, coarse), resample(support, space, coarse)
@@ -45,7 +47,8 @@ def mni_doubt(support: np.ndarray, space: Space) -> str | None:
     shared = float((brain * covered).sum())
     # Lesions fill a part of the brain, and whole heads hold it; other images do neither.
     inside, holds = shared / volume, shared / float(brain.sum())
-    if inside >= 0.7 or (holds >= 0.85 and inside > 0.05):
+    placed = source.affine[:3, 3].any() and (source.voxel_sizes * source.shape).max() > _LEAST_MM
+    if placed and (inside >= 0.6 or (holds >= 0.7 and inside > 0.05)):
         return None
     return (
         f"The images do not look like MNI space: {inside:.0%} of their content lies in the template's brain, and it "

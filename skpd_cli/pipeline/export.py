@@ -66,7 +66,9 @@ def export(
     kept = np.ones(labels.shape, bool) if alpha is None else labels > 0
     notes = (
         [doubt]
-        if recipe.spatial and not template and (doubt := mni_doubt(cohort.summary["support"], recipe.target))
+        if recipe.spatial
+        and not template
+        and (doubt := mni_doubt(cohort.summary["support"], recipe.target, recipe.source))
         else []
     )
     if alpha is not None and permutation is not None and 1 / (permutation["n_permutations"] + 1) > alpha:
