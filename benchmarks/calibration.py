@@ -1,6 +1,6 @@
 """How often the permutation test rejects at 0.05: without a signal, with one, and beside one.
 
-python -m benchmarks.calibration [--cohorts 400]
+python -m benchmarks.calibration [--cohorts 1000]
 """
 
 import argparse
@@ -20,8 +20,8 @@ from skpd_cli.model.outcome import expit
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.simulate.brains import add_noise
 
-PERMUTATIONS, ALLOWED = 99, 4
-"""p ≤ 0.05 means at most 4 of 99 permutations as extreme."""
+PERMUTATIONS, ALLOWED = 39, 1
+"""p ≤ 0.05 means at most 1 of 39 permutations as extreme."""
 SHAPE, SUBJECTS = (16, 16, 16), 120
 
 Case = tuple[Procedure, np.ndarray, np.ndarray | None]
@@ -34,8 +34,8 @@ def significant(procedure: Procedure, y: np.ndarray, groups: np.ndarray | None, 
         y, procedure.sample, procedure.settings.family, np.zeros(len(y)) if groups is None else groups, seed
     )
     count = 0
-    for start in range(0, PERMUTATIONS, 4):
-        values = null_statistics(procedure, nulls, range(start, min(start + 4, PERMUTATIONS)))
+    for start in range(0, PERMUTATIONS, 3):
+        values = null_statistics(procedure, nulls, range(start, start + 3))
         if (count := count + exceedances(statistic, [value for value, _ in values])) > ALLOWED:
             return False
     return True
@@ -109,7 +109,7 @@ def with_a_ball(images: Images, r2: float, runs: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cohorts", type=int, default=400)
+    parser.add_argument("--cohorts", type=int, default=1000)
     cohorts = parser.parse_args().cohorts
     with tempfile.TemporaryDirectory() as folder:
         lesions = soop(Path(folder), (40, 48, 40))
@@ -140,7 +140,7 @@ def main() -> None:
         )
         simulated = brains(300, (40, 48, 40))
         fewer = Images(lesions.values[:300], lesions.space, lesions.places, lesions.block)
-        runs = cohorts // 4
+        runs = cohorts // 10
         table(
             [f"A planted ball, n = 300, {runs} places", "R²", "True region significant", "A false region significant"],
             (

@@ -22,6 +22,8 @@ _ITERATIONS = 20
 """T₀: the most iterations at a target λ."""
 _TOLERANCE = 1e-3
 _NEAR = 32
+_SUBJECTS_A_NUMBER = 3
+"""The BIC does not charge for dictionaries, so `rank="auto"` tries only those that the subjects can carry."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class PaperSolver:
         best = Solution(Terms.empty(blocks.d), settings.lam[0] if settings.lam else 0.0, [])
         lowest = np.inf
         for rank in range(1 if settings.rank == "auto" else max(start.shape[1], 1), start.shape[1] + 1):
-            if rank > 1 and settings.dictionary == "ols" and rank * blocks.d >= self.outcome.dof:
+            if rank > 1 and settings.rank == "auto" and _SUBJECTS_A_NUMBER * rank * blocks.d > self.outcome.n:
                 break
             path, settled = self._path(Terms(self._all, start[:, :rank], np.zeros((blocks.d, rank))))
             k = min(range(len(path)), key=lambda k: path[k].criterion)
