@@ -83,6 +83,12 @@ def test_a_weak_region_of_the_other_sign_is_found_beside_a_strong_one():
     assert dice(model.region_labels_ == 1, DISC) > 0.8 and dice(model.region_labels_ == 2, weak) > 0.7
 
 
+def test_a_weak_region_that_shares_blocks_with_a_strong_one_keeps_its_extent():
+    weak = disc((40, 44), (14, 10), 5)
+    model = SKPDRegressor().fit(*planted(DISC + 0.4 * weak, 1000))
+    assert model.region_labels_.max() == 2 and (model.region_labels_[weak] == 2).mean() > 0.9
+
+
 def test_random_signs_are_found_by_the_default():
     truth = disc((48, 48), (20, 27), 6) * np.random.default_rng(0).standard_normal((48, 48))
     found = SKPDRegressor(shifts=2).fit(*planted(truth, 1000)).region_mask_

@@ -201,8 +201,8 @@ class Procedure:
         if maps is not None and self._linear and not whole_blocks and self.settings.family == "gaussian":
             scores = self._scores(terms)
             if factors := restack(terms, scores, outcome, _with_offset(outcome, scores)):
-                terms = [own.scaled(factor).orthonormal() for own, factor in zip(terms, factors, strict=True)]
-                return terms, "stacked", False, cut_regions(self.blocks, terms, False)
+                stacked = [own.scaled(factor).orthonormal() for own, factor in zip(terms, factors, strict=True)]
+                return stacked, "stacked", False, cut_regions(self.blocks, terms, False, stacked)
         return terms, "mean", whole_blocks, maps
 
     def _finish(self, terms: Terms, blocks: Blocks) -> Terms:

@@ -17,6 +17,8 @@ _QUORUM = 0.5
 """A region holds a voxel that this share of the grids chose."""
 _CUT = 1 / 3
 """It reaches as far as the weights stay above this share of its own peak."""
+_LEVELS = 0.5 * 0.8 ** np.arange(8)
+"""Where a core is searched for lower hills, as shares of its peak: down to hills a fifth as high."""
 _SMOOTH = 0.5
 """The weights are smoothed by a Gaussian of this share of the step between grids."""
 
@@ -30,18 +32,19 @@ class RegionMaps:
     votes: np.ndarray
 
 
-def cut_regions(grids: Sequence[Blocks], terms: Sequence[Terms], whole_blocks: bool) -> RegionMaps | None:
-    """None is no region. `whole_blocks` keeps every non-zero coefficient, as the paper does."""
+def cut_regions(
+    grids: Sequence[Blocks], terms: Sequence[Terms], whole_blocks: bool, stacked: Sequence[Terms] | None = None
+) -> RegionMaps | None:
+    """None is no region. `whole_blocks` keeps every non-zero coefficient, as the paper does.
+
+    `stacked` terms sharpen the edges. Where the regions are, and their sign, is still for `terms` to say.
+    """
     if sum(own.rank > 0 for own in terms) < (1 if whole_blocks else _QUORUM * len(grids)):
         return None
     from scipy import ndimage
 
     cells = grids[0].cells
-    sums = np.zeros((*grids[0].grid.shape, 3))
-    for blocks, own in zip(grids, terms, strict=True):
-        for block, coef in zip(own.blocks, own.a @ own.b.T, strict=True):
-            sums[blocks.window(block)] += 1, np.sqrt(np.mean(coef**2)), coef.mean()
-    votes, weights, level = (unpool(sums[..., k] / len(grids), cells.cell, cells.support.shape) for k in range(3))
+    votes, weights, level, _ = _block_means(grids, terms)
     agreed = (votes >= (1e-9 if whole_blocks else _QUORUM)) & cells.support
     if not agreed.any():
         return None
@@ -51,11 +54,23 @@ def cut_regions(grids: Sequence[Blocks], terms: Sequence[Terms], whole_blocks: b
         labels = np.zeros(votes.shape, np.int32)
         box = ndimage.find_objects((votes > 0).astype(np.int8))[0]
         negative = level[box] < -0.5 * weights[box]
+        if stacked is not None:
+            _, _, sharp, texture = _block_means(grids, stacked)
+            weights = np.hypot(np.maximum(sharp * np.sign(level), 0), texture)  # without the overshoot at edges
         weights[box] = ndimage.gaussian_filter(weights[box], _SMOOTH * _steps(grids), mode="constant")
         labels[box] = _grow(agreed[box], negative, weights[box] * cells.support[box])
     present = np.bincount(labels.ravel()) > 0
     present[0] = False
     return RegionMaps(np.cumsum(present, dtype=np.int32)[labels], weights, votes) if present.any() else None
+
+
+def _block_means(grids: Sequence[Blocks], terms: Sequence[Terms]) -> list[np.ndarray]:
+    """Means over the grids, in voxels: of being selected, and of a block's root mean square, mean and spread."""
+    sums, cells = np.zeros((*grids[0].grid.shape, 4)), grids[0].cells
+    for blocks, own in zip(grids, terms, strict=True):
+        for block, coef in zip(own.blocks, own.a @ own.b.T, strict=True):
+            sums[blocks.window(block)] += 1, np.sqrt(np.mean(coef**2)), coef.mean(), coef.std()
+    return [unpool(sums[..., k] / len(grids), cells.cell, cells.support.shape) for k in range(4)]
 
 
 def _steps(grids: Sequence[Blocks]) -> np.ndarray:
@@ -68,12 +83,29 @@ def _grow(agreed: np.ndarray, negative: np.ndarray, weights: np.ndarray) -> np.n
     """Each agreed core sets the cut for the voxels nearest to it, so a weak region survives beside a strong."""
     from scipy import ndimage
 
-    cores = _label_by_sign(agreed, negative)
-    nearest = tuple(ndimage.distance_transform_edt(~agreed, return_distances=False, return_indices=True))
+    cores = _split_at_valleys(_label_by_sign(agreed, negative), weights)
+    nearest = tuple(ndimage.distance_transform_edt(cores == 0, return_distances=False, return_indices=True))
     peaks = np.zeros(cores.max() + 1)
-    np.maximum.at(peaks, cores[agreed], weights[agreed])
+    np.maximum.at(peaks, cores[cores > 0], weights[cores > 0])
     parts = _label_by_sign((weights >= _CUT * peaks[cores[nearest]]) & (weights > 0), negative[nearest])
-    return parts * np.isin(parts, np.unique(parts[agreed]))
+    return parts * np.isin(parts, np.unique(parts[cores > 0]))
+
+
+def _split_at_valleys(cores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Blocks of two nearby regions join their cores. Each hill that stands alone down to half its height is one."""
+    from scipy import ndimage
+
+    for label, box in enumerate(ndimage.find_objects(cores), 1):
+        inside = cores[box] == label
+        heights = np.where(inside, weights[box], 0)
+        hills = np.zeros(heights.shape, cores.dtype)
+        for level in heights.max() * _LEVELS:
+            parts = ndimage.label(heights >= level)[0]
+            for part in set(np.unique(parts[heights >= 2 * level])) - set(np.unique(parts[hills > 0])):
+                hills[parts == part] = hills.max() + 1
+        if hills.max() > 1:
+            cores[box][inside] = np.where(hills > 0, hills + cores.max(), 0)[inside]
+    return cores
 
 
 def _label_by_sign(inside: np.ndarray, negative: np.ndarray) -> np.ndarray:
