@@ -178,6 +178,13 @@ def test_label_files(content):
     assert (names[1], names[2]) == ("Area_a", "Area 4")
 
 
+def test_an_atlas_with_swapped_sides_is_noticed():
+    nib.save(nib.Nifti1Image(np.where(world(SHAPE, LAS)[..., 0] > 0, 2, 1).astype(np.uint8), LAS), "sides.nii")
+    for labels, swapped in (("1 Insula_L\n2 Insula_R", False), ("1 Right insula\n2 Left insula", True)):
+        Path("sides.txt").write_text(labels)
+        assert bool(load_atlas("sides.nii", Path("sides.txt")).side_doubt()) == swapped
+
+
 def test_a_file_without_labels_is_refused():
     Path("labels").write_text("just\nwords\n")
     with pytest.raises(InputError, match="holds no labels"):

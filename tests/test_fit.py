@@ -117,6 +117,11 @@ def test_covariates_earn_the_images_no_credit(study):
     assert not voxels("skpd_out/mask.nii.gz").any() and read_tsv("skpd_out/regions.tsv") == []
 
 
+def test_regions_that_predict_nothing_come_with_a_warning(study):
+    result = skpd("fit", *study.arguments, "--column", "noise", "--lambda", 0.5)
+    assert "may be noise" in result.stderr and read_json("skpd_out/fit.json")["n_regions"]
+
+
 def test_finished_work_is_reused_and_different_work_needs_force(run, study):
     skpd("permute", "--n", 3, "--jobs", 1)
     stamp = (run / "cohort/images.npy").stat().st_mtime_ns, (run / "model.npz").stat().st_mtime_ns

@@ -76,6 +76,8 @@ def export(
             f"{permutation['n_permutations']} permutations are too few to reach p ≤ {alpha:g}. Raise `skpd permute "
             "--n`."
         )
+    anatomy = run.current(run.anatomy, fit) or {}
+    notes += filter(None, [anatomy.get("doubt")])
     on_template = background is not None and space != "input"
     writer = _Writer(
         run,
@@ -103,7 +105,7 @@ def export(
         "fit": fit["fingerprint"],
         "space": "mni" if on_template else "input",
         "template": template and Path(template).name,
-        "atlas": (run.current(run.anatomy, fit) or {}).get("atlas"),
+        "atlas": anatomy.get("atlas"),
         "alpha": alpha,
         "terms": terms,
         "n_regions": len(regions),
@@ -158,6 +160,7 @@ def _name_regions(run: RunFolder, fit: dict[str, Any], atlas: Atlas, labels: np.
             "format_version": FORMAT_VERSION,
             "fit": fit["fingerprint"],
             "atlas": atlas.name,
+            "doubt": atlas.side_doubt(),
             "regions": regions,
         },
     )

@@ -83,6 +83,7 @@ def fit(
         held = cross_validate(procedure, y, cv, advance) if cv else None
         model = Model.from_result(procedure, result)
     regions = _describe_regions(cohort, model, result)
+    accuracy = {} if held is None else scores(held, y, settings.family)
     document = {
         "format_version": FORMAT_VERSION,
         "key": key,
@@ -95,7 +96,7 @@ def fit(
         "n_regions": len(regions),
         "cv_r2": None,
         "cv_auc": None,
-        **({} if held is None else scores(held, y, settings.family)),
+        **accuracy,
         "statistic": result.statistic,
         "regions": regions,
         "rank": model.rank,
@@ -104,7 +105,7 @@ def fit(
         "lambda": [solution.lam for solution in result.solutions],
         "settings": _as_json(settings, cv),
         "converged": not result.unconverged and (held is None or held.converged),
-        "warnings": _warnings(settings, model, result, held),
+        "warnings": _warnings(settings, model, result, held, accuracy),
         "command": list(command),
         "versions": {"skpd-cli": __version__, "python": platform.python_version()}
         | {name: version(name) for name in ("numpy", "scipy", "nibabel", "nilearn", "scikit-learn")},
@@ -155,10 +156,15 @@ def _classes(cohort: Cohort) -> list[str]:
     return list(cohort.outcome.levels) or [f"{value:g}" for value in np.unique(cohort.variables["outcome"])]
 
 
-def _warnings(settings: Settings, model: Model, result: Result, held: HeldOut | None) -> list[str]:
+def _warnings(
+    settings: Settings, model: Model, result: Result, held: HeldOut | None, accuracy: dict[str, float]
+) -> list[str]:
     notes = [result.convergence_warning()] if result.unconverged else []
     if held is not None and not held.converged and not notes:
         notes.append("The solver did not converge in every cross-validation fold; its last iterates were used.")
+    gain = accuracy.get("cv_r2", accuracy.get("cv_auc", 1) - accuracy.get("cv_auc_covariates", 0))
+    if model.rank and gain <= 0:
+        notes.append("The images do not improve the held-out predictions, so these regions may be noise. Test them.")
     if settings.rank != "auto" and 0 < model.rank < int(settings.rank) and settings.activation == "identity":
         notes.append(f"Only {model.rank} of the {settings.rank} terms kept any weight; the others were dropped.")
     if settings.preset != "paper" and settings.lam and min(settings.lam) >= 1:

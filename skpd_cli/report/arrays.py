@@ -19,7 +19,7 @@ def planes(shape: Sequence[int], peak: Sequence[int]) -> list[Plane]:
     if len(shape) <= 2:
         return [("", (...,))]
     if len(shape) == 3 and shape[2] <= 4:
-        return [(f"channel {k}", (..., k)) for k in range(shape[2])]
+        return [(f"{'channel' if shape[2] < shape[1] else 'axis 2 at'} {k}", (..., k)) for k in range(shape[2])]
     cuts: list[Plane] = [
         (
             f"axis {axis} at {peak[axis]}",

@@ -1,6 +1,7 @@
 """Anatomical names for regions, from an atlas that the user supplies."""
 
 import csv
+import re
 from dataclasses import dataclass
 from importlib.util import find_spec
 from itertools import product, takewhile
@@ -26,6 +27,24 @@ class Atlas:
     values: np.ndarray
     space: Space
     names: dict[int, str]
+
+    def side_doubt(self) -> str | None:
+        """A warning if most areas that are named left or right lie on the other side."""
+        voxels = np.argwhere(self.values > 0)
+        x = voxels @ self.space.affine[0, :3] + self.space.affine[0, 3]
+        sides = np.sign(np.bincount(self.values[tuple(voxels.T)], x))
+        agreement = [
+            sides[value] * side
+            for value, name in self.names.items()
+            for side, words in ((-1, {"l", "left", "lh"}), (1, {"r", "right", "rh"}))
+            if 0 < value < len(sides) and words & set(re.findall(r"[a-z]+", name.lower()))
+        ]
+        if sum(agreement) >= 0:
+            return None
+        return (
+            f"Left and right look swapped in the atlas {self.name}: {agreement.count(-1)} of its {len(agreement)} "
+            "sided names lie in the other hemisphere. Go by the sign of x, and mend the atlas or its labels."
+        )
 
     def shares(self, region: np.ndarray, space: Space) -> list[tuple[str, float]]:
         """Each area's share of the region, largest first, from eight points in each of its voxels."""
