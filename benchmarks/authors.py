@@ -14,8 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import shared_data, soop, table, timed
-from skpd_cli.simulate.brains import add_noise
+from benchmarks.common import GRID, brains, shared_data, table, timed
+from skpd_cli import SKPDRegressor
+from skpd_cli.simulate.studies import true_coefficients
 
 _START = """
 import json, sys, time, numpy as np
@@ -60,9 +61,14 @@ def main() -> None:
         np.save(folder / "flat.npy", flat)
         y = np.tensordot(flat, truth) + rng.standard_normal(1000)
         rows = [["128×128, butterfly, n = 1000", *compare(python, folder, folder / "flat.npy", y, [2, 1, 0.4])]]
-        signal = soop(folder / "soop").plant(rng)[1]
-        y, images = add_noise(signal, 0.9, rng) * signal.std(), folder / "soop" / "cohort" / "images.npy"
-        rows.append(["80×96×80, ball in soop, n = 944", *compare(python, folder, images, y, [0.4, 0.3, 0.2])])
+        # On the lesion maps their least-squares step diverges. White noise keeps it well conditioned.
+        solid = brains(944).values / 10 + rng.standard_normal((944, *GRID), np.float32)
+        np.save(folder / "solid.npy", solid)
+        y = solid[:, true_coefficients("one-ball", rng) != 0].sum(axis=1, dtype=float) + 3 * rng.standard_normal(944)
+        lam = SKPDRegressor(preset="paper", n_jobs=-1).fit(solid, y).lam_
+        del solid
+        lams = [round(share * lam, 2) for share in (1.5, 1, 0.7)]
+        rows.append(["80×96×80, one ball, n = 944", *compare(python, folder, folder / "solid.npy", y, lams)])
     table(["Data", "λ", "Fit: their s / our s", "Whole process", "Correlation of the coefficients"], rows)
 
 
