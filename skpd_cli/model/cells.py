@@ -10,6 +10,7 @@ from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.parallel import thread_map
 
 _SUBJECTS_AT_ONCE = 128
+_CELLS_AT_ONCE = 1000
 _VALUES_AT_ONCE = 1 << 17
 
 
@@ -62,7 +63,8 @@ def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray
         varies = np.zeros(images.shape[1:], bool)
         for image in images[start : start + _SUBJECTS_AT_ONCE]:
             total += image
-            varies |= image != images[0]
+            if not varies.all():
+                varies |= image != images[0]
         return total, varies
 
     mean, support = np.zeros(images.shape[1:]), np.zeros(images.shape[1:], bool)
@@ -92,11 +94,16 @@ def build_cells(
         bottom = min(top + depth, len(live))
         planes = slice(top * cell[0], bottom * cell[0])
         columns = np.flatnonzero(live[top:bottom])
+        means = centre[top:bottom].ravel()
         target = values[first_row[top] : first_row[bottom]]
         for start in range(0, len(images) if columns.size else 0, _SUBJECTS_AT_ONCE):
             subjects = slice(start, start + _SUBJECTS_AT_ONCE)
-            sums = pool(images[subjects, planes].astype(kind, copy=False), cell) - centre[top:bottom]
-            target[:, subjects] = sums.reshape(len(sums), -1).take(columns, axis=1).T
+            sums = pool(images[subjects, planes].astype(kind, copy=False), cell).reshape(-1, means.size)
+            for first in range(0, columns.size, _CELLS_AT_ONCE):
+                # A tile that fits the cache, since a transpose reads or writes with a long stride.
+                tile = columns[first : first + _CELLS_AT_ONCE]
+                run = slice(tile[0], tile[-1] + 1) if tile[-1] - tile[0] < len(tile) else tile
+                target[first : first + len(tile), subjects] = (sums[:, run] - means[run]).T
 
     for _ in thread_map(slab, range(0, len(live), depth), jobs):
         pass

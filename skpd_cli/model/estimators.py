@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags
+from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
@@ -38,7 +38,10 @@ class _SKPD(BaseEstimator):
         jobs = self.n_jobs or 1
         jobs = jobs if jobs > 0 else max(1, available_cpus() + 1 + jobs)
         with single_blas_thread():
-            cells = build_cells(X, settings.cell, *summarise(X, jobs), jobs)
+            with np.errstate(invalid="ignore"):
+                mean, support = summarise(X, jobs)
+            assert_all_finite(mean, input_name="X")  # saves a pass over the images
+            cells = build_cells(X, settings.cell, mean, support, jobs)
             procedure = Procedure(cells, settings, terms, jobs)
             result = procedure.run(y.astype(np.float64))
         self.model_ = model = Model.from_result(procedure, result)
@@ -55,7 +58,7 @@ class _SKPD(BaseEstimator):
         return self
 
     def _validate(self, X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
-        X, y = validate_data(self, X, y, allow_nd=True, ensure_min_samples=2, **options)
+        X, y = validate_data(self, X, y, allow_nd=True, ensure_min_samples=2, ensure_all_finite=False, **options)
         if not X.size:
             raise ValueError(f"X has shape {X.shape}; every axis of the images needs a voxel.")
         return X, y
