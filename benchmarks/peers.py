@@ -48,14 +48,14 @@ def methods(cohort: Images) -> dict[str, Callable[[np.ndarray, np.ndarray], Fitt
         model = SKPDRegressor(block=cohort.block, n_jobs=JOBS).fit(images, y)
         return model.region_mask_, model.predict
 
-    def decoder(model: Any, rescale: bool = False) -> Callable[[np.ndarray, np.ndarray], Fitted]:
+    def decoder(model: Any, predicts: bool = True) -> Callable[[np.ndarray, np.ndarray], Fitted]:
         def fit(images: np.ndarray, y: np.ndarray) -> Fitted:
             model.fit(as_image(images), y)
             # nilearn would standardise the test set by its own spread, so scale it as the training set was.
             centre, spread = images[:, inside].mean(axis=0), images[:, inside].std(axis=0, ddof=1)
             weights = np.ravel(model.coef_) / np.where(spread > 0, spread, np.inf)
-            if rescale:  # FREM gives each voxel its whole cluster's weight, which inflates its predictions
-                weights = weights * np.polyfit((images[:, inside] - centre) @ weights, y, 1)[0]
+            if not predicts:  # FREM gives each voxel its whole cluster's weight, which inflates its predictions
+                return unmask(np.ravel(model.coef_)), None
             return unmask(np.ravel(model.coef_)), lambda new: (new[:, inside] - centre) @ weights + y.mean()
 
         return fit
@@ -71,7 +71,7 @@ def methods(cohort: Images) -> dict[str, Callable[[np.ndarray, np.ndarray], Fitt
         "skpd": ours,
         "SpaceNet, graph-net": decoder(SpaceNetRegressor(penalty="graph-net", mask=mask, n_jobs=JOBS, verbose=0)),
         "SpaceNet, TV-L1": decoder(SpaceNetRegressor(penalty="tv-l1", mask=mask, n_jobs=JOBS, verbose=0)),
-        "FREM": decoder(FREMRegressor("ridge", mask=mask, n_jobs=JOBS, cv=10), rescale=True),
+        "FREM": decoder(FREMRegressor("ridge", mask=mask, n_jobs=JOBS, cv=10), predicts=False),
         "`permuted_ols`, 500 permutations": univariate,
         "Ridge": ridge,
     }
