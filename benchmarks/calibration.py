@@ -13,7 +13,7 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 from scipy.stats import binom
 
 from benchmarks.common import Images, brains, forked, soop, table
-from skpd_cli.cohort.space import Space
+from skpd_cli.cohort.images.space import Space
 from skpd_cli.inference.permutation import exceedances, null_statistics
 from skpd_cli.inference.shuffles import NullOutcomes
 from skpd_cli.model.outcome import expit

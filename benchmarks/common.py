@@ -16,8 +16,8 @@ import numpy as np
 import psutil
 from scipy.ndimage import binary_erosion
 
-from skpd_cli.cohort.space import Space, nonzero_box
-from skpd_cli.cohort.template import anatomy, mni_template
+from skpd_cli.cohort.images.space import Space, nonzero_box
+from skpd_cli.cohort.images.template import anatomy, mni_template
 from skpd_cli.model.cells import Cells, build_cells, summarise
 from skpd_cli.model.procedure import Procedure, Result
 from skpd_cli.model.settings import Options

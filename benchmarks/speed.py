@@ -19,8 +19,8 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.common import GRID, JOBS, SKPD, brain_maker, forked, soop_inputs, table, timed
-from skpd_cli.cohort.space import Space
-from skpd_cli.cohort.template import anatomy
+from skpd_cli.cohort.images.space import Space
+from skpd_cli.cohort.images.template import anatomy
 from skpd_cli.run.volumes import write_volume
 from skpd_cli.simulate.brains import Brains, add_noise, ball
 from skpd_cli.system.cpus import BLAS_VARIABLES

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from nilearn.datasets import load_mni152_template
 
-from skpd_cli.cohort.space import Space
-from skpd_cli.cohort.template import mni_doubt
+from skpd_cli.cohort.images.space import Space
+from skpd_cli.cohort.images.template import mni_doubt
 from skpd_cli.pipeline.export import export
 from skpd_cli.report import brain
 from skpd_cli.report.atlas import load_atlas, read_names

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from skpd_cli.cohort.space import Space, resample
+from skpd_cli.cohort.images.space import Space, resample
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.system.errors import InputError
 from tests.helpers import LAS, SHAPE, read_json, refused, skpd, start, stored_images, voxels, wait_for, world, write_csv

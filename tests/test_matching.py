@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skpd_cli.cohort.matching import match_files
-from skpd_cli.cohort.table import Table
+from skpd_cli.cohort.tables.table import Table
 from skpd_cli.system.errors import InputError
 
 

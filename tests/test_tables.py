@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skpd_cli.cohort import table_file
 from skpd_cli.cohort.study import assemble
-from skpd_cli.cohort.table import read_table
-from skpd_cli.cohort.values import Rules, Values, readings
+from skpd_cli.cohort.tables import file as table_file
+from skpd_cli.cohort.tables.table import read_table
+from skpd_cli.cohort.tables.values import Rules, Values, readings
 from skpd_cli.run import tables
 from skpd_cli.system.errors import InputError
 from tests.helpers import SKPD, read_tsv, refused, skpd, skpd_json, write_csv

@@ -28,7 +28,7 @@ def command(
     Example:
       skpd predict --images new/*.nii.gz --table new.csv > scores.tsv
     """
-    from skpd_cli.cohort.values import Rules
+    from skpd_cli.cohort.tables.values import Rules
     from skpd_cli.pipeline.predict import predict
     from skpd_cli.run.tables import format_table
 

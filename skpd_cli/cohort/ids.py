@@ -10,8 +10,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from skpd_cli.cohort.sources import image_stem
-from skpd_cli.cohort.table import fold
+from skpd_cli.cohort.images.sources import image_stem
+from skpd_cli.cohort.tables.table import fold
 
 Key = tuple[str, ...]
 _Place = tuple[int, int, str]

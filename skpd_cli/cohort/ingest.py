@@ -11,9 +11,9 @@ import numpy as np
 from isal.isal_zlib import crc32
 
 from skpd_cli.cohort import store
-from skpd_cli.cohort.images import BadImageError, Image, open_image, refuse
-from skpd_cli.cohort.recipe import Piece, Recipe, cut
-from skpd_cli.cohort.space import Box, Space, commonest, union
+from skpd_cli.cohort.images.reader import BadImageError, Image, open_image, refuse
+from skpd_cli.cohort.images.recipe import Piece, Recipe, cut
+from skpd_cli.cohort.images.space import Box, Space, commonest, union
 from skpd_cli.model.cells import pool
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.errors import InputError, plural, some

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from skpd_cli.cohort.ids import id_key, keys_in_paths
-from skpd_cli.cohort.sources import image_stem, is_image_name
-from skpd_cli.cohort.table import Table, fold, is_id_name
-from skpd_cli.cohort.values import MISSING, readings
+from skpd_cli.cohort.images.sources import image_stem, is_image_name
+from skpd_cli.cohort.tables.table import Table, fold, is_id_name
+from skpd_cli.cohort.tables.values import MISSING, readings
 from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.progress import log
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.recipe import Recipe
-from skpd_cli.cohort.table import fold
-from skpd_cli.cohort.variables import Variable
+from skpd_cli.cohort.images.recipe import Recipe
+from skpd_cli.cohort.tables.table import fold
+from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.cells import Cells, build_cells, pool
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.errors import InputError, plural, some, suggestion

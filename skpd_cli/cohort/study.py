@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort import variables
 from skpd_cli.cohort.ids import natural_order
-from skpd_cli.cohort.images import Image, open_images, open_stack
+from skpd_cli.cohort.images.reader import Image, open_images, open_stack
 from skpd_cli.cohort.matching import Match, match_files, match_stack
-from skpd_cli.cohort.table import Table
-from skpd_cli.cohort.values import Values
-from skpd_cli.cohort.variables import Variable
+from skpd_cli.cohort.tables import variables
+from skpd_cli.cohort.tables.table import Table
+from skpd_cli.cohort.tables.values import Values
+from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.settings import MIN_SUBJECTS
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.progress import log

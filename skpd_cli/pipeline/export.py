@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.space import Space, resample, resample_nearest
+from skpd_cli.cohort.images.space import Space, resample, resample_nearest
+from skpd_cli.cohort.images.template import mni_doubt, mni_template, read_volume
 from skpd_cli.cohort.store import Cohort
-from skpd_cli.cohort.template import mni_doubt, mni_template, read_volume
 from skpd_cli.model.fitted import Model
 from skpd_cli.pipeline.report import write_report
 from skpd_cli.report.atlas import Atlas, label_text, load_atlas

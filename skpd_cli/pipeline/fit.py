@@ -11,7 +11,7 @@ import numpy as np
 
 from skpd_cli import __version__
 from skpd_cli.cohort.store import Cohort
-from skpd_cli.cohort.variables import Variable
+from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.inference.crossval import HeldOut, cross_validate, scores
 from skpd_cli.model.fitted import Model
 from skpd_cli.model.outcome import Binomial, Sample, expit

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.images import Image, open_images, open_stack, warn_of_doubts
+from skpd_cli.cohort.images.reader import Image, open_images, open_stack, warn_of_doubts
+from skpd_cli.cohort.images.recipe import Recipe
+from skpd_cli.cohort.images.sources import find_images, image_stem
 from skpd_cli.cohort.ingest import Reader
-from skpd_cli.cohort.recipe import Recipe
-from skpd_cli.cohort.sources import find_images, image_stem
 from skpd_cli.cohort.store import Cohort
 from skpd_cli.cohort.study import NO_IMAGE, Pairing, report_exclusions
-from skpd_cli.cohort.table import read_table
-from skpd_cli.cohort.values import Rules, Values
-from skpd_cli.cohort.variables import encode
+from skpd_cli.cohort.tables.table import read_table
+from skpd_cli.cohort.tables.values import Rules, Values
+from skpd_cli.cohort.tables.variables import encode
 from skpd_cli.model.fitted import Model
 from skpd_cli.model.outcome import expit
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder

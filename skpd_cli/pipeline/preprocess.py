@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.cohort import store
-from skpd_cli.cohort.images import MAX_VOXELS, warn_of_doubts
+from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
+from skpd_cli.cohort.images.recipe import NORMALIZATIONS
+from skpd_cli.cohort.images.sources import find_images
 from skpd_cli.cohort.ingest import Reader, ingest
 from skpd_cli.cohort.matching import listed_images
 from skpd_cli.cohort.quality import FLAG_TEXT, flag_subjects
-from skpd_cli.cohort.recipe import NORMALIZATIONS
-from skpd_cli.cohort.sources import find_images
 from skpd_cli.cohort.store import Cohort
 from skpd_cli.cohort.study import Study, assemble
-from skpd_cli.cohort.table import read_table
-from skpd_cli.cohort.values import Rules, Values
+from skpd_cli.cohort.tables.table import read_table
+from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import Options
 from skpd_cli.run import folder as names

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.quality import FLAG_TEXT
-from skpd_cli.cohort.space import Space
 from skpd_cli.cohort.store import Cohort
 from skpd_cli.model.fitted import Model
 from skpd_cli.report.methods import methods

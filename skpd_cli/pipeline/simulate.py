@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.space import Space, nonzero_box
+from skpd_cli.cohort.images.space import Space, nonzero_box
+from skpd_cli.cohort.images.template import anatomy, mni_template
 from skpd_cli.cohort.store import create_array
-from skpd_cli.cohort.template import anatomy, mni_template
 from skpd_cli.run.folder import RunFolder, remove
 from skpd_cli.run.volumes import write_array, write_volume
 from skpd_cli.simulate.brains import Brains, add_noise, ball

@@ -10,9 +10,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from skpd_cli.cohort.images import open_image, open_stack, warn_of_doubts
-from skpd_cli.cohort.space import Space
-from skpd_cli.cohort.table_file import decode, read_content
+from skpd_cli.cohort.images.reader import open_image, open_stack, warn_of_doubts
+from skpd_cli.cohort.images.space import Space
+from skpd_cli.cohort.tables.file import decode, read_content
 from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.progress import log
 

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from nilearn import plotting
 
-from skpd_cli.cohort.space import Space, nonzero_box, resample, resample_nearest
+from skpd_cli.cohort.images.space import Space, nonzero_box, resample, resample_nearest
 from skpd_cli.report.canvas import DIVERGING, RED, new_figure, png
 
 _MOST_ROWS = 4

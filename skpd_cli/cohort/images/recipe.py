@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.space import Box, Space, apply_weights, area_weights, nonzero_box, resample, window
+from skpd_cli.cohort.images.space import Box, Space, apply_weights, area_weights, nonzero_box, resample, window
 from skpd_cli.system.errors import InputError
 
 NORMALIZATIONS = ("none", "mean", "zscore")

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from skpd_cli.cohort import table_file
-from skpd_cli.cohort.table_file import Row
+from skpd_cli.cohort.tables import file as table_file
+from skpd_cli.cohort.tables.file import Row
 from skpd_cli.system.errors import InputError, some, suggestion
 from skpd_cli.system.progress import log
 

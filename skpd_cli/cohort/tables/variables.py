@@ -6,8 +6,8 @@ from shlex import quote
 
 import numpy as np
 
-from skpd_cli.cohort.table import Table, fold
-from skpd_cli.cohort.values import Values, category
+from skpd_cli.cohort.tables.table import Table, fold
+from skpd_cli.cohort.tables.values import Values, category
 from skpd_cli.system.errors import InputError, plural, some, suggestion
 from skpd_cli.system.progress import log
 

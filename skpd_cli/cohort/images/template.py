@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort.images import open_image
-from skpd_cli.cohort.space import Space, resample
+from skpd_cli.cohort.images.reader import open_image
+from skpd_cli.cohort.images.space import Space, resample
 
 _LEAST_MM = 30
 

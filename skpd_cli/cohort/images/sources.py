@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from skpd_cli.cohort.table_file import decode, read_content
+from skpd_cli.cohort.tables.file import decode, read_content
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.progress import log
 

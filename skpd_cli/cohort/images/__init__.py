@@ -1,0 +1,1 @@
+"""Image files: finding them, reading them, and placing them on a grid."""

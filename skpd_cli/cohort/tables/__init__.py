@@ -1,0 +1,1 @@
+"""Tables of scores: from bytes to cells, and from cells to variables."""

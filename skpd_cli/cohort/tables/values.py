@@ -1,0 +1,138 @@
+"""What a table's cells mean: missing, a number in either decimal style, or a category."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from shlex import quote
+
+import numpy as np
+
+from skpd_cli.cohort.tables.table import Table, fold
+from skpd_cli.system.errors import InputError, some
+
+MISSING = frozenset(
+    ["", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "missing", "<na>"]
+) | {"#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#nv", "\\n"}
+_MISSING_AMONG_NUMBERS = frozenset(["none", "nil"])
+"""As categories these are real answers, such as no medication."""
+_PATTERNS = {
+    mark: re.compile(rf"[-+]?(([1-9]\d{{0,2}}([{group}' ]\d{{3}})+|\d+)(\{mark}\d*)?|\{mark}\d+)(e[-+]?\d+)?", re.ASCII)
+    for mark, group in ((".", ","), (",", "."))
+}
+
+
+def readings(text: str) -> dict[str, float]:
+    """The finite number that folded text stands for, under each decimal mark that can read it."""
+    text = text.replace("−", "-").replace("’", "'")
+    numbers = {
+        mark: float(re.sub(rf"[^-+e\d{mark}]", "", text).replace(",", "."))
+        for mark, pattern in _PATTERNS.items()
+        if pattern.fullmatch(text)
+    }
+    return {mark: number for mark, number in numbers.items() if math.isfinite(number)}
+
+
+def category(text: str) -> str:
+    """A category's identity: `M` and ` m` are one, and so are `1` and `1.0`."""
+    numbers = set(readings(fold(text)).values())
+    return f"{numbers.pop():.15g}" if len(numbers) == 1 else fold(text)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The user's word on cells: `--missing`, `--recode` and `--decimal`."""
+
+    missing: Sequence[str] = ()
+    recode: Sequence[str] = ()
+    decimal: str | None = None
+
+
+class Values:
+    """The cells of a table under some rules. `earlier` rules, made for another table, apply where they can."""
+
+    def __init__(self, table: Table, rules: Rules, earlier: Rules | None = None) -> None:
+        if rules.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be . or , and not {rules.decimal!r}.")
+        self.table = table
+        self._decimal = rules.decimal
+        self._missing: defaultdict[int | None, set[str]] = defaultdict(set)
+        self._recode: defaultdict[int, dict[str, str]] = defaultdict(dict)
+        earlier = earlier or Rules()
+        for rule in (
+            *(rule for rule in earlier.missing if ":" not in rule or self._cuts(rule)),
+            *rules.missing,
+        ):
+            column, value = self._split(rule, "--missing") if ":" in rule else (None, rule)
+            self._missing[column].add(category(value))
+        for rule in (*filter(self._cuts, earlier.recode), *rules.recode):
+            if not re.search(":.*=", rule):
+                raise InputError(f"--recode {rule} is not COLUMN:OLD=NEW. An example: --recode age:89+=90.")
+            column, change = self._split(rule, "--recode")
+            old, _, new = change.rpartition("=")
+            self._recode[column][category(old)] = new
+
+    def _split(self, rule: str, option: str) -> tuple[int, str]:
+        cut = next(iter(self._cuts(rule)), rule.index(":"))
+        return self.table.index(rule[:cut], option), rule[cut + 1 :]
+
+    def _cuts(self, rule: str) -> list[int]:
+        """The colons of COLUMN:REST that follow a column's name, which may itself hold colons."""
+        return [k for k, letter in enumerate(rule) if letter == ":" and self.table.find(rule[:k])]
+
+    def cells(self, column: int, rows: Sequence[int]) -> list[str | None]:
+        """Folded, recoded text; None where it is missing."""
+        absent = self._missing[None] | self._missing[column] | MISSING
+        raw = [self.table.rows[row][column] for row in rows]
+        meaning: dict[str, str | None] = {}
+        for cell in set(raw):
+            text = fold(self._recode[column].get(category(cell), cell))
+            meaning[cell] = None if category(text) in absent else text
+        present = set(meaning.values()) - {None, *_MISSING_AMONG_NUMBERS}
+        if present and all(readings(text) for text in present if text):
+            meaning = {cell: text if text in present else None for cell, text in meaning.items()}
+        return [meaning[cell] for cell in raw]
+
+    def numbers(self, column: int, rows: Sequence[int], remedy: str = "") -> np.ndarray | None:
+        """The numbers in rows that have a value, or None for a column of words. A mixture is an error."""
+        cells = [cell or "" for cell in self.cells(column, rows)]
+        read = {cell: readings(cell) for cell in set(cells)}
+        if not any(read.values()):
+            return None
+        name = self.table.names[column]
+        words = Counter(self.table.rows[row][column] for row, cell in zip(rows, cells, strict=True) if not read[cell])
+        if words:
+            word = words.most_common(1)[0][0]
+            line = next(self.table.lines[row] for row in rows if self.table.rows[row][column] == word)
+            digits = re.search(r"\d+", word)
+            guess = int(digits[0]) + word.endswith("+") if digits else "NUMBER"
+            raise InputError(
+                f"{self.table.path}, line {line}: column '{name}' holds numbers, but also "
+                f"{some(f'{text!r} ({count}×)' for text, count in words.most_common())}. Give such a value a "
+                f"number with --recode {quote(f'{name}:{word}={guess}')}, or leave those subjects out with "
+                f"--missing {quote(f'{name}:{word}')}.{remedy}"
+            )
+        mark = self._mark(column, rows, cells, read)
+        return np.array([read[cell].get(mark, next(iter(read[cell].values()))) for cell in cells])
+
+    def _mark(self, column: int, rows: Sequence[int], cells: list[str], read: dict[str, dict[str, float]]) -> str:
+        """The decimal mark for values such as 1,234 that both marks can read."""
+        unclear = [k for k, cell in enumerate(cells) if len(set(read[cell].values())) > 1]
+        shown = {next(iter(numbers)) for numbers in read.values() if len(numbers) == 1}
+        if self._decimal or not unclear:
+            return self._decimal or "."
+        if len(shown) == 1:
+            return shown.pop()
+        if not shown:
+            marks = {"," if "," in cells[k] else "." for k in unclear}
+            commas = any(set(readings(cell)) == {","} for row in self.table.rows[:200] for cell in row)
+            if marks == {"."} and not commas:
+                return "."
+            if marks == {","} and (commas or self.table.delimiter == ";"):
+                return ","
+        raise InputError(
+            f"{self.table.path}, line {self.table.lines[rows[unclear[0]]]}: '{cells[unclear[0]]}' in column "
+            f"'{self.table.names[column]}' may hold decimals or thousands. Name the decimal mark with "
+            "--decimal , or --decimal ."
+        )
