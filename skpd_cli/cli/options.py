@@ -81,6 +81,7 @@ ImagesFrom = Annotated[Path | None, option("FILE", "A list of images, one a line
 IdColumn = Annotated[str | None, option("NAME", "The column of subject IDs.")]
 ImageColumn = Annotated[str | None, option("NAME", "A column of file names, to match by.")]
 Missing = Annotated[list[str] | None, option("[COLUMN:]VALUE", "A value that means missing. Repeatable.")]
+Real = Annotated[list[str] | None, option("[COLUMN:]VALUE", "A value that is no code for missing. Repeatable.")]
 Recode = Annotated[list[str] | None, option("COLUMN:OLD=NEW", "Replace a value. Repeatable.")]
 Decimal = Annotated[str | None, option(".|,", "The table's decimal mark, where it is ambiguous.")]
 Encoding = Annotated[str | None, option("NAME", "The table's encoding, such as cp1250.")]
@@ -117,6 +118,7 @@ def input_options(
     covariates: Annotated[list[str] | None, option("A,B", "Columns to adjust for.")] = None,
     categorical: Annotated[list[str] | None, option("A,B", "Covariates whose numbers are categories.")] = None,
     missing: Missing = None,
+    real: Real = None,
     recode: Recode = None,
     decimal: Decimal = None,
     encoding: Encoding = None,

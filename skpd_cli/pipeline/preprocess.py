@@ -54,6 +54,7 @@ class Inputs:
     mask: Path | str | None = None
     normalize: str = "none"
     adjust: str | None = None
+    real: Sequence[str] = ()
 
 
 def preprocess(
@@ -108,7 +109,7 @@ def preprocess(
         "table": Path(inputs.outcome).name,
         "resampled": shape is not None,
         "adjust": inputs.adjust,
-        "rules": asdict(Rules(list(inputs.missing), list(inputs.recode), inputs.decimal)),
+        "rules": asdict(Rules(list(inputs.missing), list(inputs.recode), inputs.decimal, list(inputs.real))),
     }
     _write_study(folder, study, info | _describe(study) | stored)
     if folder != run.cohort:
@@ -140,7 +141,7 @@ def _read_study(inputs: Inputs) -> Study:
     table = read_table(path, [path.name.split(".")[0], *filter(None, hints)], inputs.encoding, inputs.sheet)
     images = [inputs.images] if isinstance(inputs.images, str | Path) else inputs.images
     paths = find_images(images if images or listing else listed_images(table, inputs.image_column), listing)
-    values = Values(table, Rules(inputs.missing, inputs.recode, inputs.decimal))
+    values = Values(table, Rules(inputs.missing, inputs.recode, inputs.decimal, inputs.real))
     return assemble(
         values,
         paths,

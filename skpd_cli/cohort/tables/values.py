@@ -42,11 +42,12 @@ def category(text: str) -> str:
 
 @dataclass(frozen=True)
 class Rules:
-    """The user's word on cells: `--missing`, `--recode` and `--decimal`."""
+    """The user's word on cells: `--missing`, `--recode`, `--decimal` and `--real`."""
 
     missing: Sequence[str] = ()
     recode: Sequence[str] = ()
     decimal: str | None = None
+    real: Sequence[str] = ()
 
 
 class Values:
