@@ -14,9 +14,9 @@ from skpd_cli.model.cells import build_cells, summarise, unpool
 from skpd_cli.model.dictionary import normal_equations, ridge_by_evidence
 from skpd_cli.model.lasso import lasso
 from skpd_cli.model.locations import Design, LocationSolver
-from skpd_cli.model.nonlinear import forward, jacobian
 from skpd_cli.model.outcome import Binomial, Gaussian, Sample, expit
 from skpd_cli.model.rearrange import BlockGrid, rearrange
+from skpd_cli.model.solvers.nonlinear import forward, jacobian
 from skpd_cli.model.terms import Terms
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)

@@ -18,7 +18,7 @@ def null_statistics(procedure: Procedure, nulls: NullOutcomes, indices: Sequence
     results = {}
     for batch in sorted({index // BATCH for index in indices}):
         outcomes = {index: nulls.draw(index) for index in indices if index // BATCH == batch}
-        moments = _moments(procedure, outcomes) if procedure.uses_moments else None
+        moments = _moments(procedure, outcomes) if procedure.solver.uses_moments else None
         for index, y in outcomes.items():
             result = procedure.run(y, None if moments is None else moments[:, index % BATCH].copy())
             results[index] = result.statistic, not result.unconverged

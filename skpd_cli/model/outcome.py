@@ -4,6 +4,7 @@ Folds, covariates and logistic weights all act on the small designs through one 
 are never adjusted or copied. Designs are (columns, n) throughout.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -74,12 +75,12 @@ class Fit:
     converged: bool = True
 
 
-Solver = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, bool]]
+LeastSquares = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, bool]]
 """(gram, target, start) -> (coefficients, converged)."""
 
 
-class Gaussian:
-    """A continuous outcome."""
+class Outcome(ABC):
+    """An outcome with its likelihood. Every fit is a weighted least-squares step, repeated where need be."""
 
     def __init__(self, y: np.ndarray, sample: Sample) -> None:
         self.y = y
@@ -87,41 +88,44 @@ class Gaussian:
         self.n = sample.n
         self.dof = sample.n - sample.basis.shape[1]
 
+    @abstractmethod
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        """The expected outcome, given the linear predictor."""
+
+    @abstractmethod
+    def losses(self, eta: np.ndarray) -> np.ndarray:
+        """Each subject's squared error or deviance."""
+
+    @abstractmethod
+    def deviance(self, loss: np.ndarray | float) -> np.ndarray:
+        """−2 log likelihood up to a constant."""
+
+    @abstractmethod
+    def dispersion(self, fit: Fit) -> float:
+        """The variance of a subject's residual."""
+
+    @abstractmethod
+    def quadratic(self, eta: np.ndarray) -> tuple[Sample, np.ndarray]:
+        """The least-squares problem that matches the likelihood around `eta`."""
+
+    @abstractmethod
+    def minimise(self, design: np.ndarray, solver: LeastSquares, start: np.ndarray, eta: np.ndarray) -> Fit:
+        """Fit a small design, given the solver of its least-squares form."""
+
+    @abstractmethod
+    def _losses_without_each(self, design: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _ridge(self, design: np.ndarray) -> np.ndarray | float: ...
+
     @cached_property
     def null(self) -> Fit:
         """The fit without images."""
         return self.refit(np.empty((0, len(self.y))))
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return eta
-
-    def losses(self, eta: np.ndarray) -> np.ndarray:
-        return (self.y - eta) ** 2
-
     def residual(self, fit: Fit) -> np.ndarray:
         """Minus the loss gradient; zero for held-out subjects."""
         return self.sample.weights * (self.y - self.mean(fit.eta))
-
-    def deviance(self, loss: np.ndarray | float) -> np.ndarray:
-        """−2 log likelihood up to a constant. Losses under float32's rounding count as equal."""
-        return self.dof * np.log(np.maximum(loss, 1e-10 * self.null.loss) + 1e-300)
-
-    def dispersion(self, fit: Fit) -> float:
-        return fit.loss / self.dof
-
-    def quadratic(self, eta: np.ndarray) -> tuple[Sample, np.ndarray]:
-        """The least-squares problem that matches the likelihood around `eta`."""
-        return self.sample, self.y
-
-    def minimise(self, design: np.ndarray, solver: Solver, start: np.ndarray, eta: np.ndarray) -> Fit:
-        """Fit a small design, given the solver of its least-squares form."""
-        sample, response = self.quadratic(eta)
-        white = sample.whiten(design)
-        coef, converged = solver(white @ white.T, white @ sample.whiten(response), start)
-        score = coef @ design
-        gamma = sample.regress(response - score)
-        eta = score + sample.columns @ gamma
-        return Fit(coef, gamma, eta, float(self.sample.weights @ self.losses(eta)), converged)
 
     def refit(self, design: np.ndarray) -> Fit:
         """Fit a small design without the L1 penalty."""
@@ -133,10 +137,46 @@ class Gaussian:
             np.zeros(len(self.y)),
         )
 
+    def with_offset(self, score: np.ndarray) -> Fit:
+        """The unpenalised terms that go with a score whose weight is fixed at 1."""
+        return self.minimise(score[None], lambda gram, target, start: (start, True), np.ones(1), self.null.eta)
+
     def drop_one(self, design: np.ndarray) -> np.ndarray:
         """For each row of a small design, the square root of the deviance that is lost without it."""
         lost = self.deviance(self._losses_without_each(design)) - self.deviance(self.refit(design).loss)
         return np.sqrt(np.maximum(lost, 0))
+
+    def _step(self, design: np.ndarray, solver: LeastSquares, start: np.ndarray, eta: np.ndarray) -> Fit:
+        sample, response = self.quadratic(eta)
+        white = sample.whiten(design)
+        coef, converged = solver(white @ white.T, white @ sample.whiten(response), start)
+        score = coef @ design
+        gamma = sample.regress(response - score)
+        eta = score + sample.columns @ gamma
+        return Fit(coef, gamma, eta, float(self.sample.weights @ self.losses(eta)), converged)
+
+
+class Gaussian(Outcome):
+    """A continuous outcome."""
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return eta
+
+    def losses(self, eta: np.ndarray) -> np.ndarray:
+        return (self.y - eta) ** 2
+
+    def deviance(self, loss: np.ndarray | float) -> np.ndarray:
+        """Losses under float32's rounding count as equal."""
+        return self.dof * np.log(np.maximum(loss, 1e-10 * self.null.loss) + 1e-300)
+
+    def dispersion(self, fit: Fit) -> float:
+        return fit.loss / self.dof
+
+    def quadratic(self, eta: np.ndarray) -> tuple[Sample, np.ndarray]:
+        return self.sample, self.y
+
+    def minimise(self, design: np.ndarray, solver: LeastSquares, start: np.ndarray, eta: np.ndarray) -> Fit:
+        return self._step(design, solver, start, eta)
 
     def _losses_without_each(self, design: np.ndarray) -> np.ndarray:
         fit, white = self.refit(design), self.sample.whiten(design)
@@ -146,7 +186,7 @@ class Gaussian:
         return 0.0
 
 
-class Binomial(Gaussian):
+class Binomial(Outcome):
     """Two classes, coded 0 and 1: the same steps, iteratively reweighted."""
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -168,10 +208,10 @@ class Binomial(Gaussian):
         curvature = np.maximum(mean * (1 - mean), np.maximum(1e-4, np.abs(self.y - mean) / 8))
         return Sample(self.sample.weights * curvature, self.sample.covariates), eta + (self.y - mean) / curvature
 
-    def minimise(self, design: np.ndarray, solver: Solver, start: np.ndarray, eta: np.ndarray) -> Fit:
+    def minimise(self, design: np.ndarray, solver: LeastSquares, start: np.ndarray, eta: np.ndarray) -> Fit:
         before = np.inf
         for _ in range(_NEWTON_STEPS):
-            fit = super().minimise(design, solver, start, eta)
+            fit = self._step(design, solver, start, eta)
             if abs(before - fit.loss) < 1e-5 * self.n:
                 return fit
             start, eta, before = fit.coef, fit.eta, fit.loss
@@ -184,5 +224,4 @@ class Binomial(Gaussian):
         return np.diag(_LOGISTIC_PRIOR * np.square(self.sample.whiten(design)).sum(axis=1) / self.n)
 
 
-Outcome = Gaussian
 FAMILIES: dict[str, type[Outcome]] = {"gaussian": Gaussian, "binomial": Binomial}

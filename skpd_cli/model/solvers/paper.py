@@ -1,5 +1,6 @@
 """The paper's Algorithms 1 and 2 on one grid, tuned by its modified BIC."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import log, prod
 
@@ -7,9 +8,11 @@ import numpy as np
 
 from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.dictionary import fit_dictionary
+from skpd_cli.model.grid import Grid
 from skpd_cli.model.locations import Design, LocationSolver
 from skpd_cli.model.outcome import Fit, Outcome
 from skpd_cli.model.settings import Settings
+from skpd_cli.model.solvers.base import Solver
 from skpd_cli.model.terms import Solution, Step, Terms
 
 _KAPPA = 0.8
@@ -24,6 +27,18 @@ _TOLERANCE = 1e-3
 _NEAR = 32
 _SUBJECTS_A_NUMBER = 3
 """The BIC does not charge for dictionaries, so `rank="auto"` tries only those that the subjects can carry."""
+
+
+class PaperSolver(Solver):
+    def solve(self, grid: Grid, outcome: Outcome, moments: np.ndarray | None, whole_path: bool = False) -> Solution:
+        return _PaperFit(grid.blocks, outcome, self.settings, moments).solve()
+
+    def lambdas(self, solve: Callable[[], Solution]) -> tuple[float, ...]:
+        """This λ is absolute, so the candidates come from a fit to all the training subjects."""
+        return self.settings.lam or tuple(step.lam for step in solve().path)
+
+    def whole_blocks(self, grids: int) -> bool:
+        return True
 
 
 @dataclass(frozen=True)
@@ -45,7 +60,7 @@ class _Iterate:
     """The selected blocks, and those that came closest."""
 
 
-class PaperSolver:
+class _PaperFit:
     """`moments` is Σ yᵢ Xᵢ for each cell; None keeps the dictionary flat."""
 
     def __init__(self, blocks: Blocks, outcome: Outcome, settings: Settings, moments: np.ndarray | None) -> None:

@@ -1,20 +1,18 @@
 """The default solver on one grid: a falling λ for A, a dictionary step for B, until the criterion rests."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
-from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.dictionary import Dictionary, fit_dictionary
-from skpd_cli.model.locations import Design, LocationSolver
-from skpd_cli.model.outcome import Fit, Outcome, Sample
+from skpd_cli.model.grid import Grid, is_flat
+from skpd_cli.model.locations import LocationSolver
+from skpd_cli.model.outcome import Fit, Gaussian, Outcome
 from skpd_cli.model.rearrange import BlockGrid
 from skpd_cli.model.settings import AUTO_RANK, Settings
+from skpd_cli.model.solvers.base import FRACTIONS, Solver
 from skpd_cli.model.terms import Solution, Step, Terms
 
-FRACTIONS = tuple(float(fraction) for fraction in 0.8 ** np.arange(1, 31))
-"""λ as a share of the smallest λ that selects nothing."""
 PATIENCE = 3
 _ROUNDS = 30
 _MIN_GAIN = 2.0
@@ -24,34 +22,13 @@ _TEXTURED = 0.5
 """A dictionary whose evenness is under this is mostly texture."""
 
 
-class Grid:
-    """One block grid and one set of training subjects: all that permutations of the outcome share."""
+class PathSolver(Solver):
+    @property
+    def uses_cell_variances(self) -> bool:
+        return self.uses_moments
 
-    def __init__(self, blocks: Blocks, sample: Sample, cell_variances: np.ndarray) -> None:
-        self.blocks = blocks
-        self.sample = sample
-        self._cell_variances = cell_variances
-
-    @cached_property
-    def flat(self) -> Design:
-        return Design.standardised(self.blocks.flat, self.sample)
-
-    @cached_property
-    def contrast_gain(self) -> np.ndarray:
-        """1 / the spread of each block's cells around the block's own mean."""
-        blocks = self.blocks
-        along_flat = self.sample.variances(blocks.flat) * blocks.d / blocks.present.sum(axis=1)
-        spread = np.sqrt(np.maximum(blocks.arrange(self._cell_variances).sum(axis=1) - along_flat, 0))
-        return (self.flat.gain > 0) / np.maximum(spread, max(float(np.median(spread)), 1e-30))
-
-    def design(self, b: np.ndarray) -> Design:
-        parts = [
-            self.flat if _is_flat(column) else Design.standardised(self.blocks.project(column[:, None]), self.sample)
-            for column in b.T
-        ]
-        if len(parts) == 1:
-            return parts[0]
-        return Design(np.concatenate([p.values for p in parts]), np.concatenate([p.gain for p in parts]))
+    def solve(self, grid: Grid, outcome: Outcome, moments: np.ndarray | None, whole_path: bool = False) -> Solution:
+        return PathFit(grid, outcome, self.settings, moments).solve(whole_path)
 
 
 @dataclass(frozen=True)
@@ -63,7 +40,7 @@ class _State:
     path: list[Step] = field(default_factory=list)
 
 
-class PathSolver:
+class PathFit:
     """One grid's fit.
 
     `moments` is Σ rᵢ Xᵢ for each cell, r being the residual without images; None keeps the dictionary flat.
@@ -122,7 +99,7 @@ class PathSolver:
             if not state.terms.rank or self.moments is None:
                 return best or state
             dictionary = fit_dictionary(self.settings.dictionary, self.blocks, state.terms, self.outcome, state.fit.eta)
-            if state.terms.rank == 1 and _is_flat(b[:, 0]) and not dictionary.charge:
+            if state.terms.rank == 1 and is_flat(b[:, 0]) and not dictionary.charge:
                 return state if best is None or state.criterion < best.criterion else best
             state = self._with_dictionary(state, dictionary)
             gain = np.inf if best is None else best.criterion - state.criterion
@@ -202,7 +179,7 @@ class PathSolver:
         outcome = self.outcome
         if state.terms.rank:
             sample, response = outcome.quadratic(state.fit.eta)
-            outcome = Outcome(response - state.fit.eta, sample)
+            outcome = Gaussian(response - state.fit.eta, sample)
         dictionary = fit_dictionary(self.settings.dictionary, blocks, terms, outcome, outcome.null.eta)
         if bar < np.inf and (
             not dictionary.charge or dictionary.deviance(outcome) - self.null_deviance + self._cost(terms) >= bar
@@ -210,10 +187,6 @@ class PathSolver:
             return None
         b = dictionary.b if dictionary.charge else matrix[top].T @ weights[:, None]
         return b / np.linalg.norm(b)
-
-
-def _is_flat(b: np.ndarray) -> bool:
-    return bool(b[0] > 0 and np.ptp(b) <= 1e-12 * b[0])
 
 
 def _evenness(b: np.ndarray, grid: BlockGrid) -> float:

@@ -10,10 +10,12 @@ import numpy as np
 
 from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.dictionary import smooth_basis, solve_dictionary
+from skpd_cli.model.grid import Grid
 from skpd_cli.model.locations import Design, LocationSolver
-from skpd_cli.model.outcome import Fit, Gaussian, Sample
-from skpd_cli.model.path import PATIENCE, Grid, PathSolver
+from skpd_cli.model.outcome import Fit, Gaussian, Outcome, Sample
 from skpd_cli.model.settings import Settings
+from skpd_cli.model.solvers.base import Solver
+from skpd_cli.model.solvers.path import PATIENCE, PathFit
 from skpd_cli.model.terms import Solution, Step, Terms, activate
 
 _VALIDATION_SHARE = 0.2
@@ -42,16 +44,23 @@ def _beats(losses: np.ndarray, others: np.ndarray, errors: float) -> bool:
     return bool(gain.mean() > max(0.01 * others.mean(), errors * gain.std() / np.sqrt(len(gain))))
 
 
-def leading_grid(solutions: Sequence[Solution]) -> int | None:
-    """The grid that predicts far better alone than the mean of all does, if there is one.
+class NonlinearSolver(Solver):
+    linear = False
+    uses_cell_variances = True
 
-    A nonlinear effect that follows one grid's blocks cannot be assembled from the blocks of the others.
-    """
-    errors = np.array([solution.held_errors for solution in solutions if solution.held_errors is not None])
-    if len(errors) < 2:
-        return None
-    best = int(np.square(errors).mean(axis=1).argmin())
-    return best if _beats(errors[best] ** 2 / _LEAD, errors.mean(axis=0) ** 2, 2) else None
+    def solve(self, grid: Grid, outcome: Outcome, moments: np.ndarray | None, whole_path: bool = False) -> Solution:
+        return _NonlinearFit(grid, outcome, self.settings).solve()
+
+    def whole_blocks(self, grids: int) -> bool:
+        return grids == 1 or self.settings.preset == "paper"
+
+    def leading_grid(self, solutions: Sequence[Solution]) -> int | None:
+        """A nonlinear effect that follows one grid's blocks cannot be assembled from the blocks of the others."""
+        errors = np.array([solution.held_errors for solution in solutions if solution.held_errors is not None])
+        if len(errors) < 2:
+            return None
+        best = int(np.square(errors).mean(axis=1).argmin())
+        return best if _beats(errors[best] ** 2 / _LEAD, errors.mean(axis=0) ** 2, 2) else None
 
 
 @dataclass(frozen=True)
@@ -63,8 +72,8 @@ class _State:
     converged: bool = True
 
 
-class NonlinearSolver:
-    def __init__(self, grid: Grid, outcome: Gaussian, settings: Settings) -> None:
+class _NonlinearFit:
+    def __init__(self, grid: Grid, outcome: Outcome, settings: Settings) -> None:
         self.grid = grid
         self.blocks: Blocks = grid.blocks
         self.outcome = outcome
@@ -100,7 +109,7 @@ class NonlinearSolver:
         blocks, inner = self.blocks, self.inner
         linear = replace(self.settings, rank=1, lam=())
         moments = blocks.cells.values @ inner.residual(inner.null).astype(np.float32) if blocks.d > 1 else None
-        return PathSolver(self.grid, inner, linear, moments).solve().terms
+        return PathFit(self.grid, inner, linear, moments).solve().terms
 
     def _start(self, terms: Terms) -> np.ndarray:
         """The linear fit's dictionary, its negative, then random smooth shapes; responses have spread 1."""
@@ -133,7 +142,7 @@ class NonlinearSolver:
         assert best is not None
         return path, *best
 
-    def _round(self, b: np.ndarray, lam: float, outcome: Gaussian, steps: int) -> _State:
+    def _round(self, b: np.ndarray, lam: float, outcome: Outcome, steps: int) -> _State:
         """Select blocks at `lam`, move the filters, and refit the weights without the penalty."""
         blocks, sample = self.blocks, outcome.sample
         share = (sample.weights / sample.n).astype(np.float32)
@@ -158,9 +167,7 @@ class NonlinearSolver:
         a[chosen] = fit.coef
         return _State(b, Terms(terms.blocks, a, moved, -centres @ moved), fit, converged and solver.fit.converged)
 
-    def _move_filters(
-        self, terms: Terms, patches: np.ndarray, outcome: Gaussian, steps: int
-    ) -> tuple[np.ndarray, bool]:
+    def _move_filters(self, terms: Terms, patches: np.ndarray, outcome: Outcome, steps: int) -> tuple[np.ndarray, bool]:
         """Each step heads for the dictionary of the linearised model, as far as the true loss keeps falling."""
         activation, sample = self.settings.activation, outcome.sample
 

@@ -1,0 +1,43 @@
+"""One block grid under one set of training subjects."""
+
+from functools import cached_property
+
+import numpy as np
+
+from skpd_cli.model.blocks import Blocks
+from skpd_cli.model.locations import Design
+from skpd_cli.model.outcome import Sample
+
+
+class Grid:
+    """All that permutations of the outcome share."""
+
+    def __init__(self, blocks: Blocks, sample: Sample, cell_variances: np.ndarray) -> None:
+        self.blocks = blocks
+        self.sample = sample
+        self._cell_variances = cell_variances
+
+    @cached_property
+    def flat(self) -> Design:
+        return Design.standardised(self.blocks.flat, self.sample)
+
+    @cached_property
+    def contrast_gain(self) -> np.ndarray:
+        """1 / the spread of each block's cells around the block's own mean."""
+        blocks = self.blocks
+        along_flat = self.sample.variances(blocks.flat) * blocks.d / blocks.present.sum(axis=1)
+        spread = np.sqrt(np.maximum(blocks.arrange(self._cell_variances).sum(axis=1) - along_flat, 0))
+        return (self.flat.gain > 0) / np.maximum(spread, max(float(np.median(spread)), 1e-30))
+
+    def design(self, b: np.ndarray) -> Design:
+        parts = [
+            self.flat if is_flat(column) else Design.standardised(self.blocks.project(column[:, None]), self.sample)
+            for column in b.T
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return Design(np.concatenate([p.values for p in parts]), np.concatenate([p.gain for p in parts]))
+
+
+def is_flat(b: np.ndarray) -> bool:
+    return bool(b[0] > 0 and np.ptp(b) <= 1e-12 * b[0])
