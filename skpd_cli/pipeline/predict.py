@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import Image, open_images, open_stack, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.sources import find_images, image_stem
-from skpd_cli.cohort.ingest import Reader
 from skpd_cli.cohort.store import Cohort
 from skpd_cli.cohort.study import NO_IMAGE, Pairing, report_exclusions
 from skpd_cli.cohort.tables.table import read_table

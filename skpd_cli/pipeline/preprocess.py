@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.cohort import store
+from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
 from skpd_cli.cohort.images.recipe import NORMALIZATIONS
 from skpd_cli.cohort.images.sources import find_images
-from skpd_cli.cohort.ingest import Reader, ingest
+from skpd_cli.cohort.ingest import ingest
 from skpd_cli.cohort.matching import listed_images
 from skpd_cli.cohort.quality import FLAG_TEXT, flag_subjects
 from skpd_cli.cohort.store import Cohort
