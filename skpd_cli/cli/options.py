@@ -128,7 +128,7 @@ def input_options(
     ] = None,
     mask: Annotated[Path | None, option("FILE", "Use only the voxels inside this mask.")] = None,
     normalize: Annotated[
-        str | None, option("none|mean|zscore", "Rescale each image by its non-zero voxels.  [default: none]")
+        str | None, option("none|max|mean|zscore", "Put every image on one scale.  [default: none]")
     ] = None,
     adjust: Annotated[
         str | None,

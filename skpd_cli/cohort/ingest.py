@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,8 +11,9 @@ from isal.isal_zlib import crc32
 
 from skpd_cli.cohort import store
 from skpd_cli.cohort.images.pieces import Reader
-from skpd_cli.cohort.images.reader import open_image
+from skpd_cli.cohort.images.reader import open_image, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Piece, Recipe, cut
+from skpd_cli.cohort.images.scales import Level
 from skpd_cli.cohort.images.space import Box, Space, union
 from skpd_cli.model.cells import pool
 from skpd_cli.model.rearrange import Shape
@@ -29,13 +30,13 @@ class _OutsideBoxError(Exception):
 
 @dataclass(frozen=True)
 class Stored:
-    """For each subject: a checksum, the sum of its absolute values, and its count of NaN or infinite voxels."""
+    """For each subject: a checksum, the sum of its absolute values, its count of NaN or infinite voxels, its level."""
 
     recipe: Recipe
     cell: Shape
     mean: np.ndarray
     support: np.ndarray
-    records: list[tuple[int, float, int]]
+    records: list[tuple[int, float, int, Level]]
 
 
 def ingest(
@@ -71,6 +72,7 @@ def _read_mask(path: Path | None, reader: Reader) -> Piece | None:
         return None
     if reader.spatial:
         image = open_image(path)
+        warn_of_doubts([image])
         values, affine = image.read(), image.affine
     else:
         try:
@@ -116,19 +118,19 @@ def _fill(reader: Reader, folder: Path, recipe: Recipe, box: Box | None, prepare
         ExitStack() as workers,  # they stop before their files close
     ):
 
-        def work(index: int) -> tuple[np.ndarray, tuple[int, float, int]]:
+        def work(index: int) -> tuple[np.ndarray, tuple[int, float, int, Level]]:
             # The journal is only a hint: what it lists is used if the stored bytes still match.
             if index in finished and crc32(images[index]) == finished[index][0]:
-                image, not_finite = np.array(images[index]), finished[index][1]
+                image, (_, not_finite, level) = np.array(images[index]), finished[index]
             else:
                 piece = reader.piece(index)
                 own = None if box is None or reader.lattice is None else piece.box_in(reader.lattice)
                 if box is not None and own is not None and (union([box, own]) != box).any():
                     raise _OutsideBoxError
-                image, not_finite = recipe.apply(piece, reader.images[index].name), piece.not_finite
+                image, not_finite, level = recipe.apply(piece, reader.images[index].name), piece.not_finite, piece.level
                 _write_row(image_file.fileno(), images.offset, index, image)
             _write_row(pooled_file.fileno(), pooled.offset, index, pool(image, cell))
-            return image, (crc32(image), float(np.abs(image).sum()), not_finite)
+            return image, (crc32(image), float(np.abs(image).sum()), not_finite, level)
 
         for index, (image, record) in enumerate(workers.enter_context(closing(reader.each(work, range(n))))):
             if index == 0:
@@ -136,7 +138,7 @@ def _fill(reader: Reader, folder: Path, recipe: Recipe, box: Box | None, prepare
             mean += image
             support |= image != first
             records.append(record)
-            journal.write(f"{index} {record[0]} {record[2]} .\n")
+            journal.write(f"{index} {record[0]} {record[2]} {' '.join(map(repr, record[3]))} .\n")
             advance(1)
         os.fsync(image_file.fileno())
     if not support.any():
@@ -154,7 +156,10 @@ def _write_row(descriptor: int, offset: int, index: int, values: np.ndarray) -> 
         rest, position = rest[written:], position + written
 
 
-def _finished(journal: Path) -> dict[int, tuple[int, int]]:
-    lines = (line.split() for line in journal.read_text(errors="replace").splitlines())
-    whole = (words for words in lines if len(words) == 4 and "".join(words[:3]).isdigit())
-    return {int(words[0]): (int(words[1]), int(words[2])) for words in whole}
+def _finished(journal: Path) -> dict[int, tuple[int, int, Level]]:
+    finished = {}
+    for line in journal.read_text(errors="replace").splitlines():
+        with suppress(ValueError):  # a line that a kill cut short
+            index, checksum, not_finite, typical, peak, balance, _ = line.split()
+            finished[int(index)] = int(checksum), int(not_finite), Level(float(typical), float(peak), float(balance))
+    return finished

@@ -5,13 +5,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skpd_cli.cohort.images.recipe import Piece
+from skpd_cli.cohort.images.scales import Level, level_of, unlike_fit
 from skpd_cli.cohort.ingest import Stored
+from skpd_cli.cohort.store import Cohort
+from skpd_cli.system.errors import InputError
+from skpd_cli.system.progress import log
+
+_SAMPLED_IMAGES = 32
 
 
 def flag_subjects(ids: Sequence[str], stored: Stored, cells: np.ndarray) -> dict[str, list[str]]:
     """Each kind of doubt, with the subjects that it concerns. `cells` is (cells, n), centred."""
     twins = defaultdict(list)
-    for id, (checksum, total, _) in zip(ids, stored.records, strict=True):
+    for id, (checksum, total, *_) in zip(ids, stored.records, strict=True):
         twins[checksum, total].append(id)
     squares = np.zeros(len(ids))
     for start in range(0, len(cells), 256):
@@ -37,3 +44,40 @@ FLAG_TEXT = {
     "identical": "Identical images",
     "far": "Images far from the cohort mean",
 }
+
+
+class ScaleCheck:
+    """Compares the scale of new images with a stored cohort's."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        self._cohort = cohort
+        self._recorded = cohort.summary.get("levels")
+        self._own: dict[int, Level] = {}
+        self._blurred: dict[int, Level] = {}
+
+    def add(self, index: int, piece: Piece, image: np.ndarray) -> None:
+        """`image` is the piece on the analysis grid."""
+        self._own[index] = piece.level
+        if self._recorded is None:
+            self._blurred[index] = level_of(image)
+
+    def warn(self, names: Sequence[str]) -> None:
+        if self._cohort.recipe.normalize != "none":
+            return
+        own = [self._own[k] for k in range(len(names))]
+        if self._recorded is None:
+            doubt = unlike_fit(names, own, self._stored_levels(), [self._blurred[k] for k in range(len(names))])
+        else:
+            doubt = unlike_fit(names, own, [Level(*row) for row in self._recorded])
+        if doubt:
+            log.warning(doubt)
+
+    def _stored_levels(self) -> list[Level]:
+        """For a cohort that has no record of its files' levels."""
+        try:
+            images = self._cohort.images
+        except InputError:
+            # Predicting needs no stored images. Their mean is as bright as they are, or for lesions far fainter.
+            mean = level_of(self._cohort.summary["mean"])
+            return [mean, mean._replace(typical=8 * mean.peak)]
+        return [level_of(image) for image in images[:: max(1, len(images) // _SAMPLED_IMAGES)]]

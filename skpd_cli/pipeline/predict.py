@@ -8,8 +8,8 @@ import numpy as np
 
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import Image, open_images, open_stack, warn_of_doubts
-from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.sources import find_images, image_stem
+from skpd_cli.cohort.quality import ScaleCheck
 from skpd_cli.cohort.store import Cohort
 from skpd_cli.cohort.study import NO_IMAGE, Pairing, report_exclusions
 from skpd_cli.cohort.tables.table import read_table
@@ -55,7 +55,7 @@ def predict(
         opened = (open_stack(paths[0]) if len(paths) == 1 else None) or open_images(paths)
         ids = [image_stem(image.path.name) if image.volume is None else str(image.volume + 1) for image in opened]
         covariates = np.empty((len(opened), 0))
-    eta = _scores(cohort.recipe, model, opened, jobs) + covariates @ model.covariate_coef
+    eta = _scores(cohort, model, opened, jobs) + covariates @ model.covariate_coef
     rows = [
         {"id": id, "file": image.name, "prediction": float(value)}
         for id, image, value in zip(ids, opened, eta, strict=True)
@@ -86,8 +86,8 @@ def _pair(
     )
 
 
-def _scores(recipe: Recipe, model: Model, images: Sequence[Image], jobs: int) -> np.ndarray:
-    first = images[0]
+def _scores(cohort: Cohort, model: Model, images: Sequence[Image], jobs: int) -> np.ndarray:
+    first, recipe, scales = images[0], cohort.recipe, ScaleCheck(cohort)
     if recipe.spatial != (first.affine is not None) or (not recipe.spatial and first.shape != recipe.source.shape):
         wanted = (
             "image files in the same space"
@@ -102,6 +102,7 @@ def _scores(recipe: Recipe, model: Model, images: Sequence[Image], jobs: int) ->
     def score(index: int) -> tuple[float, bool, int]:
         piece = reader.piece(index)
         image = recipe.apply(piece, images[index].name)
+        scales.add(index, piece, image)
         return model.score(image), bool(image.any()), piece.not_finite
 
     results = []
@@ -109,6 +110,7 @@ def _scores(recipe: Recipe, model: Model, images: Sequence[Image], jobs: int) ->
         for result in reader.each(score, range(len(images))):
             results.append(result)
             advance(1)
+    scales.warn([image.name for image in images])
     if empty := [image.name for image, result in zip(images, results, strict=True) if not result[1]]:
         log.warning("Empty on the analysis grid; are they in the fit's space? %s", some(empty))
     if not_finite := sum(result[2] for result in results):

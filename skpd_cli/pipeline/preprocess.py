@@ -13,6 +13,7 @@ from skpd_cli.cohort import store
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
 from skpd_cli.cohort.images.recipe import NORMALIZATIONS
+from skpd_cli.cohort.images.scales import mixed_scales
 from skpd_cli.cohort.images.sources import find_images
 from skpd_cli.cohort.ingest import ingest
 from skpd_cli.cohort.matching import listed_images
@@ -91,6 +92,8 @@ def preprocess(
     if old is not None and same_images and _intact(old):
         check(study, old.recipe.target.shape)
         log.info("Reusing the images stored in %s.", run.cohort)
+        for note in old.info["notes"]:
+            log.warning(note)
         stored = {name: old.info[name] for name in (*old.recipe.to_json(), "images_digest", "flags", "notes")}
         if not same:
             run.clear_fit()
@@ -224,8 +227,12 @@ def _store_images(
     if affected := [record[2] for record in stored.records if record[2]]:
         notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
         log.warning(notes[-1])
+    levels = [record[3] for record in stored.records]
+    if normalize == "none" and (doubt := mixed_scales(study.ids, levels)):
+        notes.append(doubt)
+        log.warning(doubt)
     extra = {} if stored.recipe.mask is None else {"mask": stored.recipe.mask}
-    write_arrays(folder / store.SUMMARY, mean=stored.mean, support=stored.support, **extra)
+    write_arrays(folder / store.SUMMARY, mean=stored.mean, support=stored.support, levels=np.array(levels), **extra)
     cells = np.load(folder / store.cells_name(stored.cell), mmap_mode="r")
     return stored.recipe.to_json() | {
         "images_digest": fingerprint([record[0] for record in stored.records]),

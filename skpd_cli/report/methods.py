@@ -49,6 +49,7 @@ def _data(cohort: Document, fit: Document) -> list[str]:
         else f"resampled from {_size(source['shape'])} to {_size(grid['shape'])} voxels by volume-weighted averaging"
     )
     scaling = {
+        "max": " Each was first divided by its largest absolute value.",
         "mean": " Each was divided by the mean of its non-zero voxels.",
         "zscore": " The non-zero voxels of each were z-scored.",
     }

@@ -1,14 +1,15 @@
 """The way from one subject's file to the analysis grid. `predict` sends new images the same way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.images.scales import Level, level_of, measure
 from skpd_cli.cohort.images.space import Box, Space, apply_weights, area_weights, nonzero_box, resample, window
 from skpd_cli.system.errors import InputError
 
-NORMALIZATIONS = ("none", "mean", "zscore")
+NORMALIZATIONS = ("none", "max", "mean", "zscore")
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Piece:
     values: np.ndarray | None
     space: Space | None
     not_finite: int
+    level: Level
 
     def box_in(self, lattice: Space) -> Box | None:
         return None if self.space is None else self.space.box_in(self.space.box, lattice)
@@ -25,30 +27,29 @@ class Piece:
 
 def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) -> Piece:
     """Turn an image upright, crop it, and set NaN and infinity to zero."""
-    space, not_finite = None, 0
+    space = None
     if affine is not None and lattice is not None:
         own = Space(values.shape, affine)
         box = nonzero_box(values)
         if box is None:
-            return Piece(None, None, 0)
+            return Piece(None, None, 0, Level())
         # An image on the common grid is put exactly on it, whatever rounding its header holds.
         exact = lattice if own.upright().same_as(lattice) else own.upright()
         space = exact.crop(own.box_in(box, own.upright()))
         values = own.crop(box).turn_upright(values[window(box)])
     with np.errstate(over="ignore"):
         values = values.astype(np.float32, order="K")
-    if not (np.isfinite(values.min()) and np.isfinite(values.max())):
-        bad = ~np.isfinite(values)
-        not_finite = int(bad.sum())
-        values[bad] = 0
-        if space is not None:
-            box = nonzero_box(values)
-            return (
-                Piece(None, None, not_finite)
-                if box is None
-                else Piece(values[window(box)], space.crop(box), not_finite)
-            )
-    return Piece(values, space, not_finite)
+    low, high = values.min(), values.max()
+    if np.isfinite(low) and np.isfinite(high):
+        return Piece(values, space, 0, measure(values, low, high))
+    bad = ~np.isfinite(values)
+    values[bad] = 0
+    if space is not None:
+        box = nonzero_box(values)
+        if box is None:
+            return Piece(None, None, int(bad.sum()), Level())
+        values, space = values[window(box)], space.crop(box)
+    return Piece(values, space, int(bad.sum()), level_of(values))
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,13 @@ class Recipe:
         )
 
     def apply(self, piece: Piece, name: str) -> np.ndarray:
+        if self.normalize == "max" and piece.values is not None and piece.level.peak:
+            # Before resampling, which turns a mask's edge, and all of a small lesion, into fractions.
+            piece = replace(piece, values=piece.values / piece.level.peak)
         image = self.place(piece)
         if self.mask is not None:
             image = image * self.mask
-        if self.normalize == "none" or not image.any():
+        if self.normalize in ("none", "max") or not image.any():
             return image
         inside = image != 0
         values = image[inside].astype(np.float64)
