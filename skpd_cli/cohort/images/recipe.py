@@ -37,9 +37,10 @@ def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) ->
         exact = lattice if own.upright().same_as(lattice) else own.upright()
         space = exact.crop(own.box_in(box, own.upright()))
         values = own.crop(box).turn_upright(values[window(box)])
+    unsigned = values.dtype.kind in "bu"
     with np.errstate(over="ignore"):
         values = values.astype(np.float32, order="K")
-    low, high = values.min(), values.max()
+    low, high = 0 if unsigned else values.min(), values.max()
     if np.isfinite(low) and np.isfinite(high):
         return Piece(values, space, 0, measure(values, low, high))
     bad = ~np.isfinite(values)

@@ -1,6 +1,7 @@
 """The scale of each image's values, and images whose scale is not the others'."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ _LEAST_TIGHT_RATIO = 1.9
 _SPREADS = 6
 """Standard deviations, of the log of the typical value, that lie between two scales."""
 _TIGHT_SPREADS = 15
+_FULL = 0.999
 
 
 class Level(NamedTuple):
@@ -27,7 +29,7 @@ class Level(NamedTuple):
 
     @property
     def is_mask(self) -> bool:
-        return self.typical > 0.999 * self.peak
+        return self.typical > _FULL * self.peak
 
 
 def measure(values: np.ndarray, low: float, high: float) -> Level:
@@ -42,6 +44,9 @@ def measure(values: np.ndarray, low: float, high: float) -> Level:
     in_memory_order = np.flip(values, tuple(axis for axis, stride in enumerate(values.strides) if stride < 0))
     in_memory_order = in_memory_order.transpose(np.argsort([-abs(stride) for stride in values.strides]))
     planes = in_memory_order.reshape(len(in_memory_order), -1)
+    # A few planes of a large image will do, unless they miss its bright part.
+    if (step := min(len(planes) // 12, planes.size >> 17)) > 1 and planes[::step].max() > peak / 4:
+        planes = planes[::step]
     unit = 1.0 if 1e-12 < peak < 1e12 else peak  # beyond these, squares leave the range of float32
     if unit != 1:
         planes = planes / unit
@@ -49,7 +54,8 @@ def measure(values: np.ndarray, low: float, high: float) -> Level:
     sums = planes @ ones
     mass = np.abs(planes) @ ones if low < 0 else sums
     filled = mass > 0
-    sizes = np.einsum("ij,ij->i", planes, planes)[filled] / mass[filled]
+    squares = (planes[:, None, :] @ planes[:, :, None]).ravel()
+    sizes = squares[filled] / mass[filled]
     order = np.argsort(sizes)
     running = np.cumsum(mass[filled][order], dtype=np.float64)
     typical = sizes[order][np.searchsorted(running, running[-1] / 2)]
@@ -63,35 +69,50 @@ def level_of(values: np.ndarray) -> Level:
 def scale_groups(levels: Sequence[Level]) -> list[list[int]]:
     """The images of each scale, lowest scale first. Empty images have none."""
     order = sorted((k for k, level in enumerate(levels) if level.typical), key=lambda k: levels[k].typical)
-    logs = np.log([levels[k].typical for k in order])
-    masks = np.array([levels[k].is_mask for k in order])
-    return [sorted(group.tolist()) for group in np.split(np.array(order, int), _cuts(logs, masks))]
+    typical, peak = np.array([levels[k][:2] for k in order]).reshape(-1, 2).T
+    logs, fullness = np.log(typical), typical / peak
+    for cuts in _candidate_cuts(logs):
+        groups = [_Group(*parts) for parts in zip(np.split(logs, cuts), np.split(fullness, cuts), strict=True)]
+        if all(_apart(low, high) for low, high in pairwise(groups)):
+            return [sorted(group.tolist()) for group in np.split(np.array(order), cuts)]
+    return [sorted(order)]
 
 
-def _cuts(logs: np.ndarray, masks: np.ndarray) -> list[int]:
-    """Where sorted values fall into separate scales: the fewest of the widest gaps that leave them all apart."""
+class _Group(NamedTuple):
+    logs: np.ndarray
+    """Of each image's typical value."""
+    fullness: np.ndarray
+    """Its typical value over its peak, which no change of scale alters."""
+
+
+def _candidate_cuts(logs: np.ndarray) -> Iterator[list[int]]:
+    """Ways to split sorted values: at the four widest gaps, then at fewer."""
+    if len(logs) < 2:
+        return
     widest = np.argsort(-np.diff(logs), kind="stable")[:4] + 1
-    found: list[int] = []
-    for count in range(1, len(widest) + 1):
-        cuts = sorted(widest[:count].tolist())
-        groups, kinds = np.split(logs, cuts), np.split(masks, cuts)
-        if all(_apart(groups[k], groups[k + 1], all(kinds[k]) and all(kinds[k + 1])) for k in range(count)):
-            found = cuts
-    if found or len(logs) < 2:
-        return found
+    for count in range(len(widest), 0, -1):
+        yield sorted(widest[:count].tolist())
     # Scales with long tails touch and leave no gap. Otsu's threshold still finds the two heaps.
     below = np.arange(1, len(logs))
-    cut = int(np.argmax(np.cumsum(logs - logs.mean())[:-1] ** 2 / (below * below[::-1]))) + 1
-    return [cut] if _apart(logs[:cut], logs[cut:], masks=False) else []
+    yield [int(np.argmax(np.cumsum(logs - logs.mean())[:-1] ** 2 / (below * below[::-1]))) + 1]
 
 
-def _apart(low: np.ndarray, high: np.ndarray, masks: bool) -> bool:
-    distance, spread = np.median(high) - np.median(low), max(low.std(), high.std())
+def _apart(low: _Group, high: _Group) -> bool:
+    distance, spread = np.median(high.logs) - np.median(low.logs), max(low.logs.std(), high.logs.std())
+    if _smoothed_specks(low, high):
+        return False
     if distance >= np.log(_LEAST_RATIO):
         return bool(distance > _SPREADS * spread)
     # As between percent and 0 to 255. One image that is a little brighter than the rest is no second scale.
-    established = masks or min(len(low), len(high)) >= 5
+    established = min(*low.fullness, *high.fullness) > _FULL or min(len(low.logs), len(high.logs)) >= 5
     return bool(established and distance >= np.log(_LEAST_TIGHT_RATIO) and distance > _TIGHT_SPREADS * spread)
+
+
+def _smoothed_specks(low: _Group, high: _Group) -> bool:
+    """Smoothing leaves the smallest lesions faint, with the kernel's profile (fullness near 0.45) and no plateau."""
+    like_the_kernel = 0.25 < np.median(low.fullness) < 0.6 and np.percentile(high.fullness, 75) > low.fullness.max()
+    graded = high.logs.std() > 0.1 and np.ptp(high.fullness) > 0.1
+    return bool(like_the_kernel and graded and 3 * len(low.logs) < len(high.logs))
 
 
 def mixed_scales(names: Sequence[str], levels: Sequence[Level]) -> str | None:
