@@ -1,13 +1,16 @@
 """A cohort's images as pieces on their common lattice, read in parallel."""
 
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from skpd_cli.cohort.images.reader import BadImageError, Image, refuse
+from skpd_cli.cohort.images.headers import field_of_view
+from skpd_cli.cohort.images.reader import Image, refuse
 from skpd_cli.cohort.images.recipe import Piece, cut
 from skpd_cli.cohort.images.space import Box, Space, commonest, union
+from skpd_cli.cohort.images.streams import BadImageError
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.parallel import thread_map
 from skpd_cli.system.progress import log, progress
@@ -24,7 +27,7 @@ class Reader:
     """Images as pieces on their common lattice."""
 
     def __init__(self, images: Sequence[Image], jobs: int, source: Space | None = None) -> None:
-        self.images = images
+        self.images = images = images if source is None else [_in_units_of(source, image) for image in images]
         first = images[0]
         self.spatial = first.affine is not None
         # The volumes of one compressed file can only be read in turn.
@@ -102,3 +105,13 @@ class Reader:
             return self.whole_box()
         limits = union([self.lattice.box, *boxes])
         return np.clip(union(boxes) + np.array([[-margin], [margin]]), limits[0], limits[1])
+
+
+def _in_units_of(source: Space, image: Image) -> Image:
+    """A stored grid may be in its files' own metres or microns. Files like those must not be converted for it."""
+    header = image.header
+    if header is None or header.to_mm == 1:
+        return image
+    unconverted = np.diag([*[1 / header.to_mm] * 3, 1]) @ header.affine
+    ratio = field_of_view(image.shape, unconverted) / field_of_view(source.shape, source.affine)
+    return replace(image, header=replace(header, affine=unconverted)) if 0.1 < ratio < 10 else image

@@ -2,23 +2,21 @@
 
 import glob
 import os
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+from skpd_cli.cohort.images.headers import files_of
 from skpd_cli.cohort.tables.file import decode, read_content
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.progress import log
 
 IMAGE_SUFFIXES = (
-    ".nii.gz",
-    ".nii.bz2",
-    ".nii",
-    ".hdr.gz",
-    ".img.gz",
-    ".hdr",
-    ".img",
+    *(kind + packing for kind in (".nii", ".hdr", ".img") for packing in (".gz", ".bz2", "")),
     ".mgz",
     ".mgh",
+    ".voi",
     ".npy",
     ".gii",
 )
@@ -39,16 +37,18 @@ def find_images(images: Sequence[str | Path], listing: Path | None = None) -> li
     if listing is not None:
         lines = [line.strip() for line in decode(read_content(listing), listing).splitlines()]
         entries += [_listed(line.strip('"'), listing) for line in lines if line and not line.startswith("#")]
-    found = {entry: _expand(entry) for entry in entries}
+    if litter := [entry for entry in entries if _is_litter(entry)]:
+        log.info("Passed over %s of macOS: %s", plural(len(litter), "side file"), some(litter, 3))
+    found = {entry: _expand(entry) for entry in entries if not _is_litter(entry)}
     if absent := [entry for entry, names in found.items() if not names]:
         raise InputError(f"No image found at: {some(absent, 50)}. Check the path, or the pattern.")
     names = {os.path.abspath(name) for group in found.values() for name in group}  # noqa: PTH100
     if companions := sorted(name for name in names if name.lower().endswith(_COMPANIONS)):
         log.info("Passed over %s, not images: %s", plural(len(companions), "file"), some(companions, 3))
-    names -= {
-        *companions,
-        *(".img".join(name.rsplit(".hdr", 1)) for name in names if name.endswith((".hdr", ".hdr.gz"))),
-    }
+    names -= set(companions)
+    # A pair goes by its header's name.
+    pairs = (files_of(Path(name)) for name in names)
+    names -= {str(voxels) for header, voxels in pairs if header != voxels and str(header) in names}
     if not names:
         raise InputError("No images were given. Use --images, or --images-from for a file that lists them.")
     return [Path(name) for name in sorted(names)]
@@ -63,11 +63,34 @@ def _listed(line: str, listing: Path) -> str:
 def _expand(entry: str) -> list[str]:
     if not os.path.lexists(entry):
         matches = glob.glob(os.path.expanduser(entry), recursive=True)  # noqa: PTH111, PTH207
-        return [name for match in matches for name in _expand(match)]
+        return [name for match in matches if not _is_litter(match) for name in _expand(match)]
     if not entry or not Path(entry).is_dir():
         return [entry]
     for pattern in ("*", "**/*"):
         inside = [str(p) for p in Path(entry).glob(pattern) if is_image_name(p.name) and not p.name.startswith(".")]
-        if inside:
+        if inside := [name for name in inside if not _is_litter(name)]:
             break
-    return inside
+    return _without_converted_drawings(inside)
+
+
+def _is_litter(name: str) -> bool:
+    """What macOS leaves beside files on other file systems and in archives."""
+    path = Path(name)
+    return path.name.startswith("._") or path.name == ".DS_Store" or "__MACOSX" in path.parts
+
+
+def _without_converted_drawings(names: list[str]) -> list[str]:
+    """A folder often keeps the drawing `sub-1.voi` beside `sub-1.nii` or `wsub-1.nii`, which was made from it."""
+    drawings = {name for name in names if name.lower().endswith(".voi")}
+    stems = defaultdict(list)
+    for path in (Path(name) for name in names if name not in drawings):
+        stems[path.parent].append(image_stem(path.name))
+    converted = {
+        name
+        for name in drawings
+        if re.search(rf"(?<!\d){re.escape(Path(name).stem)}(?!\d)", "/".join(stems[Path(name).parent]))
+    }
+    if converted:
+        count = plural(len(converted), ".voi drawing")
+        log.info("Passed over %s with an image of the same name: %s", count, some(sorted(converted), 3))
+    return [name for name in names if name not in converted]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort.images.reader import open_image
+from skpd_cli.cohort.images.reader import open_image, warn_of_doubts
 from skpd_cli.cohort.images.space import Space, resample
 
 _LEAST_MM = 30
@@ -14,6 +14,7 @@ _LEAST_MM = 30
 def read_volume(path: Path) -> tuple[np.ndarray, Space]:
     image = open_image(path)
     assert image.affine is not None
+    warn_of_doubts([image])
     return np.nan_to_num(image.read().astype(np.float32)), Space(image.shape, image.affine)
 
 
