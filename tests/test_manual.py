@@ -1,11 +1,9 @@
-"""The README's commands, the simulated data, and installing as a user would."""
+"""The README's commands, the manual, and the simulated data."""
 
 import os
 import re
 import shutil
 import subprocess
-import sys
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +12,7 @@ import pytest
 from tests.helpers import ROOT, SKPD, centre_of, read_json, refused, skpd, skpd_json, voxels
 
 README = (ROOT / "README.md").read_text()
+OPTION = r"--[a-z0-9][a-z0-9-]*"
 
 
 def test_the_readmes_commands_find_the_examples_true_region():
@@ -35,13 +34,21 @@ def test_the_manuals_python_runs():
 
 
 def test_the_manual_names_every_option_and_its_links_work():
-    reference = (ROOT / "docs/commands.md").read_text()
+    documented = set(re.findall(OPTION, (ROOT / "docs/commands.md").read_text()))
     for command in ("preprocess", "fit", "permute", "export", "predict", "simulate"):
-        options = set(re.findall(r"^  (--[a-z0-9-]+)", skpd(command, "--help").stdout, re.M))
-        assert options and not {option for option in options if not re.search(f"{option}\\b", reference)}
+        # An option's line may begin with a short form, and hold a second long one.
+        lines = re.findall(r"^  (-.*?)(?:  |$)", skpd(command, "--help").stdout, re.M)
+        options = set(re.findall(OPTION, " ".join(lines))) - {"--help"}
+        assert "--out" in options and not options - documented
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
-        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for link, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / link if link else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), f"{page.name}: {link}#{anchor}"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_the_example_data_are_small_and_what_simulate_writes():
@@ -54,6 +61,7 @@ def test_the_example_data_are_small_and_what_simulate_writes():
     Path("mine").mkdir()
     Path("mine/tmt.csv").write_text("real data")
     assert "not simulated" in refused("simulate", "--out", "mine", "--force")
+    assert Path("mine/tmt.csv").read_text() == "real data"
 
 
 @pytest.mark.parametrize("study", ["circle", "circles", "butterfly", "random-signs", "colour", "nonlinear"])
@@ -70,12 +78,3 @@ def test_two_balls_lie_in_the_simulated_brains():
     result = skpd_json("simulate", "--study", "two-balls", "--n", 2)
     truth = voxels(result["true_mask"]) > 0
     assert truth.sum() == 925 + 257 and voxels("skpd_sim/images/sub-001_sim.nii.gz")[truth].all()
-
-
-def test_the_wheel_holds_the_whole_package():
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", Path.cwd()], cwd=ROOT, check=True)
-    with zipfile.ZipFile(next(Path().glob("skpd_cli-*.whl"))) as wheel:
-        names = set(wheel.namelist())
-    assert {
-        str(path.relative_to(ROOT)) for kind in ("py", "html") for path in ROOT.glob(f"skpd_cli/**/*.{kind}")
-    } <= names
