@@ -4,7 +4,7 @@
 # Choose partition, account and memory with SBATCH_PARTITION, SBATCH_ACCOUNT and SBATCH_MEM_PER_NODE.
 set -euo pipefail
 OUT=${OUT:-skpd_out} N=${N:-5000} SHARDS=${SHARDS:-20} CPUS=${CPUS:-4} TIME=${TIME:-1:00:00}
-export OUT N
+export OUT N WITHIN=${WITHIN:-}
 
 # The job's script comes from standard input and the arguments stay arguments, whatever they hold.
 submit() {
@@ -18,12 +18,13 @@ JOB
 )
 parts=$(submit --job-name=skpd-permute --dependency="afterok:$fit" --array="1-$SHARDS" <<'JOB'
 #!/bin/sh
-exec skpd permute --out "$OUT" --n "$N" --shard auto ${WITHIN:+--within "$WITHIN"}
+exec skpd permute --out "$OUT" --n "$N" --method outcome --seed 0 --within "$WITHIN" --shard auto
 JOB
 )
+# The merge names the series in full, so that it fails if the shards did, whatever older ones the folder holds.
 last=$(submit --job-name=skpd-export --dependency="afterok:$fit,afterany:$parts" <<'JOB'
 #!/bin/sh
-skpd permute --out "$OUT" --n "$N" --merge && exec skpd export --out "$OUT"
+skpd permute --out "$OUT" --n "$N" --method outcome --seed 0 --within "$WITHIN" --merge && exec skpd export --out "$OUT"
 JOB
 )
 echo "Submitted jobs $fit, $parts and $last. The report will be $OUT/export/report.html."

@@ -31,19 +31,14 @@ def command(
       skpd export
       skpd export --alpha 0.05 --atlas aal
     """
-    from skpd_cli.pipeline.export import export
+    from skpd_cli.pipeline.export import View, run_export
+    from skpd_cli.run.folder import RunFolder
 
-    result = export(
-        out,
-        space=space,
-        template=template,
-        alpha=alpha,
-        atlas=atlas,
-        atlas_labels=atlas_labels,
-        terms=term or (),
-    )
-    table = aligned(result["columns"], result["regions"])
-    if result["n_dropped"]:
-        table = table if result["regions"] else "No significant region."
-        table += f"\n{result['n_dropped']} with p_fwe above {alpha:g} left out."
-    show(common.json, result, table, f"Report: {result['report']}")
+    view = View(space=space, template=template, alpha=alpha, atlas=atlas, atlas_labels=atlas_labels, terms=term or ())
+    exported = run_export(RunFolder(out), view)
+    record = exported.record
+    table = aligned(record.columns, record.regions)
+    if record.n_dropped:
+        table = table if record.regions else "No significant region."
+        table += f"\n{record.n_dropped} with p_fwe above {alpha:g} left out."
+    show(common.json, exported.to_json(), table, f"Report: {exported.report}")

@@ -1,6 +1,6 @@
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from skpd_cli.cli.options import (
     Common,
@@ -13,6 +13,9 @@ from skpd_cli.cli.options import (
     with_options,
 )
 from skpd_cli.cli.output import aligned, show
+
+if TYPE_CHECKING:
+    from skpd_cli.run.records import FitRecord
 
 
 @with_options(common=common_options, given=input_options)
@@ -59,10 +62,9 @@ def command(
       skpd fit --rank auto --force      # again, from the stored cohort
     """
     from skpd_cli.model.settings import Options
-    from skpd_cli.pipeline.fit import fit
+    from skpd_cli.pipeline.fit import run_fit
     from skpd_cli.pipeline.preprocess import Inputs
     from skpd_cli.run.folder import RunFolder
-    from skpd_cli.run.results import region_table
 
     options = Options(
         preset=preset,
@@ -83,25 +85,17 @@ def command(
     if given.keys() - {"adjust"}:
         require_table(given)
         inputs = Inputs(**given)
-    result = fit(
-        options,
-        out,
-        inputs=inputs,
-        cv=cv,
-        jobs=common.jobs,
-        force=common.force,
-        command=["skpd", *sys.argv[1:]],
-    )
-    show(common.json, result, _headline(result), aligned(*region_table(RunFolder(out), result)))
+    results = run_fit(options, RunFolder(out), inputs, cv, common.jobs, common.force, ["skpd", *sys.argv[1:]])
+    show(common.json, results.fit.to_json(), _headline(results.fit), aligned(results.columns, results.rows))
 
 
-def _headline(result: dict[str, Any]) -> str:
-    text = f"{result['outcome']}: {result['n_subjects']} subjects"
-    if result["classes"]:
-        text += f", '{result['classes'][1]}' against '{result['classes'][0]}'"
-    if result["cv_r2"] is not None:
-        text += f", held-out R² {result['cv_r2']:.3f}" + " beyond the covariates" * bool(result["covariates"])
-    if result["cv_auc"] is not None:
-        text += f", held-out AUC {result['cv_auc']:.3f}"
-        text += f" (covariates alone {result['cv_auc_covariates']:.3f})" * bool(result["covariates"])
+def _headline(result: "FitRecord") -> str:
+    text = f"{result.outcome}: {result.n_subjects} subjects"
+    if result.classes:
+        text += f", '{result.classes[1]}' against '{result.classes[0]}'"
+    if result.cv_r2 is not None:
+        text += f", held-out R² {result.cv_r2:.3f}" + " beyond the covariates" * bool(result.covariates)
+    if result.cv_auc is not None:
+        text += f", held-out AUC {result.cv_auc:.3f}"
+        text += f" (covariates alone {result.cv_auc_covariates:.3f})" * bool(result.covariates)
     return text

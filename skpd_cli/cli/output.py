@@ -3,9 +3,12 @@
 import json
 import logging
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from skpd_cli.run.records import RegionRow
 
 
 class _Formatter(logging.Formatter):
@@ -30,7 +33,7 @@ def show(as_json: bool, document: Any, *lines: str) -> None:
         print(text, flush=True)
 
 
-def aligned(columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> str:
+def aligned(columns: Sequence[str], rows: Sequence["RegionRow"]) -> str:
     if not rows:
         return "No region found."
     formats = {
@@ -44,7 +47,7 @@ def aligned(columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> str:
     }
     cells = [
         list(columns),
-        *([format(row[name], formats.get(name, ".4g")) for name in columns] for row in rows),
+        *([format(getattr(row, name), formats.get(name, ".4g")) for name in columns] for row in rows),
     ]
     widths = [
         0 if name == "label" else max(map(len, column))

@@ -30,43 +30,26 @@ def command(
       skpd permute --n 500
       skpd permute --n 5000 --shard 3/20      # then: skpd permute --merge
     """
-    from skpd_cli.pipeline.permute import permute
+    from skpd_cli.pipeline.permute import ShardDone, run_permute
     from skpd_cli.run.folder import RunFolder
-    from skpd_cli.run.results import region_table
+    from skpd_cli.run.record import plain
+    from skpd_cli.run.records import PermutationRecord
 
-    result = permute(
-        out,
-        n=n,
-        method=method,
-        within=within,
-        seed=seed,
-        alpha=alpha,
-        shard=shard,
-        merge=merge,
-        scheduler=scheduler,
-        jobs=common.jobs,
-        force=common.force,
+    done = run_permute(
+        RunFolder(out), n, method, within, seed, alpha, shard, merge, scheduler, common.jobs, common.force
     )
-    count = result["n_permutations"]
-    if shard is not None:
-        show(
-            common.json,
-            result,
-            f"Shard {result['shard']} is done: {result['n_in_shard']} of {count} permutations.",
-        )
+    if isinstance(done, ShardDone):
+        text = f"Shard {done.shard} is done: {done.n_in_shard} of {done.n_permutations} permutations."
+        show(common.json, plain(done), text)
         return
-    if result["method"] == "outcome":
-        headline = f"Global p = {result['p_global']:.4g} from {count} permutations"
-        headline += " (Monte Carlo 95% interval {:.3g} to {:.3g})".format(*result["p_global_interval"])
-        unsure = [
-            str(row["region"])
-            for row in result["regions"]
-            if row["p_fwe_interval"][0] < alpha < row["p_fwe_interval"][1]
-        ]
-        footer = f"Monte Carlo error leaves region {', '.join(unsure)} on either side of {alpha:g}; raise --n." * bool(
-            unsure
-        )
+    record, count, footer = done.record, done.record.n_permutations, ""
+    if isinstance(record, PermutationRecord):
+        headline = f"Global p = {record.p_global:.4g} from {count} permutations"
+        headline += " (Monte Carlo 95% interval {:.3g} to {:.3g})".format(*record.p_global_interval)
+        if unsure := [
+            str(row.region) for row in record.regions if row.p_fwe_interval[0] < alpha < row.p_fwe_interval[1]
+        ]:
+            footer = f"Monte Carlo error leaves region {', '.join(unsure)} on either side of {alpha:g}; raise --n."
     else:
-        headline, footer = f"Redetection in {count} shuffles of the regions. The rate is not a p-value.", ""
-    run = RunFolder(out)
-    show(common.json, result, headline, aligned(*region_table(run, run.require_fit()[1])), footer)
+        headline = f"Redetection in {count} shuffles of the regions. The rate is not a p-value."
+    show(common.json, record.to_json(), headline, aligned(done.results.columns, done.results.rows), footer)

@@ -17,9 +17,9 @@ def command(*, given: dict[str, Any], out: Out = Path("skpd_out"), common: Commo
     from skpd_cli.pipeline.preprocess import Inputs, preprocess, summarise
 
     cohort = preprocess(Inputs(**given), out, jobs=common.jobs, force=common.force)
-    grid = "×".join(map(str, cohort.recipe.target.shape))
+    grid = "×".join(map(str, cohort.record.grid.shape))
     show(
         common.json,
         summarise(cohort),
-        f"{cohort.n} subjects on a {grid} grid in {cohort.folder}; {cohort.info['n_excluded']} left out.",
+        f"{cohort.n} subjects on a {grid} grid in {cohort.folder}; {cohort.record.n_excluded} left out.",
     )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from isal.isal_zlib import crc32
@@ -18,7 +19,7 @@ from skpd_cli.cohort.images.space import Box, Space, union
 from skpd_cli.model.cells import pool
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.errors import InputError, plural
-from skpd_cli.system.files import read_json, write_json
+from skpd_cli.system.files import SCRATCH_SUFFIX, fingerprint, read_json, remove_if_empty, write_arrays, write_json
 from skpd_cli.system.progress import log, progress
 
 _PLAN, _JOURNAL, _POOLED = "plan.part", "journal.part", "pooled.part"
@@ -37,6 +38,7 @@ class Stored:
     mean: np.ndarray
     support: np.ndarray
     records: list[tuple[int, float, int, Level]]
+    digest: str
 
 
 def ingest(
@@ -47,7 +49,7 @@ def ingest(
     mask_file: Path | None,
     prepare: Callable[[Shape], Shape],
 ) -> Stored:
-    """Fill `folder` with the images and their cells. `prepare` checks the grid's shape and gives the cell."""
+    """Fill `folder` with the files of a store. `prepare` checks the grid's shape and gives the cell."""
     reader.report_strays()
     mask, lattice = _read_mask(mask_file, reader), reader.lattice
     if lattice is None:
@@ -60,11 +62,25 @@ def ingest(
 
     if mask is not None:
         return attempt(np.array(mask.box_in(lattice)))
-    plan = read_json(folder / _PLAN) if (folder / _PLAN).exists() else None
+    planned = _read_plan(folder).get("box")
     try:
-        return attempt(np.array(plan["box"]) if plan else reader.likely_box())
+        return attempt(np.array(planned) if planned else reader.likely_box())
     except _OutsideBoxError:
         return attempt(reader.whole_box())
+
+
+def discard(folder: Path) -> None:
+    """Remove what `ingest` left in `folder`, and the folder if that was all."""
+    for path in list(folder.iterdir()):
+        name = path.name[1:].rsplit(".", 2)[0] if path.match(f".*.*{SCRATCH_SUFFIX}") else path.name
+        if name in (_PLAN, _JOURNAL, _POOLED) or store.is_store_file(name):
+            path.unlink(missing_ok=True)
+    remove_if_empty(folder)
+
+
+def _read_plan(folder: Path) -> dict[str, Any]:
+    plan = read_json(folder / _PLAN) if (folder / _PLAN).exists() else None
+    return plan if isinstance(plan, dict) else {}
 
 
 def _read_mask(path: Path | None, reader: Reader) -> Piece | None:
@@ -99,11 +115,13 @@ def _fill(reader: Reader, folder: Path, recipe: Recipe, box: Box | None, prepare
     n, shape = len(reader.images), recipe.target.shape
     cell = prepare(shape)
     plan = {"box": None if box is None else box.tolist(), "grid": recipe.target.to_json()}
-    if not (folder / _PLAN).exists() or read_json(folder / _PLAN) != plan or not (folder / _POOLED).exists():
+    shapes = {store.IMAGES: (n, *shape), _POOLED: (n, *pool(np.zeros(shape, bool), cell).shape)}
+    whole = all(store.map_array(folder / name, size) is not None for name, size in shapes.items())
+    if _read_plan(folder) != plan or not whole or not (folder / _JOURNAL).exists():
         (folder / _PLAN).unlink(missing_ok=True)
         (folder / _JOURNAL).write_text("")
-        store.create_array(folder / store.IMAGES, (n, *shape))
-        store.create_array(folder / _POOLED, (n, *pool(np.zeros(shape, bool), cell).shape))
+        for name, size in shapes.items():
+            store.create_array(folder / name, size)
         write_json(folder / _PLAN, plan)
     images, pooled = (np.load(folder / name, mmap_mode="r") for name in (store.IMAGES, _POOLED))
     finished = _finished(folder / _JOURNAL)
@@ -144,9 +162,13 @@ def _fill(reader: Reader, folder: Path, recipe: Recipe, box: Box | None, prepare
     if not support.any():
         raise InputError(f"All the images are the same as {reader.images[0].name}. Check --images and --mask.")
     mean /= n
-    unit = (1,) * len(shape)
-    store.write_cells(folder / store.cells_name(cell), pooled, unit, pool(mean, cell), pool(support, cell), reader.jobs)
-    return Stored(recipe, cell, mean, support, records)
+    digest, unit = fingerprint([record[0] for record in records]), (1,) * len(shape)
+    path = folder / store.cells_name(cell)
+    store.write_cells(path, digest, pooled, unit, pool(mean, cell), pool(support, cell), reader.jobs)
+    mask = {} if recipe.mask is None else {"mask": recipe.mask}
+    levels = np.array([record[3] for record in records])
+    write_arrays(folder / store.SUMMARY, mean=mean, support=support, levels=levels, **mask)
+    return Stored(recipe, cell, mean, support, records, digest)
 
 
 def _write_row(descriptor: int, offset: int, index: int, values: np.ndarray) -> None:

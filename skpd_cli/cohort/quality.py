@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skpd_cli.cohort.images.recipe import Piece
+from skpd_cli.cohort.images.recipe import Piece, Recipe
 from skpd_cli.cohort.images.scales import Level, level_of, unlike_fit
 from skpd_cli.cohort.ingest import Stored
-from skpd_cli.cohort.store import Cohort
+from skpd_cli.cohort.store import ImageStore
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.progress import log
 
@@ -49,9 +49,9 @@ FLAG_TEXT = {
 class ScaleCheck:
     """Compares the scale of new images with a stored cohort's."""
 
-    def __init__(self, cohort: Cohort) -> None:
-        self._cohort = cohort
-        self._recorded = cohort.summary.get("levels")
+    def __init__(self, recipe: Recipe, store: ImageStore) -> None:
+        self._recipe, self._store = recipe, store
+        self._recorded = store.summary.get("levels")
         self._own: dict[int, Level] = {}
         self._blurred: dict[int, Level] = {}
 
@@ -62,7 +62,7 @@ class ScaleCheck:
             self._blurred[index] = level_of(image)
 
     def warn(self, names: Sequence[str]) -> None:
-        if self._cohort.recipe.normalize != "none":
+        if self._recipe.normalize != "none":
             return
         own = [self._own[k] for k in range(len(names))]
         if self._recorded is None:
@@ -75,9 +75,9 @@ class ScaleCheck:
     def _stored_levels(self) -> list[Level]:
         """For a cohort that has no record of its files' levels."""
         try:
-            images = self._cohort.images
+            images = self._store.images
         except InputError:
             # Predicting needs no stored images. Their mean is as bright as they are, or for lesions far fainter.
-            mean = level_of(self._cohort.summary["mean"])
+            mean = level_of(self._store.summary["mean"])
             return [mean, mean._replace(typical=8 * mean.peak)]
         return [level_of(image) for image in images[:: max(1, len(images) // _SAMPLED_IMAGES)]]

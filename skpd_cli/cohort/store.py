@@ -1,30 +1,38 @@
-"""The stored cohort, as later steps read it."""
+"""The stored images, and the cells that are made from them. Nothing here depends on an outcome."""
 
-import json
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from isal.isal_zlib import crc32
 
-from skpd_cli.cohort.images.recipe import Recipe
-from skpd_cli.cohort.tables.table import fold
-from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.cells import Cells, build_cells, pool
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.system.errors import InputError, plural, some, suggestion
-from skpd_cli.system.files import atomic, read_arrays, require_disk, reserve, write_arrays
+from skpd_cli.system.errors import DamagedError
+from skpd_cli.system.files import atomic, checksum, fingerprint, read_arrays, require_disk, reserve
 
 IMAGES = "images.npy"
 SUMMARY = "summary.npz"
-VARIABLES = "variables.npz"
-GROUPS = "groups.npz"
+MEND_COHORT = (
+    "Run `skpd preprocess --force` with the original images and options, or add --force to the `skpd fit` command "
+    "that stored them. Results that still hold are kept."
+)
 
 
 def cells_name(cell: Shape) -> str:
     return f"cells-{'x'.join(map(str, cell))}.npy"
+
+
+def is_cells_file(name: str) -> bool:
+    return bool(re.fullmatch(r"cells-\d+(x\d+)*\.npy", name))
+
+
+def is_store_file(name: str) -> bool:
+    return name in (IMAGES, SUMMARY) or is_cells_file(name)
 
 
 def create_array(path: Path, shape: Shape) -> np.memmap:
@@ -34,91 +42,98 @@ def create_array(path: Path, shape: Shape) -> np.memmap:
     return array
 
 
-def write_cells(path: Path, images: np.ndarray, cell: Shape, mean: np.ndarray, support: np.ndarray, jobs: int) -> None:
+def map_array(path: Path, shape: Shape | None = None, mode: Literal["r", "c"] = "r") -> np.memmap | None:
+    """None unless the file is a whole `.npy` array, and float32 of `shape` if that is given."""
+    try:
+        array = np.lib.format.open_memmap(path, mode)
+    except Exception as error:  # NumPy's header parser has errors of many kinds
+        if isinstance(error, MemoryError | OSError) and path.is_file():
+            raise
+        return None
+    return array if shape is None or (array.shape, array.dtype) == (shape, np.float32) else None
+
+
+def write_cells(
+    path: Path, digest: str, images: np.ndarray, cell: Shape, mean: np.ndarray, support: np.ndarray, jobs: int
+) -> None:
+    """A seal follows the array, where NumPy ignores it: the images' `digest` and the file's own checksum."""
     with atomic(path) as scratch:
         build_cells(images, cell, mean, support, jobs, lambda shape: create_array(scratch, shape))
-
-
-def write_groups(folder: Path, groups: dict[str, np.ndarray]) -> None:
-    write_arrays(folder / GROUPS, names=np.array(json.dumps(list(groups))), codes=np.array(list(groups.values())))
+        seal = f"{digest} {checksum(scratch)}\n"
+        with scratch.open("a") as handle:
+            handle.write(seal)
 
 
 @dataclass(frozen=True)
-class Cohort:
-    """`info` is the content of `cohort.json`."""
-
+class ImageStore:
     folder: Path
-    info: dict[str, Any]
-
-    @property
-    def n(self) -> int:
-        return int(self.info["n_subjects"])
-
-    @property
-    def outcome(self) -> Variable:
-        return Variable(**self.info["outcome"])
-
-    @property
-    def covariates(self) -> list[Variable]:
-        return [Variable(**variable) for variable in self.info["covariates"]]
-
-    @cached_property
-    def variables(self) -> dict[str, np.ndarray]:
-        """`ids`, `outcome` and the (n, terms) `covariates`."""
-        return read_arrays(self.folder / VARIABLES)
-
-    def response(self, family: str) -> np.ndarray:
-        """The outcome as the model takes it: of two classes, the higher is 1."""
-        y = self.variables["outcome"]
-        return (y > y.min()).astype(float) if family == "binomial" else y
+    shape: Shape
+    """(subjects, *grid)"""
+    digest: str
+    """A fingerprint of the images' checksums."""
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
         """The `mean` image, the `support` of voxels that vary, and the user's `mask` if there is one."""
-        return read_arrays(self.folder / SUMMARY)
-
-    @cached_property
-    def recipe(self) -> Recipe:
-        return Recipe.from_json(self.info, self.summary.get("mask"))
+        arrays = read_arrays(self.folder / SUMMARY)
+        if any(name not in arrays or arrays[name].shape != self.shape[1:] for name in ("mean", "support")):
+            raise self._damaged(SUMMARY)
+        return arrays
 
     @property
     def images(self) -> np.ndarray:
-        return self._map(IMAGES, "r")
+        return np.asarray(self._map_images())
 
-    def cells(self, cell: Shape, jobs: int = 1, private: bool = False) -> Cells:
-        """Made on first use and kept. Changes to a `private` copy stay in this process."""
-        mean, support, name = self.summary["mean"], self.summary["support"], cells_name(cell)
-        if not (self.folder / name).exists():
-            size = 4 * self.n * int(pool(support, cell).sum())
-            require_disk(self.folder, size, "use a larger --cell" if prod(cell) == 1 else "use a smaller --shape")
-            write_cells(self.folder / name, self.images, cell, mean, support, jobs)
-        return Cells(self._map(name, "c" if private else "r"), cell, mean, support)
+    def verify(self) -> None:
+        """Read every image and compare it with the digest."""
+        offset, size = self._map_images().offset, 4 * prod(self.shape[1:])
+        with (self.folder / IMAGES).open("rb") as handle:
+            handle.seek(offset)
+            if fingerprint([crc32(handle.read(size)) for _ in range(self.shape[0])]) != self.digest:
+                raise self._damaged(IMAGES)
 
-    def groups(self, column: str) -> np.ndarray:
-        """A group number for each subject, from a column of the table."""
-        stored = read_arrays(self.folder / GROUPS)
-        names = json.loads(str(stored["names"]))
-        found = [k for k, name in enumerate(names) if name == column]
-        found = found or [k for k, name in enumerate(names) if fold(name) == fold(column)]
-        if len(found) != 1:
-            raise InputError(
-                f"--within: {self.info['table']} had no column '{column}' that puts subjects into groups."
-                f"{suggestion(column, names)} The choices are: {some(names, 40) or 'none'}."
-            )
-        codes = stored["codes"][found[0]]
-        if (codes < 0).any():
-            raise InputError(
-                f"--within: column '{column}' is missing for {plural(int((codes < 0).sum()), 'subject')} "
-                f"({some(self.variables['ids'][codes < 0])}). Fill it in, or add it to --covariates, which "
-                "leaves them out, and fit again."
-            )
-        return codes
+    def cells(self, cell: Shape, jobs: int = 1, build_in: Path | None = None) -> Cells:
+        """Made on first use, and again if damaged; in the folder `build_in` if that is given."""
+        mean, support = self.summary["mean"], self.summary["support"]
+        path = self.folder / cells_name(cell)
+        values = self._map_cells(path, cell, "r", verify=True)
+        if values is None:
+            path, shape = (build_in or self.folder) / path.name, self._cells_shape(cell)
+            remedy = "use a larger --cell" if prod(cell) == 1 else "use a smaller --shape"
+            require_disk(path.parent, 4 * prod(shape), remedy)
+            self.verify()
+            write_cells(path, self.digest, self.images, cell, mean, support, jobs)
+            values = np.load(path, mmap_mode="r")
+        return Cells(np.asarray(values), cell, mean, support)
 
-    def _map(self, name: str, mode: Any) -> np.ndarray:
-        try:
-            return np.asarray(np.load(self.folder / name, mmap_mode=mode))
-        except (OSError, ValueError, EOFError):
-            raise InputError(
-                f"{self.folder / name} is missing or cut short. Copy the run folder again, or run "
-                "`skpd preprocess --force` with the original images."
-            ) from None
+    def existing_cells(self, cell: Shape, private: bool = False) -> Cells:
+        """For workers, after `cells` has checked the file. Changes to a `private` copy stay in this process."""
+        path = self.folder / cells_name(cell)
+        values = self._map_cells(path, cell, "c" if private else "r", verify=False)
+        if values is None:
+            raise DamagedError(f"{path} was changed while it was in use. Run the command again.")
+        return Cells(np.asarray(values), cell, self.summary["mean"], self.summary["support"])
+
+    def _cells_shape(self, cell: Shape) -> Shape:
+        return int(pool(self.summary["support"], cell).sum()), self.shape[0]
+
+    def _map_cells(self, path: Path, cell: Shape, mode: Literal["r", "c"], verify: bool) -> np.memmap | None:
+        values = map_array(path, self._cells_shape(cell), mode)
+        if values is None:
+            return None
+        end = values.offset + values.nbytes
+        with path.open("rb") as handle:
+            handle.seek(end)
+            seal = handle.read(100)
+        expected = f"{self.digest} {checksum(path, end) if verify and seal else ''}"
+        # The first release wrote no seal.
+        return values if not seal or seal.startswith(expected.encode()) else None
+
+    def _map_images(self) -> np.memmap:
+        images = map_array(self.folder / IMAGES, self.shape)
+        if images is None:
+            raise self._damaged(IMAGES)
+        return images
+
+    def _damaged(self, name: str) -> DamagedError:
+        return DamagedError(f"{self.folder / name} is missing, cut short or damaged. {MEND_COHORT}")

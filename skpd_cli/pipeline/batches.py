@@ -12,12 +12,12 @@ from skpd_cli.inference.permutation import null_statistics
 from skpd_cli.inference.redetection import Redetection
 from skpd_cli.inference.shuffles import NullOutcomes
 from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.settings import Settings
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.parts import Series
+from skpd_cli.run.records import Series
 from skpd_cli.system.errors import InputError
 
 Results = list[tuple[Any, bool]]
+Engine = Callable[[range], Results]
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,26 @@ def release() -> None:
 
 
 @lru_cache(maxsize=1)
-def _engine(root: str, series: Series) -> Callable[[range], Results]:
+def _engine(root: str, series: Series) -> Engine:
     run = RunFolder(root)
-    if not run.fit.exists():
-        raise InputError(f"A worker finds no fit in {root}. Every worker must see the run folder at that path.")
-    cohort, fit = run.require_fit()
-    if fit["fingerprint"] != series.fit:
-        raise InputError(f"The fit in {root} was replaced while it was being tested. Run `skpd permute` again.")
-    settings = Settings.from_json(fit["settings"])
+    return run.read(lambda: _open(run, series))
+
+
+def _open(run: RunFolder, series: Series) -> Engine:
+    if not run.cohort_record.exists():
+        raise InputError(f"A worker finds no fit in {run.root}. Every worker must see the run folder at that path.")
+    cohort, fit = run.require_series(series)
+    settings, store = fit.settings, cohort.store
     y, covariates = cohort.response(settings.family), cohort.variables["covariates"]
     groups = np.zeros(cohort.n, int) if series.within is None else cohort.groups(series.within)
     if series.method == "region":
-        test = Redetection(cohort.images, run.model_arrays(fit)["labels"], settings, groups, series.seed)
-        return lambda indices: test.run(cohort.cells(settings.cell, private=True), y, covariates, indices)
-    procedure = Procedure(cohort.cells(settings.cell), settings, covariates)
+        test = Redetection(store.images, run.model_arrays(fit)["labels"], settings, groups, series.seed)
+
+        def shuffle(indices: range) -> Results:
+            run.read(lambda: run.require_series(series))
+            return test.run(run.read(lambda: store.existing_cells(settings.cell, private=True)), y, covariates, indices)
+
+        return shuffle
+    procedure = Procedure(store.existing_cells(settings.cell), settings, covariates)
     nulls = NullOutcomes(y, procedure.sample, settings.family, groups, series.seed)
     return lambda indices: null_statistics(procedure, nulls, indices)

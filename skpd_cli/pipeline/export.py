@@ -1,6 +1,7 @@
 """Write the regions on the template's grid; then the pictures and the report."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,43 @@ import numpy as np
 
 from skpd_cli.cohort.images.space import Space, resample, resample_nearest
 from skpd_cli.cohort.images.template import mni_doubt, mni_template, read_volume
-from skpd_cli.cohort.store import Cohort
+from skpd_cli.cohort.stamps import files_of
+from skpd_cli.cohort.store import MEND_COHORT
 from skpd_cli.model.fitted import Model
 from skpd_cli.pipeline.report import write_report
 from skpd_cli.report.atlas import Atlas, label_text, load_atlas
-from skpd_cli.run.folder import DEFAULT_FOLDER, FORMAT_VERSION, RunFolder
-from skpd_cli.run.results import region_table, update_region_table
+from skpd_cli.run.cohort import EXCLUDED, Cohort
+from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
+from skpd_cli.run.ownership import export_files
+from skpd_cli.run.record import plain
+from skpd_cli.run.records import MEND_FIT, AnatomyRecord, ExportRecord, FitRecord, RegionAnatomy
+from skpd_cli.run.results import Results, current
+from skpd_cli.run.step import Step, begin
 from skpd_cli.run.tables import write_table
 from skpd_cli.run.volumes import write_array, write_volume
-from skpd_cli.system.errors import InputError, some
-from skpd_cli.system.files import write_json
+from skpd_cli.system.errors import InputError, RunError, some
 from skpd_cli.system.progress import log
+
+
+@dataclass(frozen=True, kw_only=True)
+class View:
+    """The options of `skpd export`."""
+
+    space: str | None
+    template: Path | None
+    alpha: float | None
+    atlas: str | Path | None
+    atlas_labels: Path | None
+    terms: Sequence[int]
+
+
+@dataclass(frozen=True)
+class Exported:
+    record: ExportRecord
+    report: Path
+
+    def to_json(self) -> dict[str, Any]:
+        return self.record.to_json() | {"report": str(self.report)}
 
 
 def export(
@@ -31,92 +58,124 @@ def export(
     atlas_labels: Path | None = None,
     terms: Sequence[int] = (),
 ) -> dict[str, Any]:
-    """Replace the run's `export/` folder. Returns the content of `export.json`, and the report's path."""
-    run = RunFolder(out)
-    cohort, fit = run.require_fit()
-    run.require_writable()
-    recipe = cohort.recipe
-    if space not in (None, "mni", "input"):
-        raise InputError(f"--space must be mni or input, not {space!r}.")
-    if not recipe.spatial and (space == "mni" or template or atlas):
+    """Replace the run's export. Returns the content of `export.json`, and the report's path."""
+    view = View(space=space, template=template, alpha=alpha, atlas=atlas, atlas_labels=atlas_labels, terms=terms)
+    return run_export(RunFolder(out), view).to_json()
+
+
+def run_export(run: RunFolder, view: View) -> Exported:
+    run.read(run.require_fit)
+    with begin(run, "export") as step:
+        record, failures = _stage(step, view)
+        step.commit()
+    if failures:
+        raise RunError(f"{'; '.join(failures)}. The masks, the tables and the rest of the report are in {run.export}.")
+    return Exported(record, run.report)
+
+
+def _check(view: View, cohort: Cohort, results: Results) -> None:
+    rank = results.fit.rank
+    if view.space not in (None, "mni", "input"):
+        raise InputError(f"--space must be mni or input, not {view.space!r}.")
+    if not cohort.record.spatial and (view.space == "mni" or view.template or view.atlas):
         raise InputError("A .npy stack has no place in MNI space. Drop --space mni, --template and --atlas.")
-    if atlas_labels and not atlas:
+    if view.atlas_labels and not view.atlas:
         raise InputError("--atlas-labels needs its image. Add --atlas FILE.")
-    if alpha is not None and not 0 < alpha <= 1:
-        raise InputError(f"--alpha must be above 0 and at most 1, not {alpha}.")
-    permutation = run.current(run.permutation, fit)
-    if alpha is not None and permutation is None:
+    if view.alpha is not None and not 0 < view.alpha <= 1:
+        raise InputError(f"--alpha must be above 0 and at most 1, not {view.alpha}.")
+    if view.alpha is not None and results.permutation is None:
         raise InputError("--alpha needs p-values, and this fit has none. Run `skpd permute` first.")
-    if any(not 1 <= term <= fit["rank"] for term in terms):
+    if any(not 1 <= term <= rank for term in view.terms):
         raise InputError(
-            f"--term {some(terms)}: the fit has {fit['rank']} term(s), counted from 1. Fit with a higher --rank for "
-            "more."
+            f"--term {some(view.terms)}: the fit has {rank} term(s), counted from 1. Fit with a higher --rank for more."
         )
+
+
+def _check_files(step: Step, view: View, fit: FitRecord, writes: list[Path]) -> None:
+    run = step.run
+    images = [file for path in (view.template, view.atlas) if path for file in files_of(Path(path))]
+    step.protect([*images, view.atlas_labels])
+    step.check(writes + [run.anatomy, run.regions] * (view.atlas is not None), step.owned.export_files())
+    step.owned.require_intact(run.cohort / EXCLUDED, MEND_COHORT)
+    for path in [run.tuning] + [run.heldout] * (fit.cv > 0):
+        step.owned.require_intact(path, MEND_FIT)
+    if view.atlas is None:
+        current(AnatomyRecord, run.anatomy, fit, strict=True)
+
+
+def _stage(step: Step, view: View) -> tuple[ExportRecord, list[str]]:
+    """The record, and the pictures that could not be drawn."""
+    run, aside, alpha, template = step.run, step.aside, view.alpha, view.template
+    cohort, fit = run.require_fit()
+    results, recipe = Results.read(run, cohort, fit, strict=True), cohort.recipe
+    _check(view, cohort, results)
+    chosen = [row.region for row in results.rows if alpha is None or (row.p_fwe is not None and row.p_fwe <= alpha)]
+    terms = sorted(set(view.terms)) or list(range(1, fit.rank + 1)) * (fit.rank > 1)
+    _check_files(step, view, fit, export_files(run, chosen, terms, recipe.spatial))
+    step.drop(step.owned.export_files())
+
     arrays = run.model_arrays(fit)
     model, labels = Model.from_arrays(arrays), arrays["labels"]
     background = None if not recipe.spatial else read_volume(Path(template)) if template else mni_template()
     if background is not None and not background[0].any():
         raise InputError(f"--template {template} is empty. Give an anatomical image.")
-    if atlas is not None:
-        _name_regions(run, fit, load_atlas(atlas, atlas_labels and Path(atlas_labels)), labels, recipe.target)
+    if view.atlas is not None:
+        atlas = load_atlas(view.atlas, view.atlas_labels and Path(view.atlas_labels))
+        anatomy = _name_regions(fit, atlas, labels, recipe.target)
+        results = replace(results, anatomy=anatomy)
+        anatomy.write(aside.anatomy)
+        results.write_table(aside.regions)
 
-    columns, every = region_table(run, fit)
-    regions = [row for row in every if alpha is None or row["p_fwe"] <= alpha]
-    labels = labels * np.isin(labels, [row["region"] for row in regions])
+    labels = labels * np.isin(labels, chosen)
     kept = np.ones(labels.shape, bool) if alpha is None else labels > 0
-    notes = (
-        [doubt]
-        if recipe.spatial
-        and not template
-        and (doubt := mni_doubt(cohort.summary["support"], recipe.target, recipe.source))
-        else []
-    )
-    if alpha is not None and permutation is not None and 1 / (permutation["n_permutations"] + 1) > alpha:
-        notes.append(
-            f"{permutation['n_permutations']} permutations are too few to reach p ≤ {alpha:g}. Raise `skpd permute "
-            "--n`."
-        )
-    anatomy = run.current(run.anatomy, fit) or {}
-    notes += filter(None, [anatomy.get("doubt")])
-    on_template = background is not None and space != "input"
+    on_template = background is not None and view.space != "input"
     writer = _Writer(
-        run,
+        aside,
         cohort,
         background[1] if background and on_template else recipe.source,
         "mni" if on_template and not template else "aligned",
     )
-
-    run.clear_export()
     placed = writer.labels("regions", labels.astype(np.int16))
     writer.write("mask", placed > 0)
     writer.coefficients("coef", model.coef * kept)
-    for row in regions:
-        writer.write(f"region-{row['region']:02d}_mask", placed == row["region"])
-    if lost := sorted({row["region"] for row in regions} - set(np.flatnonzero(np.bincount(placed.ravel())).tolist())):
-        notes.append(f"Regions {some(lost)} have no voxel on the exported grid. Use --space input.")
-    terms = sorted(set(terms)) or list(range(1, fit["rank"] + 1)) * (fit["rank"] > 1)
+    for region in chosen:
+        writer.write(f"region-{region:02d}_mask", placed == region)
     for term in terms:
         writer.coefficients(f"term-{term:02d}_coef", model.term(term - 1) * kept)
-    write_table(run.export / "regions.tsv", columns, regions)
+    notes = _doubts(view, cohort, results)
+    if lost := sorted(set(chosen) - set(np.flatnonzero(np.bincount(placed.ravel())).tolist())):
+        notes.append(f"Regions {some(lost)} have no voxel on the exported grid. Use --space input.")
     for note in notes:
         log.warning(note)
-    document = {
-        "format_version": FORMAT_VERSION,
-        "fit": fit["fingerprint"],
-        "space": "mni" if on_template else "input",
-        "template": template and Path(template).name,
-        "atlas": anatomy.get("atlas"),
-        "alpha": alpha,
-        "terms": terms,
-        "n_regions": len(regions),
-        "n_dropped": len(every) - len(regions),
-        "columns": columns,
-        "regions": regions,
-        "warnings": notes,
-    }
-    write_json(run.export / "export.json", document)
-    write_report(run, cohort, fit, document, model, model.coef * kept, labels, background)
-    return document | {"report": str(run.export / "report.html")}
+    record = ExportRecord(
+        fit=fit.fingerprint,
+        space="mni" if on_template else "input",
+        template=Path(template).name if template else None,
+        atlas=None if results.anatomy is None else results.anatomy.atlas,
+        alpha=alpha,
+        terms=terms,
+        n_regions=len(chosen),
+        n_dropped=fit.n_regions - len(chosen),
+        columns=results.columns,
+        regions=[row for row in results.rows if row.region in chosen],
+        warnings=notes,
+    )
+    write_table(aside.export / "regions.tsv", record.columns, plain(record.regions))
+    record.write(aside.export_record)
+    return record, write_report(step, cohort, results, record, model, model.coef * kept, labels, background)
+
+
+def _doubts(view: View, cohort: Cohort, results: Results) -> list[str]:
+    recipe, test, notes = cohort.recipe, results.permutation, []
+    if recipe.spatial and not view.template:
+        notes.append(mni_doubt(cohort.summary["support"], recipe.target, recipe.source))
+    if view.alpha is not None and test is not None and 1 / (test.n_permutations + 1) > view.alpha:
+        notes.append(
+            f"{test.n_permutations} permutations are too few to reach p ≤ {view.alpha:g}. Raise `skpd permute --n`."
+        )
+    if results.anatomy is not None:
+        notes.append(results.anatomy.doubt)
+    return [note for note in notes if note]
 
 
 class _Writer:
@@ -149,19 +208,9 @@ class _Writer:
         return values[np.ix_(*(((np.arange(new) + 0.5) * old / new).astype(int) for old, new in sizes))]
 
 
-def _name_regions(run: RunFolder, fit: dict[str, Any], atlas: Atlas, labels: np.ndarray, space: Space) -> None:
+def _name_regions(fit: FitRecord, atlas: Atlas, labels: np.ndarray, space: Space) -> AnatomyRecord:
     regions = []
-    for region in fit["regions"]:
-        shares = atlas.shares(labels == region["region"], space)
-        regions.append({"region": region["region"], "label": label_text(shares), "shares": dict(shares)})
-    write_json(
-        run.anatomy,
-        {
-            "format_version": FORMAT_VERSION,
-            "fit": fit["fingerprint"],
-            "atlas": atlas.name,
-            "doubt": atlas.side_doubt(),
-            "regions": regions,
-        },
-    )
-    update_region_table(run, fit)
+    for region in fit.regions:
+        shares = atlas.shares(labels == region.region, space)
+        regions.append(RegionAnatomy(region=region.region, label=label_text(shares), shares=dict(shares)))
+    return AnatomyRecord(fit=fit.fingerprint, atlas=atlas.name, doubt=atlas.side_doubt(), regions=regions)

@@ -1,34 +1,33 @@
 """Fit the model to the stored cohort, and write its regions."""
 
-import platform
 from collections.abc import Sequence
-from dataclasses import asdict, replace
-from importlib.metadata import version
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from skpd_cli import __version__
-from skpd_cli.cohort.store import Cohort
 from skpd_cli.cohort.tables.variables import Variable
-from skpd_cli.inference.crossval import HeldOut, cross_validate, scores
+from skpd_cli.inference.crossval import cross_validate
 from skpd_cli.model.fitted import Model
-from skpd_cli.model.outcome import Binomial, Sample, expit
-from skpd_cli.model.procedure import Procedure, Result
+from skpd_cli.model.outcome import Binomial, Sample
+from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import Options, Settings
-from skpd_cli.pipeline.preprocess import Inputs, preprocess
-from skpd_cli.run.folder import DEFAULT_FOLDER, FORMAT_VERSION, RunFolder, read_versioned
-from skpd_cli.run.results import update_region_table
-from skpd_cli.run.tables import write_table
-from skpd_cli.run.volumes import write_volume
-from skpd_cli.system.errors import InputError, some
-from skpd_cli.system.files import fingerprint, write_arrays, write_json
+from skpd_cli.pipeline.fit_files import Fitted, describe, write_fit
+from skpd_cli.pipeline.preprocess import Inputs, stage_cohort
+from skpd_cli.run.cohort import Cohort
+from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
+from skpd_cli.run.ownership import Ownership
+from skpd_cli.run.records import FitRecord
+from skpd_cli.run.results import Results, tested_fits
+from skpd_cli.run.step import Step, begin
+from skpd_cli.system.errors import DamagedError, InputError, some
 from skpd_cli.system.parallel import single_blas_thread
 from skpd_cli.system.progress import log, progress
 
 _MIN_CLASS = 5
+_ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
 
 
 def fit(
@@ -42,76 +41,102 @@ def fit(
     command: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Preprocess first if `inputs` are given. Returns the content of `fit.json`."""
-    run, asked = RunFolder(out), options or Options()
+    return run_fit(options or Options(), RunFolder(out), inputs, cv, jobs, force, command).fit.to_json()
+
+
+def run_fit(
+    asked: Options, run: RunFolder, inputs: Inputs | None, cv: int, jobs: int, force: bool, command: Sequence[str]
+) -> Results:
+    """The cohort and the fit are replaced together, or not at all."""
     asked.check()
     if cv == 1 or cv < 0:
         raise InputError(f"--cv must be 0 (off) or at least 2, not {cv}.")
-    if inputs is None:
-        cohort = run.require_cohort()
-    else:
-        early = replace(asked, adjust=asked.adjust or inputs.adjust)
-        cohort = preprocess(
-            inputs,
-            out,
-            jobs=jobs,
-            force=force,
-            check=lambda study, shape: _resolve(early, shape, study.outcome, study.y, study.terms, cv),
-        )
-    covariates = cohort.variables["covariates"]
-    asked = replace(asked, adjust=asked.adjust or cohort.info["adjust"])
-    settings = _resolve(asked, cohort.recipe.target.shape, cohort.outcome, cohort.variables["outcome"], covariates, cv)
-    key = fingerprint(cohort.info["fingerprint"], asdict(settings), cv)
-    old = None if force else read_versioned(run.fit)
-    if old is not None and old["key"] != key:
-        changed = [name for name, value in _as_json(settings, cv).items() if old["settings"][name] != value]
-        raise InputError(
-            f"{run.root} holds a fit that differs in {some(changed) or 'its cohort'}. Add --force to replace it and "
-            "its tests, or give --out another folder."
-        )
-    if old is not None and all(path.exists() for path in (run.model, run.coef, run.labels, run.mask, run.regions)):
-        log.info("Reusing the fit in %s.", run.root)
-        return _warned(old)
 
-    run.require_writable()
+    def reusable(cohort: Cohort) -> Results | None:
+        return None if force else _reusable(run, cohort, _settings(asked, cohort, cv), cv)
+
+    # A finished fit is read without the claim, so also from a folder that cannot be written to.
+    results = run.read(lambda: reusable(run.require_cohort())) if inputs is None else None
+    if results is None:
+        with begin(run, "fit") as step:
+            files = run.fit_files(heldout=cv > 0)
+            if inputs is None:
+                step.check(files)
+                cohort = run.require_cohort()
+            else:
+                early = replace(asked, adjust=asked.adjust or inputs.adjust)
+                cohort = stage_cohort(
+                    step,
+                    inputs,
+                    jobs,
+                    force,
+                    lambda study, shape: _resolve(early, shape, study.outcome, study.y, study.terms, cv),
+                    later=files,
+                )
+            results = reusable(cohort)
+            if results is None:
+                fitted = _fit(step, cohort, _settings(asked, cohort, cv), cv, jobs)
+                results = _stage(step, fitted, force, command)
+            step.commit()
+    for note in results.fit.warnings:
+        log.warning(note)
+    return results
+
+
+def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, cv: int) -> Results | None:
+    """The fit in the folder if it is this one and whole; an error if it is another."""
+    old = FitRecord.read(run.fit)
+    if old is None:
+        return None
+    changed = old.differences(settings, cv)
+    if changed or old.cohort != cohort.record.fingerprint:
+        raise InputError(f"{run.root} holds a fit that differs in {some(changed) or 'its cohort'}. {_ADD_FORCE}")
+    try:
+        run.model_arrays(old)
+    except DamagedError:
+        return None
+    if not all(map(Ownership(run).is_intact, run.fit_files(heldout=cv > 0))):
+        return None
+    log.info("Reusing the fit in %s.", run.root)
+    return Results.read(run, cohort, old)
+
+
+def _fit(step: Step, cohort: Cohort, settings: Settings, cv: int, jobs: int) -> Fitted:
     y = cohort.response(settings.family)
     if settings.family == "gaussian" and len(np.unique(y)) == 2:
         log.warning("The outcome '%s' has two values only; --family binomial may suit it better.", cohort.outcome.name)
     with single_blas_thread(), progress("Fitting", 1 + cv) as advance:
-        procedure = Procedure(cohort.cells(settings.cell, jobs), settings, covariates, jobs)
+        cells = cohort.store.cells(settings.cell, jobs, build_in=step.aside.cohort)
+        procedure = Procedure(cells, settings, cohort.variables["covariates"], jobs)
         result = procedure.run(y)
         advance(1)
         held = cross_validate(procedure, y, cv, advance) if cv else None
-        model = Model.from_result(procedure, result)
-    regions = _describe_regions(cohort, model, result)
-    accuracy = {} if held is None else scores(held, y, settings.family)
-    document = {
-        "format_version": FORMAT_VERSION,
-        "key": key,
-        "fingerprint": fingerprint(key, f"{result.statistic:.5g}", [region["voxels"] for region in regions]),
-        "cohort": cohort.info["fingerprint"],
-        "outcome": cohort.outcome.name,
-        "classes": _classes(cohort) if settings.family == "binomial" else None,
-        "covariates": [variable.name for variable in cohort.covariates],
-        "n_subjects": cohort.n,
-        "n_regions": len(regions),
-        "cv_r2": None,
-        "cv_auc": None,
-        **accuracy,
-        "statistic": result.statistic,
-        "regions": regions,
-        "rank": model.rank,
-        "combination": result.combination,
-        "whole_blocks": result.whole_blocks,
-        "lambda": [solution.lam for solution in result.solutions],
-        "settings": _as_json(settings, cv),
-        "converged": not result.unconverged and (held is None or held.converged),
-        "warnings": _warnings(settings, model, result, held, accuracy),
-        "command": list(command),
-        "versions": {"skpd-cli": __version__, "python": platform.python_version()}
-        | {name: version(name) for name in ("numpy", "scipy", "nibabel", "nilearn", "scikit-learn")},
-    }
-    _write(run, cohort, model, result, held, document)
-    return _warned(document)
+        return Fitted(cohort, settings, cv, Model.from_result(procedure, result), result, held)
+
+
+def _stage(step: Step, fitted: Fitted, force: bool, command: Sequence[str]) -> Results:
+    """A fit that comes out as the old one did takes over its identity, and so its tests and its export."""
+    run, record = step.run, describe(fitted, command)
+    old = FitRecord.read_if_sound(run.fit)
+    if old is not None and old.same_result(record):
+        record = replace(record, key=old.key, fingerprint=old.fingerprint)
+    elif old is not None and not force:
+        raise InputError(f"The fit in {run.root} is damaged, and comes out otherwise now. {_ADD_FORCE}")
+    earlier = tested_fits(run) if old is None else {old.fingerprint}
+    step.drop(run.fit_files())
+    if record.fingerprint in earlier and not step.drops(run.permutation, run.redetection, run.anatomy):
+        results = Results.read(run, fitted.cohort, record)
+    else:
+        step.drop(step.owned.made_from_fit())
+        results = Results(record)
+    write_fit(step.aside, fitted, results)
+    return results
+
+
+def _settings(asked: Options, cohort: Cohort, cv: int) -> Settings:
+    options, variables = replace(asked, adjust=asked.adjust or cohort.record.adjust), cohort.variables
+    shape = tuple(cohort.record.grid.shape)
+    return _resolve(options, shape, cohort.outcome, variables["outcome"], variables["covariates"], cv)
 
 
 def _resolve(
@@ -144,111 +169,3 @@ def _resolve(
         if Binomial(codes.astype(float), Sample(np.ones(n), covariates)).null.loss < 1:
             raise InputError(f"The covariates alone separate the classes of '{outcome.name}'. Use fewer --covariates.")
     return settings
-
-
-def _as_json(settings: Settings, cv: int) -> dict[str, Any]:
-    return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(settings).items()} | {
-        "cv": cv
-    }
-
-
-def _classes(cohort: Cohort) -> list[str]:
-    return list(cohort.outcome.levels) or [f"{value:g}" for value in np.unique(cohort.variables["outcome"])]
-
-
-def _warnings(
-    settings: Settings, model: Model, result: Result, held: HeldOut | None, accuracy: dict[str, float]
-) -> list[str]:
-    notes = [result.convergence_warning()] if result.unconverged else []
-    if held is not None and not held.converged and not notes:
-        notes.append("The solver did not converge in every cross-validation fold; its last iterates were used.")
-    gain = accuracy.get("cv_r2", accuracy.get("cv_auc", 1) - accuracy.get("cv_auc_covariates", 0))
-    if model.rank and gain <= 0:
-        notes.append("The images do not improve the held-out predictions, so these regions may be noise. Test them.")
-    if settings.rank != "auto" and 0 < model.rank < int(settings.rank) and settings.activation == "identity":
-        notes.append(f"Only {model.rank} of the {settings.rank} terms kept any weight; the others were dropped.")
-    if settings.preset != "paper" and settings.lam and min(settings.lam) >= 1:
-        notes.append("--lambda is a share of the smallest λ that selects nothing, so from 1 up no region is found.")
-    return notes
-
-
-def _warned(document: dict[str, Any]) -> dict[str, Any]:
-    for note in document["warnings"]:
-        log.warning(note)
-    return document
-
-
-def _describe_regions(cohort: Cohort, model: Model, result: Result) -> list[dict[str, Any]]:
-    if result.maps is None:
-        return []
-    space, maps, regions = cohort.recipe.target, result.maps, []
-    voxels = np.argwhere(maps.labels)
-    owners = maps.labels[tuple(voxels.T)]
-    for label, statistic in enumerate(result.statistics, 1):
-        members = voxels[owners == label]
-        at = tuple(members.T)
-        # The weights are flat inside a block, so of equal voxels take the one nearest their middle.
-        top = members[maps.weights[at] >= maps.weights[at].max() * (1 - 1e-6)]
-        peak = top[np.square(top - top.mean(axis=0)).sum(axis=1).argmin()]
-        x, y, z = (space.affine @ [*[*peak, 0, 0][:3], 1])[:3].round(2) + 0.0
-        regions.append(
-            {
-                "region": label,
-                "x": float(x),
-                "y": float(y),
-                "z": float(z),
-                "volume_mm3": round(len(members) * abs(float(np.linalg.det(space.affine))), 2),
-                "sign": 1 if model.coef[at].sum() >= 0 else -1,
-                "stability": float(maps.votes[at].max()),
-                "statistic": float(statistic),
-                "voxels": len(members),
-                "peak_voxel": peak.tolist(),
-            }
-        )
-    return regions
-
-
-def _write(
-    run: RunFolder,
-    cohort: Cohort,
-    model: Model,
-    result: Result,
-    held: HeldOut | None,
-    document: dict[str, Any],
-) -> None:
-    try:
-        same = (read_versioned(run.fit) or {}).get("fingerprint") == document["fingerprint"]
-    except InputError:
-        same = False
-    if not same:
-        run.clear_fit()
-    affine = cohort.recipe.target.affine
-    labels = (np.zeros(model.coef.shape) if result.maps is None else result.maps.labels).astype(np.int16)
-    write_arrays(run.model, **model.to_arrays(), labels=labels, fit=np.array(document["fingerprint"]))
-    write_volume(run.coef, model.coef.astype(np.float32), affine)
-    write_volume(run.labels, labels, affine)
-    write_volume(run.mask, labels > 0, affine)
-    steps = (
-        {
-            "grid": grid,
-            "lambda": step.lam,
-            "criterion": step.criterion,
-            "chosen": int(step.lam == solution.lam),
-        }
-        for grid, solution in enumerate(result.solutions)
-        for step in solution.path
-    )
-    write_table(run.tuning, ["grid", "lambda", "criterion", "chosen"], steps)
-    if held is not None:
-        link = expit if document["classes"] else np.asarray
-        columns = {
-            "id": cohort.variables["ids"],
-            "fold": held.folds + 1,
-            "outcome": cohort.response(document["settings"]["family"]),
-            "prediction": link(held.eta),
-            "covariates_only": link(held.baseline),
-        }
-        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-        write_table(run.heldout, list(columns), (dict(zip(columns, row, strict=True)) for row in rows))
-    update_region_table(run, document)
-    write_json(run.fit, document)

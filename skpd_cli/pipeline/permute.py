@@ -2,23 +2,27 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import dataclass, replace
 from itertools import groupby
 from math import ceil, lgamma
 from pathlib import Path
-from shlex import quote
 from typing import Any
 
 import numpy as np
 
 from skpd_cli import __version__
-from skpd_cli.cohort.store import Cohort
 from skpd_cli.inference.permutation import BATCH, exceedances, interval, p_value
 from skpd_cli.pipeline import batches
-from skpd_cli.run.folder import DEFAULT_FOLDER, FORMAT_VERSION, RunFolder
-from skpd_cli.run.parts import Parts, Plan, Series
-from skpd_cli.run.results import update_region_table
-from skpd_cli.system.errors import InputError, plural, some
-from skpd_cli.system.files import fingerprint, write_json
+from skpd_cli.pipeline.merging import choose_plan, require_all
+from skpd_cli.run.cohort import Cohort
+from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
+from skpd_cli.run.ownership import Ownership
+from skpd_cli.run.parts import Done, Parts, Plan
+from skpd_cli.run.record import plain
+from skpd_cli.run.records import FitRecord, PermutationRecord, RedetectionRecord, RegionRedetection, RegionTest, Series
+from skpd_cli.run.results import Results
+from skpd_cli.run.step import begin
+from skpd_cli.system.errors import InputError, plural
 from skpd_cli.system.progress import log, progress
 from skpd_cli.system.shards import Shard
 from skpd_cli.system.workers import run_locally, run_on_dask
@@ -28,6 +32,21 @@ MAX_N = 1_000_000
 METHODS = ("outcome", "region")
 _SLOW_BATCH = 4
 """For refits that take seconds each."""
+
+
+@dataclass(frozen=True)
+class ShardDone:
+    shard: str
+    method: str
+    n_permutations: int
+    n_in_shard: int
+
+
+@dataclass(frozen=True)
+class Tested:
+    record: PermutationRecord | RedetectionRecord
+    results: Results
+    """As they stood when the record was committed."""
 
 
 def permute(
@@ -46,8 +65,27 @@ def permute(
 ) -> dict[str, Any]:
     """Returns the content of `permutation.json` or `redetection.json`; for a shard, what it did.
 
-    None means 500, "outcome", no groups and seed 0; in a merge, whatever the shards used.
+    None means 500, "outcome", no groups and seed 0; in a merge, whatever the shards used. An empty `within` means no
+    groups, also in a merge.
     """
+    done = run_permute(RunFolder(out), n, method, within, seed, alpha, shard, merge, scheduler, jobs, force)
+    return plain(done) if isinstance(done, ShardDone) else done.record.to_json()
+
+
+def run_permute(
+    run: RunFolder,
+    n: int | None,
+    method: str | None,
+    within: str | None,
+    seed: int | None,
+    alpha: float,
+    shard: str | None,
+    merge: bool,
+    scheduler: str | None,
+    jobs: int,
+    force: bool,
+) -> ShardDone | Tested:
+    """The permutations run without the claim, so side by side. It is taken only to commit their result."""
     if n is not None and not 1 <= n <= MAX_N:
         raise InputError(f"--n must be from 1 to {MAX_N:,}, not {n}.")
     if method not in (None, *METHODS):
@@ -58,29 +96,24 @@ def permute(
         raise InputError(f"--seed must be 0 or more, not {seed}.")
     if merge and (shard or scheduler):
         raise InputError("--merge only joins finished parts. Run it without --shard and --scheduler.")
-    part = Shard() if shard is None else Shard.parse(shard)
-    run = RunFolder(out)
-    cohort, fit = run.require_fit()
-    run.require_writable()
-    parts = Parts(run)
-    groups = None if within is None else _check_groups(cohort, within, alpha)
-    if merge:
-        plan = _plan_to_merge(parts, fit, n, method, seed, groups)
-    else:
-        plan = Plan(
-            Series(fit["fingerprint"], method or "outcome", seed or 0, within, groups),
-            n or DEFAULT_N,
-            part.count,
-        )
+    part, parts = Shard() if shard is None else Shard.parse(shard), Parts(run)
+
+    def make_plan() -> tuple[FitRecord, Plan]:
+        cohort, fit = run.require_fit()
+        if within:
+            _check_groups(cohort, within, alpha)
+        groups = cohort.groups_key(within)
+        if merge:
+            return fit, choose_plan(parts, fit.fingerprint, n, method, seed, within, groups)
+        series = Series(fit.fingerprint, method or "outcome", seed or 0, within or None, groups)
+        return fit, Plan(series=series, n=n or DEFAULT_N, shards=part.count)
+
+    fit, plan = run.read(make_plan)
     series = plan.series
-    target = run.permutation if series.method == "outcome" else run.redetection
-    old = None if force else run.current(target, fit)
-    if old is not None and old["key"] != series.key:
-        raise InputError(
-            f"{target} was made with --seed {old['seed']} and "
-            f"{'--within ' + old['within'] if old['within'] else 'no --within'}, unlike this test. Add --force to "
-            "replace it."
-        )
+    run.require_writable()
+    if shard is not None:
+        parts.announce(plan)  # even if it is refused below, so that a merge does not take an older series for it
+    run.read(lambda: _require_room(run, Ownership(run), series, force))
     if series.method == "outcome" and 1 / (plan.n + 1) > alpha:
         log.warning(
             "--n %d is too small to reach --alpha %g: the smallest possible p is %.3g. Use --n %d at the very least.",
@@ -89,48 +122,60 @@ def permute(
             1 / (plan.n + 1),
             ceil(1 / alpha) - 1,
         )
-    if series.method == "region" and not fit["regions"]:
+    if not merge:
+        parts.announce(plan)
+    done: Done = {}
+    if series.method == "region" and not fit.regions:
         log.warning("The fit has no region, so there is nothing to shuffle.")
-        done: dict[int, tuple[Any, bool]] = {}
-        parts.announce(plan)
     elif merge:
-        done = _require_all(parts, plan)
+        done = require_all(parts, plan)
     else:
-        parts.announce(plan)
         done = _compute(run, fit, series, part.indices(plan.n), jobs, scheduler)
     if shard is not None:
-        return {
-            "shard": str(part),
-            "method": series.method,
-            "n_permutations": plan.n,
-            "n_in_shard": len(part.indices(plan.n)),
-        }
+        return ShardDone(str(part), series.method, plan.n, len(part.indices(plan.n)))
 
-    results = [done[index] for index in range(plan.n)] if done else []
-    summary = _p_values if series.method == "outcome" else _redetection
-    document = {
-        "format_version": FORMAT_VERSION,
-        "fit": series.fit,
-        "key": series.key,
-        "method": series.method,
-        "seed": series.seed,
-        "within": series.within,
-        "n_permutations": len(results),
-        "n_unconverged": sum(not converged for _, converged in results),
-        **summary(fit, [value for value, _ in results]),
-    }
-    if document["n_unconverged"]:
+    record = _summarise(fit, series, [done[index] for index in range(plan.n)] if done else [])
+    if record.n_unconverged:
         log.warning(
             "The solver did not converge in %d of %d permutations. They stopped by the same rule as the fit.",
-            document["n_unconverged"],
+            record.n_unconverged,
             plan.n,
         )
-    write_json(target, document)
-    update_region_table(run, fit)
-    return document
+    return _commit(run, series, record, force)
 
 
-def _check_groups(cohort: Cohort, column: str, alpha: float) -> str:
+def _target(run: RunFolder, series: Series) -> Path:
+    return run.permutation if series.method == "outcome" else run.redetection
+
+
+def _require_room(run: RunFolder, owned: Ownership, series: Series, force: bool) -> Results:
+    """The folder's results, once it is clear that this series may add to them."""
+    results = Results.read(run, *run.require_series(series))
+    old = results.permutation if series.method == "outcome" else results.redetection
+    if old is not None and old.key != series.key and not force:
+        raise InputError(
+            f"{_target(run, series)} was made with --seed {old.seed} and "
+            f"{'--within ' + old.within if old.within else 'no --within'}, unlike this test. Add --force to "
+            "replace it."
+        )
+    owned.require_free([_target(run, series), run.regions])
+    return results
+
+
+def _commit(run: RunFolder, series: Series, record: PermutationRecord | RedetectionRecord, force: bool) -> Tested:
+    with begin(run, "permute") as step:
+        results = _require_room(run, step.owned, series, force)
+        if isinstance(record, PermutationRecord):
+            results = replace(results, permutation=record)
+        else:
+            results = replace(results, redetection=record)
+        record.write(_target(step.aside, series))
+        results.write_table(step.aside.regions)
+        step.commit()
+    return Tested(record, results)
+
+
+def _check_groups(cohort: Cohort, column: str, alpha: float) -> None:
     groups = cohort.groups(column)
     sizes = np.bincount(groups)
     y = cohort.variables["outcome"]
@@ -141,36 +186,40 @@ def _check_groups(cohort: Cohort, column: str, alpha: float) -> str:
         )
     if sum(lgamma(size + 1) for size in sizes) < -np.log(alpha / 10):
         log.warning("The groups of '%s' allow very few different permutations; the test has little power.", column)
-    return fingerprint(groups.tolist())
 
 
-def _compute(
-    run: RunFolder, fit: dict[str, Any], series: Series, indices: range, jobs: int, scheduler: str | None
-) -> dict[int, tuple[Any, bool]]:
-    parts = Parts(run)
+def _compute(run: RunFolder, fit: FitRecord, series: Series, indices: range, jobs: int, scheduler: str | None) -> Done:
+    parts, settings = Parts(run), fit.settings
     done = parts.finished(series)
-    settings = fit["settings"]
-    quick = series.method == "outcome" and (
-        settings["preset"],
-        settings["activation"],
-        settings["criterion"],
-    ) == ("default", "identity", "bic")
+    solver = settings.preset, settings.activation, settings.criterion
+    quick = series.method == "outcome" and solver == ("default", "identity", "bic")
     todo = [index for index in indices if index not in done]
     if len(todo) < len(indices):
         log.info("Reusing %s.", plural(len(indices) - len(todo), "finished permutation"))
     if not todo:
         return done
-    run.require_cohort().cells(tuple(settings["cell"]), jobs)  # built once here, if it was deleted
+    run.read(lambda: _check_store(run, series, jobs))
     root = str(run.root.resolve())
     tasks = [batches.Batch(root, series, span, __version__) for span in _spans(todo, BATCH if quick else _SLOW_BATCH)]
     stream = run_on_dask(batches.compute, tasks, scheduler) if scheduler else run_locally(batches.compute, tasks, jobs)
-    with closing(stream), progress("Permuting", len(indices), len(indices) - len(todo)) as advance:
-        for task, results in stream:
-            parts.save(series, task.indices, results)
-            done.update(zip(task.indices, results, strict=True))
-            advance(len(results))
-    batches.release()
+    try:
+        with closing(stream), progress("Permuting", len(indices), len(indices) - len(todo)) as advance:
+            for task, results in stream:
+                run.read(lambda: run.require_series(series))
+                parts.save(series, task.indices, results)
+                done.update(zip(task.indices, results, strict=True))
+                advance(len(results))
+    finally:
+        batches.release()
     return done
+
+
+def _check_store(run: RunFolder, series: Series, jobs: int) -> None:
+    """Once here, not in every worker. Cells that were deleted or damaged are built again."""
+    cohort, fit = run.require_series(series)
+    cohort.store.cells(fit.settings.cell, jobs)
+    if series.method == "region":
+        cohort.store.verify()
 
 
 def _spans(indices: list[int], size: int) -> Iterator[range]:
@@ -180,62 +229,38 @@ def _spans(indices: list[int], size: int) -> Iterator[range]:
         yield range(members[0], members[-1] + 1)
 
 
-def _plan_to_merge(
-    parts: Parts, fit: dict[str, Any], n: int | None, method: str | None, seed: int | None, groups: str | None
-) -> Plan:
-    if foreign := parts.foreign(fit["fingerprint"]):
-        raise InputError(
-            f"{plural(len(foreign), 'part')} in {parts.folder} belong to another fit: "
-            f"{some((path.name for path in foreign), 20)}. Delete them, and run their shards again."
+def _summarise(fit: FitRecord, series: Series, results: batches.Results) -> PermutationRecord | RedetectionRecord:
+    values, n = [value for value, _ in results], len(results)
+    common: dict[str, Any] = {
+        "fit": series.fit,
+        "key": series.key,
+        "method": series.method,
+        "seed": series.seed,
+        "within": series.within,
+        "n_permutations": n,
+        "n_unconverged": sum(not converged for _, converged in results),
+    }
+    if series.method == "region":
+        counts = {region.region: sum(region.region in labels for labels in values) for region in fit.regions}
+        rates = [
+            RegionRedetection(region=label, redetection_rate=count / n, redetection_rate_interval=interval(count, n))
+            for label, count in counts.items()
+        ]
+        return RedetectionRecord(**common, regions=rates)
+    tests = [
+        RegionTest(
+            region=region.region,
+            statistic=region.statistic,
+            p_fwe=p_value(region.statistic, values),
+            p_fwe_interval=interval(exceedances(region.statistic, values), n),
         )
-    plans = [
-        plan
-        for plan in parts.plans()
-        if method in (None, plan.series.method)
-        and seed in (None, plan.series.seed)
-        and groups in (None, plan.series.groups)
+        for region in fit.regions
     ]
-    if not plans:
-        raise InputError(
-            f"All parts are missing from {parts.folder} for these options. Run `skpd permute --shard K/N` for each K "
-            "first."
-        )
-    plan = next((plan for plan in plans if plan.n == n), plans[0])
-    return Plan(plan.series, n or plan.n, plan.shards)
-
-
-def _require_all(parts: Parts, plan: Plan) -> dict[int, tuple[Any, bool]]:
-    done, series = parts.finished(plan.series), plan.series
-    shards = [Shard(number, plan.shards) for number in range(1, plan.shards + 1)]
-    if lacking := [shard for shard in shards if any(index not in done for index in shard.indices(plan.n))]:
-        count = sum(index not in done for index in range(plan.n))
-        within = f" --within {quote(series.within)}" if series.within else ""
-        raise InputError(
-            f"Cannot merge: {count} of {plan.n} permutations are missing, from shard{'s' * (len(lacking) > 1)} "
-            f"{some(lacking, 200)}. Run `skpd permute --n {plan.n} --method {series.method} --seed "
-            f"{series.seed}{within} --shard {lacking[0]}`{' and likewise the others' * (len(lacking) > 1)}, then "
-            "merge again."
-        )
-    return done
-
-
-def _p_values(fit: dict[str, Any], null: list[float]) -> dict[str, Any]:
-    def test(statistic: float, name: str) -> dict[str, Any]:
-        bounds = interval(exceedances(statistic, null), len(null))
-        return {"statistic": statistic, name: p_value(statistic, null), f"{name}_interval": bounds}
-
-    regions = [{"region": region["region"], **test(region["statistic"], "p_fwe")} for region in fit["regions"]]
-    return {**test(fit["statistic"], "p_global"), "regions": regions, "null_max": null}
-
-
-def _redetection(fit: dict[str, Any], found: list[list[int]]) -> dict[str, Any]:
-    counts = {region["region"]: sum(region["region"] in labels for labels in found) for region in fit["regions"]}
-    regions = [
-        {
-            "region": label,
-            "redetection_rate": count / len(found),
-            "redetection_rate_interval": interval(count, len(found)),
-        }
-        for label, count in counts.items()
-    ]
-    return {"regions": regions}
+    return PermutationRecord(
+        **common,
+        statistic=fit.statistic,
+        p_global=p_value(fit.statistic, values),
+        p_global_interval=interval(exceedances(fit.statistic, values), n),
+        regions=tests,
+        null_max=values,
+    )

@@ -8,16 +8,18 @@ import numpy as np
 
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import Image, open_images, open_stack, warn_of_doubts
+from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.sources import find_images, image_stem
 from skpd_cli.cohort.quality import ScaleCheck
-from skpd_cli.cohort.store import Cohort
 from skpd_cli.cohort.study import NO_IMAGE, Pairing, report_exclusions
 from skpd_cli.cohort.tables.table import read_table
 from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.cohort.tables.variables import encode
 from skpd_cli.model.fitted import Model
 from skpd_cli.model.outcome import expit
+from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
+from skpd_cli.run.records import FitRecord
 from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.parallel import single_blas_thread
 from skpd_cli.system.progress import log, progress
@@ -38,32 +40,34 @@ def predict(
 ) -> list[dict[str, Any]]:
     """A row for each image: `id`, `file` and `prediction`; for two classes a probability, and `class`."""
     run = RunFolder(out)
-    cohort, fit = run.require_fit()
-    model = Model.from_arrays(run.model_arrays(fit))
+    cohort, fit, recipe, model = run.read(lambda: _load(run))
     paths = find_images(images, images_from)
     if table is not None:
-        content = read_table(
-            Path(table), [*fit["covariates"], *filter(None, [id_column, image_column])], encoding, sheet
-        )
-        values = Values(content, rules or Rules(), earlier=Rules(**cohort.info["rules"]))
+        content = read_table(Path(table), [*fit.covariates, *filter(None, [id_column, image_column])], encoding, sheet)
+        values = Values(content, rules or Rules(), earlier=cohort.record.rules)
         ids, opened, covariates = _pair(cohort, values, paths, id_column, image_column)
-    elif fit["covariates"]:
+    elif fit.covariates:
         raise InputError(
-            f"The fit used the covariates {some(fit['covariates'])}. Give their values for the new images with --table."
+            f"The fit used the covariates {some(fit.covariates)}. Give their values for the new images with --table."
         )
     else:
         opened = (open_stack(paths[0]) if len(paths) == 1 else None) or open_images(paths)
         ids = [image_stem(image.path.name) if image.volume is None else str(image.volume + 1) for image in opened]
         covariates = np.empty((len(opened), 0))
-    eta = _scores(cohort, model, opened, jobs) + covariates @ model.covariate_coef
+    eta = _scores(recipe, ScaleCheck(recipe, cohort.store), model, opened, jobs) + covariates @ model.covariate_coef
     rows = [
         {"id": id, "file": image.name, "prediction": float(value)}
         for id, image, value in zip(ids, opened, eta, strict=True)
     ]
-    if fit["classes"]:
+    if fit.classes:
         for row, value in zip(rows, eta, strict=True):
-            row |= {"prediction": float(expit(value)), "class": fit["classes"][int(value > 0)]}
+            row |= {"prediction": float(expit(value)), "class": fit.classes[int(value > 0)]}
     return rows
+
+
+def _load(run: RunFolder) -> tuple[Cohort, FitRecord, Recipe, Model]:
+    cohort, fit = run.require_fit()
+    return cohort, fit, cohort.recipe, Model.from_arrays(run.model_arrays(fit))
 
 
 def _pair(
@@ -86,8 +90,8 @@ def _pair(
     )
 
 
-def _scores(cohort: Cohort, model: Model, images: Sequence[Image], jobs: int) -> np.ndarray:
-    first, recipe, scales = images[0], cohort.recipe, ScaleCheck(cohort)
+def _scores(recipe: Recipe, scales: ScaleCheck, model: Model, images: Sequence[Image], jobs: int) -> np.ndarray:
+    first = images[0]
     if recipe.spatial != (first.affine is not None) or (not recipe.spatial and first.shape != recipe.source.shape):
         wanted = (
             "image files in the same space"

@@ -1,35 +1,30 @@
 """Match images to rows and store the cohort."""
 
-import os
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
-from math import prod
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from skpd_cli.cohort import store
-from skpd_cli.cohort.images.pieces import Reader
-from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
 from skpd_cli.cohort.images.recipe import NORMALIZATIONS
-from skpd_cli.cohort.images.scales import mixed_scales
 from skpd_cli.cohort.images.sources import find_images
-from skpd_cli.cohort.ingest import ingest
 from skpd_cli.cohort.matching import listed_images
-from skpd_cli.cohort.quality import FLAG_TEXT, flag_subjects
-from skpd_cli.cohort.store import Cohort
+from skpd_cli.cohort.quality import FLAG_TEXT
+from skpd_cli.cohort.stamps import Sources
 from skpd_cli.cohort.study import Study, assemble
 from skpd_cli.cohort.tables.table import read_table
 from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import Options
-from skpd_cli.run import folder as names
-from skpd_cli.run.folder import DEFAULT_FOLDER, FORMAT_VERSION, RunFolder, remove
-from skpd_cli.run.tables import write_table
-from skpd_cli.system.errors import InputError, plural, some
-from skpd_cli.system.files import SCRATCH_SUFFIX, fingerprint, require_disk, write_arrays, write_json
-from skpd_cli.system.parallel import single_blas_thread
+from skpd_cli.pipeline.storing import Likeness, StoredImages, compare, reuse, store_images
+from skpd_cli.run import tables
+from skpd_cli.run.cohort import OWN_FILES, Cohort, variables_key, write_study
+from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
+from skpd_cli.run.record import plain
+from skpd_cli.run.records import CohortRecord, FitRecord, Grid, SeriesResult
+from skpd_cli.run.results import Results, current, has_same_groups
+from skpd_cli.run.step import Step, begin
+from skpd_cli.system.errors import InputError, some
+from skpd_cli.system.files import fingerprint
 from skpd_cli.system.progress import log
 
 DEFAULT_SHAPE = (80, 96, 80)
@@ -69,62 +64,52 @@ def preprocess(
 ) -> Cohort:
     """Store the cohort in `out`, or reuse the one there. `check` may refuse it before images are stored."""
     run = RunFolder(out)
-    run.require_writable()
-    study = _read_study(inputs)
-    shape = _target_shape(inputs.shape, study)
+    with begin(run, "preprocess") as step:
+        staged = stage_cohort(step, inputs, jobs, force, check)
+        step.commit()
+    return Cohort.at(run.cohort, staged.record)
+
+
+def stage_cohort(
+    step: Step,
+    inputs: Inputs,
+    jobs: int,
+    force: bool,
+    check: Callable[[Study, Shape], object],
+    later: Sequence[Path] = (),
+) -> Cohort:
+    """The cohort as it will be after the step's commit. `later` is what else the step may write."""
+    run, study = step.run, _read_study(inputs)
     mask = None if inputs.mask is None else Path(inputs.mask)
-    images_key = fingerprint(
-        [(image.path.name, image.volume, _stamp(image.path)) for image in study.images],
-        [shape, inputs.normalize, mask and _stamp(mask)],
-    )
-    variables_key = fingerprint(study.y.tolist(), study.terms.tolist(), inputs.adjust, _describe(study))
-    old = run.stored_cohort()
-    if old is None and run.cohort.exists() and not (run.cohort / store.IMAGES).exists():
-        raise InputError(f"{run.cohort} was not written by skpd. Move it, or give --out another folder.")
-    same_images = old is not None and old.info["images_key"] == images_key
-    same = old is not None and same_images and old.info["variables_key"] == variables_key
-    if old is not None and not same and not force:
-        what = "another outcome or other covariates" if same_images else "other subjects, image files or image options"
-        raise InputError(
-            f"{run.root} holds a cohort with {what}. Add --force to replace it and its results, or give --out another "
-            "folder."
-        )
-    if old is not None and same_images and _intact(old):
-        check(study, old.recipe.target.shape)
-        log.info("Reusing the images stored in %s.", run.cohort)
-        for note in old.info["notes"]:
-            log.warning(note)
-        stored = {name: old.info[name] for name in (*old.recipe.to_json(), "images_digest", "flags", "notes")}
-        if not same:
-            run.clear_fit()
-            write_json(run.cohort / names.COHORT_INFO, old.info | {"variables_key": None, "fingerprint": None})
-        folder = run.cohort
+    sources = Sources(study.images, _target_shape(inputs.shape, study), inputs.normalize, mask, jobs)
+    step.protect([inputs.outcome, inputs.images_from, *sources.files])
+    writes = [*(run.cohort / name for name in OWN_FILES), *step.owned.store_files(), *later]
+    step.check(writes, [*run.fit_files(), *step.owned.made_from_fit()])
+
+    key = variables_key(study.y, study.terms, inputs.adjust, study.outcome, study.covariates)
+    old = CohortRecord.read_if_sound(run.cohort_record)
+    likeness = Likeness.UNKNOWN if old is None else compare(old, sources, force)
+    if likeness is Likeness.OTHER:
+        _require_force(run, force, "other subjects, image files or image options")
+    if old is not None and old.variables_key != key:
+        _require_force(run, force, "another outcome or other covariates")
+    stored = None
+    if old is not None and likeness is Likeness.SAME:
+        stored = reuse(Cohort.at(run.cohort, old), sources, study.ids, force)
+    if stored is None:
+        stored = store_images(step, sources, study.ids, lambda grid: check(study, grid))
     else:
-        folder = run.staging(images_key)
-        with single_blas_thread():
-            stored = _store_images(run, folder, study, shape, inputs.normalize, mask, jobs, check)
-    info = {
-        "format_version": FORMAT_VERSION,
-        "fingerprint": fingerprint(stored["images_digest"], stored["grid"], variables_key),
-        "images_key": images_key,
-        "variables_key": variables_key,
-        "n_subjects": len(study.ids),
-        "n_excluded": len(study.excluded),
-        "table": Path(inputs.outcome).name,
-        "resampled": shape is not None,
-        "adjust": inputs.adjust,
-        "rules": asdict(Rules(list(inputs.missing), list(inputs.recode), inputs.decimal, list(inputs.real))),
-    }
-    _write_study(folder, study, info | _describe(study) | stored)
-    if folder != run.cohort:
-        if old is not None:
-            run.clear_fit()
-        remove(run.cohort / names.COHORT_INFO, run.cohort)
-        folder.rename(run.cohort)
-        remove(*run.cohort.glob(f"*{SCRATCH_SUFFIX}"))
-    cohort = run.require_cohort()
-    for kind, who in cohort.info["flags"].items():
-        log.warning("%s (%d, kept in the study; look at them): %s", FLAG_TEXT[kind], len(who), some(who))
+        check(study, stored.recipe.target.shape)
+        log.info("Reusing the images stored in %s.", run.cohort)
+        for note in stored.notes:
+            log.warning(note)
+
+    record = _describe(inputs, study, sources, stored, key)
+    write_study(step.aside.cohort, study, record)
+    cohort = Cohort.at(step.aside.cohort, record, stored.folder)
+    _drop_stale(step, old, cohort, force)
+    for kind, who in record.flags.items():
+        log.warning("%s (%d, kept in the study; look at them): %s", FLAG_TEXT.get(kind, kind), len(who), some(who))
     return cohort
 
 
@@ -171,80 +156,62 @@ def _target_shape(asked: Sequence[int] | str | None, study: Study) -> Shape | No
     return tuple(int(size) for size in asked)
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
-    """Size and time of change; of the data too, where a header has a file of its own."""
-    try:
-        data = path.with_name(".img".join(path.name.rsplit(".hdr", 1))) if ".hdr" in path.suffixes else path
-        stats = [os.stat(name) for name in {path, data}]  # noqa: PTH116
-    except OSError:
-        return None
-    return sum(stat.st_size for stat in stats), max(stat.st_mtime_ns for stat in stats)
+def _require_force(run: RunFolder, force: bool, what: str) -> None:
+    if not force:
+        raise InputError(
+            f"{run.root} holds a cohort with {what}. Add --force to replace it and its results, or give --out another "
+            "folder."
+        )
 
 
-def _intact(cohort: Cohort) -> bool:
-    try:
-        return bool(cohort.images.size and cohort.summary)
-    except InputError:
-        return False
+def _describe(inputs: Inputs, study: Study, sources: Sources, stored: StoredImages, key: str) -> CohortRecord:
+    recipe = stored.recipe
+    grid = Grid(**recipe.target.to_json())
+    return CohortRecord(
+        fingerprint=fingerprint(stored.digest, plain(grid), key),
+        images_key=stored.stamp,
+        variables_key=key,
+        n_subjects=len(study.ids),
+        n_excluded=len(study.excluded),
+        table=Path(inputs.outcome).name,
+        resampled=sources.shape is not None,
+        adjust=inputs.adjust,
+        rules=Rules(list(inputs.missing), list(inputs.recode), inputs.decimal, list(inputs.real)),
+        outcome=study.outcome,
+        covariates=study.covariates,
+        input_grid=Grid(**recipe.source.to_json()),
+        grid=grid,
+        spatial=recipe.spatial,
+        normalize=recipe.normalize,
+        masked=recipe.mask is not None,
+        images_digest=stored.digest,
+        flags=stored.flags,
+        notes=stored.notes,
+        sources_digest=stored.sources_digest,
+    )
 
 
-def _describe(study: Study) -> dict[str, Any]:
-    return {
-        "outcome": asdict(study.outcome),
-        "covariates": [asdict(variable) for variable in study.covariates],
-    }
+def _drop_stale(step: Step, old: CohortRecord | None, cohort: Cohort, force: bool) -> None:
+    """Results go only if what they were made from has changed in content."""
+    run, fit = step.run, FitRecord.read_if_sound(step.run.fit)
+    earlier = ([] if fit is None else [fit.cohort]) + ([] if old is None else [old.fingerprint])
+    if set(earlier) - {cohort.record.fingerprint}:
+        _require_force(run, force, "other images or variables")
+    if earlier[:1] != [cohort.record.fingerprint]:
+        step.drop([*run.fit_files(), *step.owned.made_from_fit()])
+    elif fit is not None:
+        for path in (run.permutation, run.redetection):
+            test = current(SeriesResult, path, fit)
+            if test is not None and not has_same_groups(test, cohort):
+                _require_force(run, force, f"other groups in '{test.within}', within which the fit was tested")
+                step.drop([path, *step.owned.export_files()])
+                Results.read(run, cohort, fit).write_table(step.aside.regions)
+        _rename_subjects(step, cohort.variables["ids"].tolist())
 
 
-def _store_images(
-    run: RunFolder,
-    folder: Path,
-    study: Study,
-    shape: Shape | None,
-    normalize: str,
-    mask: Path | None,
-    jobs: int,
-    check: Callable[[Study, Shape], object],
-) -> dict[str, Any]:
-    def prepare(grid: Shape) -> Shape:
-        if prod(grid) > MAX_VOXELS or len(grid) > 7:
-            raise InputError(
-                f"A grid of {grid} is past the limit of {MAX_VOXELS:,} voxels and 7 axes. Use a smaller --shape."
-            )
-        check(study, grid)
-        cell = Options(dictionary="flat").resolve(grid).cell
-        remove(*(other for other in run.root.glob(run.staging("*").name) if other != folder))
-        remove(*folder.glob(f".*{SCRATCH_SUFFIX}"))
-        claimed = sum(path.stat().st_blocks * 512 for path in folder.glob("*"))
-        size = 4 * len(study.ids) * prod(grid)
-        require_disk(run.root, size + 2 * size // prod(cell) - claimed, "use a smaller --shape")
-        folder.mkdir(parents=True, exist_ok=True)
-        return cell
-
-    if shape is not None:
-        prepare(shape)
-    notes = warn_of_doubts(study.images)
-    stored = ingest(Reader(study.images, jobs), folder, shape, normalize, mask, prepare)
-    if affected := [record[2] for record in stored.records if record[2]]:
-        notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
-        log.warning(notes[-1])
-    levels = [record[3] for record in stored.records]
-    if normalize == "none" and (doubt := mixed_scales(study.ids, levels)):
-        notes.append(doubt)
-        log.warning(doubt)
-    extra = {} if stored.recipe.mask is None else {"mask": stored.recipe.mask}
-    write_arrays(folder / store.SUMMARY, mean=stored.mean, support=stored.support, levels=np.array(levels), **extra)
-    cells = np.load(folder / store.cells_name(stored.cell), mmap_mode="r")
-    return stored.recipe.to_json() | {
-        "images_digest": fingerprint([record[0] for record in stored.records]),
-        "flags": flag_subjects(study.ids, stored, cells),
-        "notes": notes,
-    }
-
-
-def _write_study(folder: Path, study: Study, info: dict[str, Any]) -> None:
-    write_arrays(folder / store.VARIABLES, ids=np.array(study.ids), outcome=study.y, covariates=study.terms)
-    store.write_groups(folder, study.groups)
-    subjects = ({"id": id, "file": image.name} for id, image in zip(study.ids, study.images, strict=True))
-    write_table(folder / names.SUBJECTS, ["id", "file"], subjects)
-    write_table(folder / names.EXCLUDED, ["id", "file", "reason"], map(asdict, study.excluded))
-    write_json(folder / names.COHORT_INFO, info)
+def _rename_subjects(step: Step, ids: list[str]) -> None:
+    """The same images and values under new IDs leave the fit as it is, but for its list of subjects."""
+    rows = tables.read_table(step.run.heldout) if step.owned.is_intact(step.run.heldout) else []
+    if len(rows) == len(ids) and [row["id"] for row in rows] != ids:
+        renamed = [row | {"id": id} for row, id in zip(rows, ids, strict=True)]
+        tables.write_table(step.aside.heldout, list(rows[0]), renamed)

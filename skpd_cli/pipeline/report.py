@@ -1,4 +1,4 @@
-"""The pictures and the report of an export. The results are on disk before any of this runs."""
+"""The pictures and the report of an export."""
 
 import shlex
 import warnings
@@ -10,38 +10,40 @@ import numpy as np
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.quality import FLAG_TEXT
-from skpd_cli.cohort.store import Cohort
 from skpd_cli.model.fitted import Model
 from skpd_cli.report.methods import methods
 from skpd_cli.report.page import render
-from skpd_cli.run.folder import EXCLUDED, RunFolder
+from skpd_cli.run.cohort import EXCLUDED, Cohort
+from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.record import plain
+from skpd_cli.run.records import ExportRecord, FitRecord, PermutationRecord
+from skpd_cli.run.results import Results
+from skpd_cli.run.step import Step
 from skpd_cli.run.tables import read_table
-from skpd_cli.system.errors import RunError
 from skpd_cli.system.files import write_bytes, write_text
 from skpd_cli.system.progress import log
 
-Document = dict[str, Any]
 _SHOWN_ARGUMENTS = 40
 
 
 def write_report(
-    run: RunFolder,
+    step: Step,
     cohort: Cohort,
-    fit: Document,
-    export: Document,
+    results: Results,
+    export: ExportRecord,
     model: Model,
     coef: np.ndarray,
     labels: np.ndarray,
     template: tuple[np.ndarray, Space] | None,
-) -> None:
-    """A picture that fails is named in the report and in the error; the others are still drawn."""
+) -> list[str]:
+    """A picture that fails is named in the report and in what is returned; the others are still drawn."""
     log.info("Drawing the pictures.")
-    permutation, redetection = run.current(run.permutation, fit), run.current(run.redetection, fit)
+    run, fit, permutation = step.run, results.fit, results.permutation
     pictures, failures = {}, []
     with warnings.catch_warnings(action="ignore"):
         try:
             drawings = _maps(cohort, fit, export, coef, labels, template) | _charts(
-                run, fit, permutation, model, export["terms"]
+                run, fit, permutation, model, export.terms
             )
         except Exception as error:
             drawings, failures = {}, [f"The plotting libraries did not load: {error}"]
@@ -53,43 +55,42 @@ def write_report(
                 failures.append(f"The picture '{name}' could not be drawn: {error}")
     for name, content in pictures.items():
         if name == "overlay" or name.startswith("term-"):
-            write_bytes(run.export / f"{name}.png", content)
-    text, references = methods(cohort.info, fit, permutation, redetection, export)
+            write_bytes(step.aside.export / f"{name}.png", content)
+    text, references = methods(cohort.record, results, export)
     page = render(
-        cohort=cohort.info,
+        cohort=cohort.record,
         fit=fit,
         export=export,
-        regions=export["regions"],
+        regions=export.regions,
         permutation=permutation,
-        redetection=redetection,
+        redetection=results.redetection,
         viewer=pictures.pop("viewer", None),
         pictures=pictures,
-        warnings=[*export["warnings"], *cohort.info["notes"], *fit["warnings"], *failures],
-        flags={FLAG_TEXT[kind]: who for kind, who in cohort.info["flags"].items()},
+        warnings=[*export.warnings, *cohort.record.notes, *fit.warnings, *failures],
+        flags={FLAG_TEXT.get(kind, kind): who for kind, who in cohort.record.flags.items()},
         excluded=read_table(run.cohort / EXCLUDED),
         methods=text,
         references=references,
-        command=_short_command(fit["command"]),
+        command=_short_command(fit.command),
     )
-    write_text(run.export / "report.html", page)
-    if failures:
-        raise RunError(f"{'; '.join(failures)}. The masks, the tables and the rest of the report are in {run.export}.")
+    write_text(step.aside.report, page)
+    return failures
 
 
 def _maps(
     cohort: Cohort,
-    fit: Document,
-    export: Document,
+    fit: FitRecord,
+    export: ExportRecord,
     coef: np.ndarray,
     labels: np.ndarray,
     template: tuple[np.ndarray, Space] | None,
 ) -> dict[str, Callable[[], Any]]:
-    regions, space = export["regions"], cohort.recipe.target
-    empty_text = "No significant region" if export["n_dropped"] else "No region found"
+    regions, space = plain(export.regions), cohort.recipe.target
+    empty_text = "No significant region" if export.n_dropped else "No region found"
     if template is None:
         from skpd_cli.report import arrays
 
-        peak = fit["regions"][regions[0]["region"] - 1]["peak_voxel"] if regions else None
+        peak = fit.regions[export.regions[0].region - 1].peak_voxel if regions else None
         return {"overlay": lambda: arrays.overlay(coef, labels, peak, empty_text)}
     from skpd_cli.report.brain import BrainPictures
 
@@ -107,15 +108,15 @@ def _maps(
 
 
 def _charts(
-    run: RunFolder, fit: Document, permutation: Document | None, model: Model, terms: list[int]
+    run: RunFolder, fit: FitRecord, permutation: PermutationRecord | None, model: Model, terms: list[int]
 ) -> dict[str, Callable[[], Any]]:
     from skpd_cli.report import arrays, charts
 
     drawings: dict[str, Callable[[], Any]] = {}
-    if fit["settings"]["cv"]:
-        drawings["heldout"] = lambda: charts.heldout(read_table(run.heldout), fit["classes"])
+    if fit.cv:
+        drawings["heldout"] = lambda: charts.heldout(read_table(run.heldout), fit.classes)
     if steps := read_table(run.tuning):
-        drawings["tuning"] = lambda: charts.tuning(steps, fit["settings"])
+        drawings["tuning"] = lambda: charts.tuning(steps, fit.settings)
     if permutation is not None:
         drawings["null"] = lambda: charts.null_distribution(permutation)
     for term in terms:

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,25 +13,18 @@ import numpy as np
 from skpd_cli.cohort.images.space import Space, nonzero_box
 from skpd_cli.cohort.images.template import anatomy, mni_template
 from skpd_cli.cohort.store import create_array
-from skpd_cli.run.folder import RunFolder, remove
+from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.step import Step, begin
 from skpd_cli.run.volumes import write_array, write_volume
 from skpd_cli.simulate.brains import Brains, add_noise, ball
 from skpd_cli.simulate.studies import STUDIES, relu_response, true_coefficients
-from skpd_cli.system.errors import InputError
+from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.files import atomic, require_disk, write_text
 from skpd_cli.system.parallel import single_blas_thread, thread_map
 from skpd_cli.system.progress import progress
 
 _BALLS = ("one-ball", "two-balls")
-_OWN_FILES = (
-    "images/sub-*_sim.nii.gz",
-    "images.npy",
-    "tmt.csv",
-    "outcome.csv",
-    "true_mask.*",
-    "true_coef.*",
-    "README.md",
-)
+_README = "README.md"
 _HEADING = "# Simulated data\n"
 
 
@@ -65,16 +60,6 @@ def simulate(
             raise InputError(f"--{name} must be from {low:g} to {high:g}, not {value}.")
     if len(centre) != 3:
         raise InputError("--centre takes three numbers: x,y,z in MNI millimetres.")
-    folder = Path(out)
-    RunFolder(folder).require_writable()
-    old = [path for pattern in _OWN_FILES for path in folder.glob(pattern)]
-    readme = folder / "README.md"
-    if old and not (readme.exists() and readme.read_text(errors="replace").startswith(_HEADING)):
-        raise InputError(
-            f"{folder} holds files that were not simulated, such as {old[0].name}. Give --out another folder."
-        )
-    if old and not force:
-        raise InputError(f"{folder} already holds a simulated cohort. Add --force, or give --out another folder.")
 
     rng = np.random.default_rng([seed, 1 << 31])
     brains = _brains(voxel_size if study == "brains" else None, seed) if study in ("brains", *_BALLS) else None
@@ -86,38 +71,71 @@ def simulate(
         truth, options = true_coefficients(study, rng), f"--sigma {sigma:g}"
     if not truth.any():
         raise InputError("The ball holds no voxel of the brain. Move --centre, or raise --radius.")
-    require_disk(folder, n * (4 * truth.size if brains is None else int(brains.brain.sum())), "lower --n")
-    remove(*old)
-    write_text(
-        readme,
-        _readme(study, f"skpd simulate --study {study} --n {n} --seed {seed} {options}", brains is not None),
-    )
-    ids = [f"sub-{k:0{max(3, len(str(n)))}d}" for k in range(1, n + 1)]
-    columns: dict[str, Any] = {}
-    with single_blas_thread():
-        if brains is None:
-            signal = _write_noise(folder, truth, n, study == "nonlinear", rng)
+    run = RunFolder(out)
+    with begin(run, "simulate") as step:
+        _make_room(step, _files(run.root, study, n), force)
+        require_disk(run.root, n * (4 * truth.size if brains is None else int(brains.brain.sum())), "lower --n")
+        folder, ids = step.aside.root, _ids(n)
+        command = f"skpd simulate --study {study} --n {n} --seed {seed} {options}"
+        write_text(folder / _README, _readme(study, command, brains is not None))
+        columns: dict[str, Any] = {}
+        with single_blas_thread():
+            if brains is None:
+                signal = _write_noise(folder, truth, n, study == "nonlinear", rng)
+            else:
+                signal, columns = _write_brains(folder, brains, truth, ids, jobs)
+        if study == "brains":
+            name = "tmt"
+            age, male = np.array(columns["age"]), np.array(columns["sex"]) == "M"
+            y = (60 + 0.5 * (age - 63) + 1.5 * male + 9 * add_noise(signal, r2, rng)).round(2)
         else:
-            signal, columns = _write_brains(folder, brains, truth, ids, jobs)
-    if study == "brains":
-        name = "tmt"
-        age, male = np.array(columns["age"]), np.array(columns["sex"]) == "M"
-        y = (60 + 0.5 * (age - 63) + 1.5 * male + 9 * add_noise(signal, r2, rng)).round(2)
-    else:
-        name, y = "outcome", signal + sigma * rng.standard_normal(n)
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [["participant_id", name, *columns], *zip(ids, y.tolist(), *columns.values(), strict=True)]
-    )
-    write_text(folder / f"{name}.csv", text.getvalue())
+            name, y = "outcome", signal + sigma * rng.standard_normal(n)
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(
+            [["participant_id", name, *columns], *zip(ids, y.tolist(), *columns.values(), strict=True)]
+        )
+        write_text(folder / f"{name}.csv", text.getvalue())
+        step.commit()
     ending = "npy" if brains is None else "nii.gz"
     return {
         "study": study,
         "n_subjects": n,
-        "images": str(folder / ("images.npy" if brains is None else "images")),
-        "outcome": str(folder / f"{name}.csv"),
-        "true_mask": str(folder / f"true_mask.{ending}"),
+        "images": str(run.root / ("images.npy" if brains is None else "images")),
+        "outcome": str(run.root / f"{name}.csv"),
+        "true_mask": str(run.root / f"true_mask.{ending}"),
     }
+
+
+def _ids(n: int) -> list[str]:
+    return [f"sub-{k:0{max(3, len(str(n)))}d}" for k in range(1, n + 1)]
+
+
+def _files(folder: Path, study: str, n: int) -> list[Path]:
+    """All that a study writes."""
+    names = [_README, "tmt.csv" if study == "brains" else "outcome.csv"]
+    if study in ("brains", *_BALLS):
+        names += ["true_mask.nii.gz", *(f"images/{id}_sim.nii.gz" for id in _ids(n))]
+    else:
+        names += ["images.npy", "true_mask.npy", "true_coef.npy"]
+    return [folder / name for name in names]
+
+
+def _make_room(step: Step, files: list[Path], force: bool) -> None:
+    """An earlier simulation is known by the command in its README."""
+    folder, owned = step.run.root, step.owned
+    text = (folder / _README).read_text(errors="replace") if (folder / _README).is_file() else ""
+    command = re.search(r"skpd simulate --study (\S+) --n (\d{1,7}) ", text) if text.startswith(_HEADING) else None
+    old = _files(folder, command[1], int(command[2])) if command else []
+    owned.adopt(old)
+    if others := [path for path in files if os.path.lexists(path) and not owned.owns(path)]:
+        raise InputError(
+            f"{folder} holds files that were not simulated, or were changed since: {some(others)}. Move them, or give "
+            "--out another folder."
+        )
+    if any(map(owned.owns, old + files)) and not force:
+        raise InputError(f"{folder} already holds a simulated cohort. Add --force, or give --out another folder.")
+    step.check(files)
+    step.drop(old + owned.known_in(folder / "images"))
 
 
 def _brains(voxel_size: float | None, seed: int) -> Brains:

@@ -1,11 +1,12 @@
 """Charts of the evidence: held-out predictions, the tuning path and the null distribution."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from skpd_cli.model.settings import Settings
 from skpd_cli.report.canvas import BLUE, GREY, RED, new_figure, png
+from skpd_cli.run.records import PermutationRecord
 
 Rows = Sequence[Mapping[str, str]]
 
@@ -35,7 +36,7 @@ def heldout(rows: Rows, classes: Sequence[str] | None) -> bytes:
     return png(figure)
 
 
-def tuning(rows: Rows, settings: Mapping[str, Any]) -> bytes:
+def tuning(rows: Rows, settings: Settings) -> bytes:
     table = np.array([[float(row[name]) for name in ("grid", "lambda", "criterion", "chosen")] for row in rows])
     figure = new_figure(5.6, 4)
     axes = figure.subplots()
@@ -43,9 +44,9 @@ def tuning(rows: Rows, settings: Mapping[str, Any]) -> bytes:
         axes.plot(*table[table[:, 0] == grid, 1:3].T, color=BLUE, alpha=0.6, linewidth=1, marker=".", markersize=3)
     chosen = table[table[:, 3] == 1]
     axes.scatter(chosen[:, 1], chosen[:, 2], color=RED, s=24, zorder=3)
-    linear = settings["activation"] == "identity"
-    absolute = settings["preset"] == "paper" and linear
-    by_bic = settings["criterion"] == "bic" and linear
+    linear = settings.activation == "identity"
+    absolute = settings.preset == "paper" and linear
+    by_bic = settings.criterion == "bic" and linear
     axes.set(
         xscale="log" if table[:, 1].min() > 0 else "linear",
         xlabel="λ" if absolute else "λ, as a share of the λ that selects nothing",
@@ -58,12 +59,12 @@ def tuning(rows: Rows, settings: Mapping[str, Any]) -> bytes:
     return png(figure)
 
 
-def null_distribution(permutation: Mapping[str, Any]) -> bytes:
+def null_distribution(permutation: PermutationRecord) -> bytes:
     figure = new_figure(5.6, 4)
     axes = figure.subplots()
-    axes.hist(permutation["null_max"], 30, color=GREY)
-    marks = [(row["statistic"], f"region {row['region']}") for row in permutation["regions"][:8]]
-    for k, (value, name) in enumerate(marks or [(permutation["statistic"], "best block")]):
+    axes.hist(permutation.null_max, 30, color=GREY)
+    marks = [(row.statistic, f"region {row.region}") for row in permutation.regions[:8]]
+    for k, (value, name) in enumerate(marks or [(permutation.statistic, "best block")]):
         axes.axvline(value, color=RED, linewidth=1)
         axes.text(
             value,

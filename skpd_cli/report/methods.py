@@ -1,9 +1,9 @@
 """A methods paragraph that says what this run did, and the works that it cites."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
-Document = Mapping[str, Any]
+from skpd_cli.run.records import CohortRecord, ExportRecord, FitRecord, PermutationRecord, RedetectionRecord
+from skpd_cli.run.results import Results
 
 _REFERENCES = {
     "Wu & Feng, 2023": "Wu, S., & Feng, L. (2023). Sparse Kronecker product decomposition: a general framework of "
@@ -19,34 +19,29 @@ _REFERENCES = {
 }
 
 
-def methods(
-    cohort: Document,
-    fit: Document,
-    permutation: Document | None,
-    redetection: Document | None,
-    export: Document,
-) -> tuple[str, list[str]]:
-    sentences = [*_data(cohort, fit), *_model(fit), *_tests(fit, permutation, redetection)]
-    if export["alpha"] is not None:
-        sentences.append(f"Regions with p ≤ {export['alpha']:g} are reported.")
-    if export["atlas"]:
-        sentences.append(f"Anatomical names and overlaps were taken from the atlas {export['atlas']}.")
+def methods(cohort: CohortRecord, results: Results, export: ExportRecord) -> tuple[str, list[str]]:
+    fit = results.fit
+    sentences = [*_data(cohort, fit), *_model(fit), *_tests(fit, results.permutation, results.redetection)]
+    if export.alpha is not None:
+        sentences.append(f"Regions with p ≤ {export.alpha:g} are reported.")
+    if export.atlas:
+        sentences.append(f"Anatomical names and overlaps were taken from the atlas {export.atlas}.")
     text = " ".join(sentences)
     return text, [reference for key, reference in _REFERENCES.items() if key in text]
 
 
-def _size(shape: Any) -> str:
+def _size(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape))
 
 
-def _data(cohort: Document, fit: Document) -> list[str]:
-    grid, source = cohort["grid"], cohort["input_grid"]
-    steps = ["restricted to a mask"] if cohort["masked"] else ["cropped to their non-empty box"] * cohort["spatial"]
-    kept = not cohort["resampled"]
+def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
+    grid, source = cohort.grid, cohort.input_grid
+    steps = ["restricted to a mask"] if cohort.masked else ["cropped to their non-empty box"] * cohort.spatial
+    kept = not cohort.resampled
     steps.append(
-        f"analysed on a grid of {_size(grid['shape'])}"
+        f"analysed on a grid of {_size(grid.shape)}"
         if kept
-        else f"resampled from {_size(source['shape'])} to {_size(grid['shape'])} voxels by volume-weighted averaging"
+        else f"resampled from {_size(source.shape)} to {_size(grid.shape)} voxels by volume-weighted averaging"
     )
     scaling = {
         "max": " Each was first divided by its largest absolute value.",
@@ -54,46 +49,45 @@ def _data(cohort: Document, fit: Document) -> list[str]:
         "zscore": " The non-zero voxels of each were z-scored.",
     }
     sentences = [
-        f"Images of {fit['n_subjects']:,} subjects were {' and '.join(steps)}.{scaling.get(cohort['normalize'], '')}"
+        f"Images of {fit.n_subjects:,} subjects were {' and '.join(steps)}.{scaling.get(cohort.normalize, '')}"
     ]
-    if fit["covariates"]:
+    if fit.covariates:
         how = (
             "regressed out of both the images and the outcome"
-            if fit["settings"]["adjust"] == "both"
+            if fit.settings.adjust == "both"
             else "regressed out of the outcome"
         )
         sentences.append(
-            f"Covariates ({', '.join(fit['covariates'])}) were "
-            f"{'included as unpenalised terms' if fit['classes'] else how}."
+            f"Covariates ({', '.join(fit.covariates)}) were {'included as unpenalised terms' if fit.classes else how}."
         )
     return sentences
 
 
-def _model(fit: Document) -> list[str]:
-    settings, grids = fit["settings"], len(fit["lambda"])
-    paper, linear = settings["preset"] == "paper", settings["activation"] == "identity"
-    link = f" with a logistic link ({fit['classes'][1]} against {fit['classes'][0]})" if fit["classes"] else ""
-    kind = "" if linear else f"nonlinear ({settings['activation']} activation) "
-    rank = settings["rank"]
-    if rank == "auto" or (settings["texture_terms"] and fit["rank"] > 1):
+def _model(fit: FitRecord) -> list[str]:
+    settings, grids = fit.settings, len(fit.lambda_)
+    paper, linear = settings.preset == "paper", settings.activation == "identity"
+    link = f" with a logistic link ({fit.classes[1]} against {fit.classes[0]})" if fit.classes else ""
+    kind = "" if linear else f"nonlinear ({settings.activation} activation) "
+    rank, version = settings.rank, fit.versions.get("skpd-cli", "")
+    if rank == "auto" or (settings.texture_terms and fit.rank > 1):
         rule = "BIC" if linear else "validation error"
-        terms = f"a number of Kronecker terms chosen by {rule} (at most {max(fit['rank'], 1)} were used)"
+        terms = f"a number of Kronecker terms chosen by {rule} (at most {max(fit.rank, 1)} were used)"
     else:
         terms = "one Kronecker term" if rank == 1 else f"{rank} Kronecker terms"
     dictionary = {
         "smooth": "had a smooth Gaussian prior",
         "ols": "was fitted by least squares",
         "flat": "was flat",
-    }[settings["dictionary"] if linear else "smooth"]
-    if max(settings["cell"]) > 1 and settings["dictionary"] != "flat":
-        dictionary += f", at a resolution of {_size(settings['cell'])} voxels"
-    if len(settings["lam"]) == 1:
-        penalty = f"was fixed at {settings['lam'][0]:g}" + (
+    }[settings.dictionary if linear else "smooth"]
+    if max(settings.cell) > 1 and settings.dictionary != "flat":
+        dictionary += f", at a resolution of {_size(settings.cell)} voxels"
+    if len(settings.lam) == 1:
+        penalty = f"was fixed at {settings.lam[0]:g}" + (
             " of the smallest value that selects nothing" * (not (paper and linear))
         )
     elif not linear:
         penalty = "was chosen by the error on a fifth of the subjects"
-    elif settings["criterion"] == "cv":
+    elif settings.criterion == "cv":
         penalty = "was chosen by inner five-fold cross-validation with a one-standard-error rule"
     else:
         penalty = (
@@ -102,54 +96,54 @@ def _model(fit: Document) -> list[str]:
             else "was chosen by a BIC that charges for the dictionary and for the search over blocks"
         )
     sentences = [
-        f"The outcome ({fit['outcome']}) was regressed on the images{link} by {kind}Sparse Kronecker Product "
-        f"Decomposition (Wu & Feng, 2023; skpd-cli {fit['versions']['skpd-cli']}, {settings['preset']} preset), using "
-        f"blocks of {_size(settings['block'])} voxels and {terms}.",
+        f"The outcome ({fit.outcome}) was regressed on the images{link} by {kind}Sparse Kronecker Product "
+        f"Decomposition (Wu & Feng, 2023; skpd-cli {version}, {settings.preset} preset), using "
+        f"blocks of {_size(settings.block)} voxels and {terms}.",
         f"The dictionary {dictionary}, and the L1 penalty on the location weights {penalty}.",
     ]
-    if settings["hard_threshold"]:
-        sentences.append(f"The location weights were hard-thresholded with c = {settings['hard_threshold']:g}.")
+    if settings.hard_threshold:
+        sentences.append(f"The location weights were hard-thresholded with c = {settings.hard_threshold:g}.")
     if grids > 1:
         how = {
             "mean": "their results were averaged",
             "stacked": "their selected weights were refitted together",
             "best": "the one that predicted the validation subjects far better than their average was used",
         }
-        sentences.append(f"The model was fitted on {grids} shifted block grids, and {how[fit['combination']]}.")
-    if fit["whole_blocks"]:
+        sentences.append(f"The model was fitted on {grids} shifted block grids, and {how[fit.combination]}.")
+    if fit.whole_blocks:
         sentences.append("Regions were the connected sets of non-zero coefficients.")
     else:
         sentences.append(
             "Regions were the connected sets of voxels whose smoothed location weight exceeded a third of the local "
             "peak and that held a voxel selected on at least half of the grids."
         )
-    if settings["cv"]:
+    if fit.cv:
         sentences.append(
-            f"Accuracy was measured by {settings['cv']}-fold cross-validation, with all adjustment and tuning "
+            f"Accuracy was measured by {fit.cv}-fold cross-validation, with all adjustment and tuning "
             "repeated inside each training set."
         )
     return sentences
 
 
-def _tests(fit: Document, permutation: Document | None, redetection: Document | None) -> list[str]:
+def _tests(fit: FitRecord, permutation: PermutationRecord | None, redetection: RedetectionRecord | None) -> list[str]:
     sentences = []
     if permutation is not None:
-        what = "the class labels" if fit["classes"] else "the outcome"
-        if fit["covariates"]:
+        what = "the class labels" if fit.classes else "the outcome"
+        if fit.covariates:
             what += (
                 ", conditional on the covariates (Berrett et al., 2020)"
-                if fit["classes"]
+                if fit.classes
                 else "'s residuals (Freedman & Lane, 1983)"
             )
-        within = f", within levels of {permutation['within']}" if permutation["within"] else ""
+        within = f", within levels of {permutation.within}" if permutation.within else ""
         sentences.append(
-            f"The whole procedure was repeated on {permutation['n_permutations']:,} permutations of {what}{within}. "
+            f"The whole procedure was repeated on {permutation.n_permutations:,} permutations of {what}{within}. "
             "Each region's statistic was compared with the largest of each permutation, with p = (1 + count) / (1 + "
             "N) (Phipson & Smyth, 2010); this bounds the chance of any false region when the images carry no signal."
         )
-    if redetection is not None and redetection["n_permutations"]:
+    if redetection is not None and redetection.n_permutations:
         sentences.append(
-            f"The regions' voxels were shuffled between subjects {redetection['n_permutations']:,} times and the model "
+            f"The regions' voxels were shuffled between subjects {redetection.n_permutations:,} times and the model "
             "refitted; the share of refits that covered half of a region is its redetection rate, which is not a "
             "p-value."
         )

@@ -1,53 +1,36 @@
-"""Every name in a run folder, and which of its results are current."""
+"""Every name in a run folder, and reading one state of it."""
 
 import os
-import re
-import shutil
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from skpd_cli.cohort.store import Cohort
-from skpd_cli.system.errors import InputError
-from skpd_cli.system.files import read_arrays, read_json
+from skpd_cli.run.claim import PRIVATE
+from skpd_cli.run.cohort import RECORD, Cohort
+from skpd_cli.run.records import MEND_FIT, CohortRecord, FitRecord, Series
+from skpd_cli.run.swap import is_pending, settle
+from skpd_cli.system.errors import DamagedError, InputError
+from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays
 
-FORMAT_VERSION = 1
 DEFAULT_FOLDER = Path("skpd_out")
-COHORT_INFO, SUBJECTS, EXCLUDED = "cohort.json", "subjects.tsv", "excluded.tsv"
+_ATTEMPTS = 20
 
-
-def read_versioned(path: Path) -> dict[str, Any] | None:
-    if not path.exists():
-        return None
-    document = read_json(path)
-    version = document.get("format_version")
-    if not isinstance(version, int):
-        raise InputError(f"{path} was not written by skpd. Give --out another folder.")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format_version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade skpd-cli."
-        )
-    return document
-
-
-def remove(*paths: Path) -> None:
-    for path in paths:
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
+Loaded = TypeVar("Loaded")
 
 
 class RunFolder:
     """Paths inside are all relative to `root`, so the folder can be moved.
 
-    Each step writes its JSON file last and removes it first: a step is finished if that file is there.
+    Write through a `Step`. Read inside a `Step` or inside `read`.
     """
 
     def __init__(self, root: Path | str = DEFAULT_FOLDER) -> None:
         self.root = root = Path(root)
+        self.manifest = root / PRIVATE / "files.json"
         self.cohort = root / "cohort"
+        self.cohort_record = self.cohort / RECORD
         self.model = root / "model.npz"
         self.coef = root / "coef.nii.gz"
         self.labels = root / "regions.nii.gz"
@@ -61,10 +44,19 @@ class RunFolder:
         self.redetection = root / "redetection.json"
         self.anatomy = root / "anatomy.json"
         self.export = root / "export"
+        self.export_record = self.export / "export.json"
+        self.report = self.export / "report.html"
+
+    def fit_files(self, heldout: bool = True) -> list[Path]:
+        files = [self.fit, self.model, self.coef, self.labels, self.mask, self.regions, self.tuning]
+        return files + [self.heldout] * heldout
 
     def staging(self, key: str) -> Path:
-        """Where a cohort is built before it takes its place."""
-        return self.root / f".cohort-{key}.part"
+        """Where images are stored before they take their place. It outlasts a kill, so that they can be resumed."""
+        return self.root / f".cohort-{key}{SCRATCH_SUFFIX}"
+
+    def stagings(self) -> list[Path]:
+        return list(self.root.glob(self.staging("[0-9a-f]" * 20).name))
 
     def require_writable(self) -> None:
         existing = next(path for path in (self.root, *self.root.absolute().parents) if os.path.lexists(path))
@@ -72,64 +64,70 @@ class RunFolder:
             cause = "cannot be written to" if existing.is_dir() else "is not a folder"
             raise InputError(f"--out {self.root}: {existing} {cause}. Give --out another folder.")
 
-    def stored_cohort(self) -> Cohort | None:
-        info = read_versioned(self.cohort / COHORT_INFO)
-        return None if info is None else Cohort(self.cohort, info)
+    def read(self, load: Callable[[], Loaded]) -> Loaded:
+        """Call `load`, and again if a step was committed meanwhile. It must open all that it needs."""
+        for _ in range(_ATTEMPTS):
+            settle(self.root)
+            before = self._generation()
+            if is_pending(self.root):
+                continue
+            try:
+                loaded = load()
+            except (InputError, OSError):
+                if self._still(before):
+                    raise
+            else:
+                if self._still(before):
+                    return loaded
+        raise InputError(f"{self.root} keeps being replaced by other commands. Run this one when they have ended.")
+
+    def _generation(self) -> list[tuple[int, int, int] | None]:
+        """Changes with every swap, even one that was taken back."""
+        marks: list[tuple[int, int, int] | None] = []
+        for path in (self.cohort_record, self.fit, self.manifest):
+            try:
+                with path.open("rb") as handle:  # opening makes an NFS client ask the server
+                    stat = os.fstat(handle.fileno())
+                marks.append((stat.st_ino, stat.st_mtime_ns, stat.st_ctime_ns))
+            except OSError:
+                marks.append(None)
+        return marks
+
+    def _still(self, generation: list[tuple[int, int, int] | None]) -> bool:
+        return not is_pending(self.root) and self._generation() == generation
 
     def require_cohort(self) -> Cohort:
-        cohort = self.stored_cohort()
-        if cohort is None:
+        record = CohortRecord.read(self.cohort_record)
+        if record is None:
             raise InputError(
                 f"{self.root} holds no cohort. Run `skpd fit --images … --outcome …` first, or give --out the "
                 "folder of an earlier run."
             )
-        return cohort
+        return Cohort.at(self.cohort, record)
 
-    def require_fit(self) -> tuple[Cohort, dict[str, Any]]:
-        fit = read_versioned(self.fit)
+    def require_fit(self) -> tuple[Cohort, FitRecord]:
+        fit = FitRecord.read(self.fit)
         if fit is None:
             raise InputError(
                 f"{self.root} holds no fit. Run `skpd fit` first, or give --out the folder of an earlier run."
             )
         cohort = self.require_cohort()
-        if fit["cohort"] != cohort.info["fingerprint"]:
+        if fit.cohort != cohort.record.fingerprint:
             raise InputError(f"{self.fit} was made from another cohort than {self.cohort}. Run `skpd fit --force`.")
         return cohort, fit
 
-    def model_arrays(self, fit: dict[str, Any]) -> dict[str, np.ndarray]:
+    def require_series(self, series: Series) -> tuple[Cohort, FitRecord]:
+        """For a test that began without the claim: its fit and its groups must still be there."""
+        fit = FitRecord.read(self.fit)
+        if fit is not None and fit.fingerprint == series.fit:
+            cohort, fit = self.require_fit()
+            if cohort.groups_key(series.within) == series.groups:
+                return cohort, fit
+        raise InputError(f"The fit in {self.root} was replaced while it was being tested. Run `skpd permute` again.")
+
+    def model_arrays(self, fit: FitRecord) -> dict[str, np.ndarray]:
         arrays = read_arrays(self.model)
-        if str(arrays.get("fit")) != fit["fingerprint"]:
-            raise InputError(f"{self.model} belongs to another fit than {self.fit}. Run `skpd fit --force`.")
+        if str(arrays.get("fit")) != fit.fingerprint:
+            cause = f"belongs to another fit than {self.fit}" if "fit" in arrays else "is missing or damaged"
+            raise DamagedError(f"{self.model} {cause}. {MEND_FIT}")
         return arrays
-
-    def current(self, path: Path, fit: dict[str, Any]) -> dict[str, Any] | None:
-        """A test's result, unless it was made from another fit."""
-        result = read_versioned(path)
-        return result if result is not None and result["fit"] == fit["fingerprint"] else None
-
-    def clear_fit(self) -> None:
-        """Remove the fit and all that was made from it."""
-        remove(self.fit, self.permutation, self.redetection, self.anatomy, self.parts)
-        self.clear_export()
-        remove(self.model, self.coef, self.labels, self.mask, self.regions, self.heldout, self.tuning)
-
-    def clear_export(self) -> None:
-        """Only what `export` writes: the user's own files in that folder stay."""
-        patterns = (
-            "export.json",
-            "report.html",
-            "overlay.png",
-            "regions.*",
-            "mask.*",
-            "coef.*",
-            "region-*",
-            "term-*",
-        )
-        for pattern in patterns:
-            remove(*(path for path in self.export.glob(pattern) if _is_ours(path.name)))
-
-
-def _is_ours(name: str) -> bool:
-    return bool(
-        re.fullmatch(r"(\w+|region-\d+_mask|term-\d+_(coef|mask|dictionary))\.(nii\.gz|npy|tsv|png|html|json)", name)
-    )

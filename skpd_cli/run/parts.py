@@ -1,83 +1,104 @@
-"""Finished batches of permutations: a small file each, which any number of jobs can write without locks."""
+"""Finished batches of permutations: a small file each, which any number of jobs can write without the claim."""
 
-from dataclasses import asdict, dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypeVar
 
-from skpd_cli.run.folder import FORMAT_VERSION, RunFolder, read_versioned
+from msgspec import Meta
+
+from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.record import Record
+from skpd_cli.run.records import Count, Series
 from skpd_cli.system.errors import InputError
-from skpd_cli.system.files import fingerprint, write_json
+
+Done = dict[int, tuple[Any, bool]]
+"""By index: a permutation's value, and whether its solver converged."""
 
 
-@dataclass(frozen=True)
-class Series:
-    """All that decides the result of permutation i."""
-
-    fit: str
-    method: str
-    seed: int
-    within: str | None
-    groups: str | None
-    """A fingerprint of who is in which group."""
-
-    @property
-    def key(self) -> str:
-        return fingerprint(self.fit, self.method, self.seed, self.groups)[:12]
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A series, how long it is meant to be, and how many shards share it."""
-
+@dataclass(frozen=True, kw_only=True)
+class OfSeries(Record):
     series: Series
-    n: int
-    shards: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(OfSeries):
+    """How long a series is meant to be, and how many shards share it."""
+
+    n: Annotated[int, Meta(ge=1)]
+    shards: Annotated[int, Meta(ge=1)]
+    order: int = 0
+    """Higher for a later plan. Unlike a file's time, it survives a copy."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Part(OfSeries):
+    first: Count
+    values: list[float | list[int]]
+    """The largest statistic of each permutation, or the regions that each shuffle found again."""
+    converged: list[bool]
+
+    def __post_init__(self) -> None:
+        lists = [isinstance(value, list) for value in self.values]
+        if lists != [self.series.method == "region"] * len(self.converged):
+            raise ValueError("its values do not suit its series")
+
+
+Kind = TypeVar("Kind", bound=OfSeries)
+
+
+def is_part_name(name: str) -> bool:
+    return bool(re.fullmatch(r"[a-z]+-[0-9a-f]{12}-\d+-\d+\.json", name))
 
 
 class Parts:
+    """A damaged file counts as not there."""
+
     def __init__(self, run: RunFolder) -> None:
         self.folder = run.parts
 
     def save(self, series: Series, indices: range, results: list[tuple[Any, bool]]) -> None:
-        name = f"{series.method}-{series.key}-{indices[0]:07d}-{indices[-1]:07d}.json"
-        self._write(
-            name,
-            series,
-            first=indices[0],
-            values=[value for value, _ in results],
-            converged=[ok for _, ok in results],
-        )
+        values, converged = [value for value, _ in results], [ok for _, ok in results]
+        part = Part(series=series, first=indices[0], values=values, converged=converged)
+        part.write(self.folder / f"{series.method}-{series.key}-{indices[0]:07d}-{indices[-1]:07d}.json")
 
-    def finished(self, series: Series) -> dict[int, tuple[Any, bool]]:
-        """By index. A damaged file counts as not done."""
-        done: dict[int, tuple[Any, bool]] = {}
-        for _, part in self._read(f"{series.method}-{series.key}-*.json"):
-            if Series(**part["series"]).key == series.key:
-                done.update(enumerate(zip(part["values"], part["converged"], strict=True), part["first"]))
+    def finished(self, series: Series) -> Done:
+        done: Done = {}
+        for part in self._read(Part, f"{series.method}-{series.key}-*").values():
+            if part.series.key == series.key:
+                done.update(enumerate(zip(part.values, part.converged, strict=True), part.first))
         return done
 
     def announce(self, plan: Plan) -> None:
-        """Leave word of the plan, so that a merge can tell what is missing."""
-        self._write(f"plan-{plan.series.key}-{plan.n}-{plan.shards}.json", plan.series, n=plan.n, shards=plan.shards)
+        """Leave word of the plan, so that a merge can tell which series is meant and what is missing."""
+        newest = next(iter(self.plans()), None)
+        if newest is None or replace(newest, order=plan.order) != plan:
+            latest = replace(plan, order=1 if newest is None else newest.order + 1)
+            latest.write(self.folder / f"plan-{plan.series.key}-{plan.n}-{plan.shards}.json")
 
     def plans(self) -> list[Plan]:
         """The newest first."""
-        found = sorted(self._read("plan-*.json"), key=lambda item: (item[0].stat().st_mtime_ns, item[1]["n"]))
-        return [Plan(Series(**plan["series"]), plan["n"], plan["shards"]) for _, plan in reversed(found)]
+        found = self._read(Plan, "plan-*")
+        paths = sorted(found, key=lambda path: (found[path].order, path.stat().st_mtime_ns, found[path].n))
+        return [found[path] for path in reversed(paths)]
+
+    def files(self) -> list[Path]:
+        return self._files("*")
 
     def foreign(self, fit: str) -> list[Path]:
-        return [path for path, part in self._read("*.json") if part["series"]["fit"] != fit]
+        """The files that were made from another fit."""
+        return [path for path, part in self._read(OfSeries, "*").items() if part.series.fit != fit]
 
-    def _write(self, name: str, series: Series, **content: Any) -> None:
-        write_json(self.folder / name, {"format_version": FORMAT_VERSION, "series": asdict(series), **content})
+    def _files(self, pattern: str) -> list[Path]:
+        return sorted(path for path in self.folder.glob(pattern) if is_part_name(path.name))
 
-    def _read(self, pattern: str) -> list[tuple[Path, dict[str, Any]]]:
-        found = []
-        for path in sorted(self.folder.glob(pattern)):
+    def _read(self, kind: type[Kind], pattern: str) -> dict[Path, Kind]:
+        found = {}
+        for path in self._files(pattern):
             try:
-                document = read_versioned(path)
+                record = kind.read(path)
             except InputError:
                 continue
-            if document is not None and "series" in document:
-                found.append((path, document))
+            if record is not None:
+                found[path] = record
         return found

@@ -1,24 +1,94 @@
-"""The region table, put together from the fit and whatever has been learned about it since."""
+"""A fit with whatever has been learned about it since, and the region table that they make."""
 
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Self, TypeVar
 
+from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.parts import Parts
+from skpd_cli.run.record import plain
+from skpd_cli.run.records import (
+    AnatomyRecord,
+    Derived,
+    FitRecord,
+    PermutationRecord,
+    RedetectionRecord,
+    RegionRow,
+    Series,
+    SeriesResult,
+)
 from skpd_cli.run.tables import write_table
+from skpd_cli.system.errors import DamagedError, InputError
 
-_COLUMNS = ("region", "x", "y", "z", "volume_mm3", "sign", "stability")
-_LATER = ("p_fwe", "redetection_rate", "label")
-
-
-def region_table(run: RunFolder, fit: dict[str, Any]) -> tuple[list[str], list[dict[str, Any]]]:
-    """Columns and rows. Results of another fit are left out."""
-    columns, rows = list(_COLUMNS), [{name: region[name] for name in _COLUMNS} for region in fit["regions"]]
-    for column, path in zip(_LATER, (run.permutation, run.redetection, run.anatomy), strict=True):
-        if (result := run.current(path, fit)) is not None:
-            columns.append(column)
-            for row, region in zip(rows, result["regions"], strict=True):
-                row[column] = region[column]
-    return columns, rows
+Kind = TypeVar("Kind", bound=Derived)
+_COLUMNS = {own.name: own.metadata.get("optional", False) for own in fields(RegionRow)}
 
 
-def update_region_table(run: RunFolder, fit: dict[str, Any]) -> None:
-    write_table(run.regions, *region_table(run, fit))
+def current(kind: type[Kind], path: Path, fit: FitRecord, strict: bool = False) -> Kind | None:
+    """None if it was made from another fit; unless `strict`, also if it is damaged or someone else's."""
+    record = kind.read(path) if strict else kind.read_if_sound(path)
+    if record is None or record.fit != fit.fingerprint:
+        return None
+    if strict and not record.suits(fit):
+        raise DamagedError(f"{path} is damaged (it does not list the fit's regions). {kind.remedy}")
+    return record if record.suits(fit) else None
+
+
+def has_same_groups(test: SeriesResult, cohort: Cohort) -> bool:
+    """A table can change the column of `--within` and leave the fit as it is."""
+    try:
+        groups = cohort.groups_key(test.within)
+    except DamagedError:
+        raise
+    except InputError:
+        return False
+    return Series(test.fit, test.method, test.seed, test.within, groups).key == test.key
+
+
+def tested_fits(run: RunFolder) -> set[str]:
+    """The fingerprints that the folder's tests and export name: what is left of a lost `fit.json`."""
+    records = map(Derived.read_if_sound, (run.permutation, run.redetection, run.anatomy, run.export_record))
+    return {record.fit for record in records if record} | {plan.series.fit for plan in Parts(run).plans()}
+
+
+@dataclass(frozen=True)
+class Results:
+    fit: FitRecord
+    permutation: PermutationRecord | None = None
+    redetection: RedetectionRecord | None = None
+    anatomy: AnatomyRecord | None = None
+
+    @classmethod
+    def read(cls, run: RunFolder, cohort: Cohort, fit: FitRecord, strict: bool = False) -> Self:
+        """What is stale is left out. So is a damaged test, unless `strict`."""
+        permutation = current(PermutationRecord, run.permutation, fit, strict)
+        redetection = current(RedetectionRecord, run.redetection, fit, strict)
+        return cls(
+            fit,
+            permutation if permutation is not None and has_same_groups(permutation, cohort) else None,
+            redetection if redetection is not None and has_same_groups(redetection, cohort) else None,
+            current(AnatomyRecord, run.anatomy, fit),
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        sources = {"p_fwe": self.permutation, "redetection_rate": self.redetection, "label": self.anatomy}
+        return [name for name, optional in _COLUMNS.items() if not optional or sources[name] is not None]
+
+    @property
+    def rows(self) -> list[RegionRow]:
+        rows = []
+        for k, region in enumerate(self.fit.regions):
+            row = RegionRow(**{name: getattr(region, name) for name, optional in _COLUMNS.items() if not optional})
+            if self.permutation is not None:
+                row = replace(row, p_fwe=self.permutation.regions[k].p_fwe)
+            if self.redetection is not None:
+                row = replace(row, redetection_rate=self.redetection.regions[k].redetection_rate)
+            if self.anatomy is not None:
+                row = replace(row, label=self.anatomy.regions[k].label)
+            rows.append(row)
+        return rows
+
+    def write_table(self, path: Path) -> None:
+        write_table(path, self.columns, plain(self.rows))

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Something the user can put right. The text names the place, the cause and the remedy."""
 
 
+class DamagedError(InputError):
+    """A stored file is missing or cannot be read. The text says which command mends it."""
+
+
 class RunError(RuntimeError):
     """A failure that is not the input's fault, worded for the user."""
 

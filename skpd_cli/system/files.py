@@ -6,17 +6,18 @@ import json
 import os
 import shutil
 import uuid
-import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal.isal_zlib import crc32
 
 from skpd_cli.system.errors import InputError
 
 SCRATCH_SUFFIX = ".part"
+_CHUNK = 1 << 20
 
 
 @contextmanager
@@ -50,19 +51,38 @@ def write_json(path: Path, document: Any) -> None:
     write_text(path, json.dumps(document, indent=2, allow_nan=False) + "\n")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> Any:
+    """None if the file does not hold JSON."""
+
+    def refuse(word: str) -> None:
+        raise ValueError(word)
+
     try:
-        document = json.loads(path.read_bytes())
-    except ValueError:
-        document = None
-    if not isinstance(document, dict):
-        raise InputError(f"{path} is damaged. Delete it and run the command that made it again.")
-    return document
+        return json.loads(path.read_bytes(), parse_constant=refuse)
+    except (ValueError, RecursionError):
+        return None
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the renames in a folder outlast a power cut, where the file system allows it."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def remove_if_empty(*folders: Path) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def reserve(path: Path, size: int) -> None:
     """Claim disk for a file now: a full disk then raises an error, not a signal in a memory map."""
-    with path.open("ab") as handle:
+    # Not for appending: where the file system lacks fallocate, glibc writes at offsets instead.
+    with path.open("rb+" if path.exists() else "wb+") as handle:
         try:
             os.posix_fallocate(handle.fileno(), 0, size)
         except AttributeError:  # macOS
@@ -89,14 +109,36 @@ def fingerprint(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
 
 
+def checksum(path: Path, length: int | None = None) -> str:
+    """The length and CRC-32 of a file, or of its first `length` bytes."""
+    size = crc = 0
+    with path.open("rb") as handle:
+        while chunk := handle.read(_CHUNK if length is None else min(_CHUNK, length - size)):
+            size, crc = size + len(chunk), crc32(chunk, crc)
+    return f"{size}-{crc:08x}"
+
+
+def same_content(first: Path, second: Path) -> bool:
+    if not (first.is_file() and second.is_file()) or first.stat().st_size != second.stat().st_size:
+        return False
+    with first.open("rb") as one, second.open("rb") as other:
+        while chunk := one.read(_CHUNK):
+            if chunk != other.read(_CHUNK):
+                return False
+    return True
+
+
 def write_arrays(path: Path, **arrays: Any) -> None:
     with atomic(path) as scratch, scratch.open("wb") as handle:
         np.savez(handle, **arrays)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Empty if the file is missing or damaged."""
     try:
-        with np.load(path, allow_pickle=False) as arrays:
+        with path.open("rb") as handle, np.load(handle, allow_pickle=False) as arrays:
             return dict(arrays)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        raise InputError(f"{path} is missing or damaged. Run the command that made it again with --force.") from None
+    except PermissionError:
+        raise
+    except Exception:  # zipfile, zlib and NumPy's header parser each have errors of their own
+        return {}

@@ -1,0 +1,85 @@
+"""Whether a store was made from these image files: at a glance, or for certain."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from skpd_cli.cohort.images.reader import Image
+from skpd_cli.model.rearrange import Shape
+from skpd_cli.system.files import checksum, fingerprint
+from skpd_cli.system.parallel import thread_map
+
+_PAIR = re.compile(r"(.*)\.(hdr|img)(\.gz|\.bz2|\.zst)?", re.IGNORECASE | re.DOTALL)
+
+
+def files_of(path: Path) -> list[Path]:
+    """Every file that an image is read from: either half of a pair brings the other, and SPM's `.mat`."""
+    found = {path}
+    if pair := _PAIR.fullmatch(path.name):
+        for ending in ("hdr", "img", "mat", "HDR", "IMG", "MAT"):
+            found |= {path.with_name(f"{pair[1]}.{ending}{packed}") for packed in {"", pair[3] or ""}}
+    return sorted(file for file in found if file.is_file())
+
+
+@dataclass(frozen=True)
+class Sources:
+    """All that decides what is stored."""
+
+    images: Sequence[Image]
+    shape: Shape | None
+    normalize: str
+    mask: Path | None
+    jobs: int = 1
+
+    @cached_property
+    def _files(self) -> dict[Path, list[Path]]:
+        named = {image.path for image in self.images} | ({self.mask} if self.mask else set())
+        return {path: files_of(path) for path in named}
+
+    @property
+    def files(self) -> list[Path]:
+        return sorted({file for files in self._files.values() for file in files})
+
+    @cached_property
+    def stamp(self) -> str:
+        """From names, sizes and times. It changes with the content, and also when files are touched or copied."""
+        stats = {file: file.stat() for file in self.files}
+        return self._combine(
+            {file: f"{file.name} {stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}" for file, stat in stats.items()}
+        )
+
+    @cached_property
+    def digest(self) -> str:
+        """From every byte, and nothing else."""
+        files = self.files
+        return self._combine(dict(zip(files, thread_map(checksum, files, self.jobs), strict=True)))
+
+    @property
+    def released_stamp(self) -> str:
+        """As the first release made it, from the named file and, if that is a `.hdr`, its `.img`."""
+
+        def stamp(path: Path) -> tuple[int, int] | None:
+            stats = [file.stat() for file in _released_files(path) if file.exists()]
+            return (sum(stat.st_size for stat in stats), max(stat.st_mtime_ns for stat in stats)) if stats else None
+
+        return fingerprint(
+            [(image.path.name, image.volume, stamp(image.path)) for image in self.images],
+            [self.shape, self.normalize, self.mask and stamp(self.mask)],
+        )
+
+    @property
+    def released_stamp_covers_all(self) -> bool:
+        return all(set(files) <= _released_files(path) for path, files in self._files.items())
+
+    def _combine(self, marks: dict[Path, str]) -> str:
+        by_image = {path: [marks[file] for file in files] for path, files in self._files.items()}
+        return fingerprint(
+            [(by_image[image.path], image.volume) for image in self.images],
+            [self.shape, self.normalize, self.mask and by_image[self.mask]],
+        )
+
+
+def _released_files(path: Path) -> set[Path]:
+    return {path, path.with_name(".img".join(path.name.rsplit(".hdr", 1)))} if ".hdr" in path.suffixes else {path}

@@ -1,0 +1,118 @@
+"""The images of a new cohort: those in the run folder if they are the same, else stored afresh beside them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from skpd_cli.cohort import store
+from skpd_cli.cohort.images.pieces import Reader
+from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
+from skpd_cli.cohort.images.recipe import Recipe
+from skpd_cli.cohort.images.scales import mixed_scales
+from skpd_cli.cohort.ingest import discard, ingest
+from skpd_cli.cohort.quality import flag_subjects
+from skpd_cli.cohort.stamps import Sources
+from skpd_cli.model.rearrange import Shape
+from skpd_cli.model.settings import Options
+from skpd_cli.run.cohort import Cohort
+from skpd_cli.run.records import CohortRecord
+from skpd_cli.run.step import Step
+from skpd_cli.system.errors import DamagedError, InputError, plural
+from skpd_cli.system.files import SCRATCH_SUFFIX, require_disk
+from skpd_cli.system.parallel import single_blas_thread
+from skpd_cli.system.progress import log
+
+
+class Likeness(Enum):
+    SAME = auto()
+    OTHER = auto()
+    UNKNOWN = auto()
+    """Only storing them again can tell."""
+
+
+@dataclass(frozen=True)
+class StoredImages:
+    """Where a store is, and what `cohort.json` says of it."""
+
+    folder: Path
+    recipe: Recipe
+    digest: str
+    stamp: str
+    sources_digest: str | None
+    flags: dict[str, list[str]]
+    notes: list[str]
+
+
+def compare(old: CohortRecord, sources: Sources, force: bool) -> Likeness:
+    """Sizes and times save reading the files, but `force` trusts only their bytes."""
+    if old.sources_digest is not None:
+        same = (not force and old.images_key == sources.stamp) or old.sources_digest == sources.digest
+        return Likeness.SAME if same else Likeness.OTHER
+    if old.images_key != sources.released_stamp:
+        return Likeness.OTHER
+    return Likeness.SAME if sources.released_stamp_covers_all and not force else Likeness.UNKNOWN
+
+
+def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool) -> StoredImages | None:
+    """None if the store is damaged, or its flags name the subjects otherwise."""
+    try:
+        recipe = cohort.recipe
+        if not cohort.images.size or cohort.variables["ids"].tolist() != list(ids):
+            return None
+        if force:
+            cohort.store.verify()
+    except DamagedError:
+        return None
+    old = cohort.record
+    stamp = old.images_key if old.sources_digest is None else sources.stamp
+    return StoredImages(cohort.store.folder, recipe, old.images_digest, stamp, old.sources_digest, old.flags, old.notes)
+
+
+def store_images(step: Step, sources: Sources, ids: Sequence[str], check: Callable[[Shape], object]) -> StoredImages:
+    """`check` may refuse the grid before any image is stored."""
+    run = step.run
+
+    def check_grid(grid: Shape) -> None:
+        if prod(grid) > MAX_VOXELS or len(grid) > 7:
+            raise InputError(
+                f"A grid of {grid} is past the limit of {MAX_VOXELS:,} voxels and 7 axes. Use a smaller --shape."
+            )
+        check(grid)
+
+    def prepare(grid: Shape) -> Shape:
+        check_grid(grid)
+        cell = Options(dictionary="flat").resolve(grid).cell
+        for other in run.stagings():
+            if other != folder:
+                discard(other)
+        for scratch in folder.glob(f".*{SCRATCH_SUFFIX}"):
+            scratch.unlink()
+        claimed = sum(path.stat().st_blocks * 512 for path in folder.glob("*"))
+        size = 4 * len(ids) * prod(grid)
+        require_disk(run.root, size + 2 * size // prod(cell) - claimed, "use a smaller --shape")
+        folder.mkdir(exist_ok=True)
+        return cell
+
+    if sources.shape is not None:
+        check_grid(sources.shape)
+    # Both are taken first, so that a file that changes while it is read counts as changed the next time.
+    stamp, folder = sources.stamp, run.staging(sources.digest)
+    if sources.shape is not None:
+        prepare(sources.shape)
+    notes = warn_of_doubts(sources.images)
+    with single_blas_thread():
+        reader = Reader(sources.images, sources.jobs)
+        stored = ingest(reader, folder, sources.shape, sources.normalize, sources.mask, prepare)
+        flags = flag_subjects(ids, stored, np.load(folder / store.cells_name(stored.cell), mmap_mode="r"))
+    if affected := [record[2] for record in stored.records if record[2]]:
+        notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
+        log.warning(notes[-1])
+    if sources.normalize == "none" and (doubt := mixed_scales(ids, [record[3] for record in stored.records])):
+        notes.append(doubt)
+        log.warning(doubt)
+    step.take_store(folder)
+    return StoredImages(folder, stored.recipe, stored.digest, stamp, sources.digest, flags, notes)

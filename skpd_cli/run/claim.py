@@ -1,0 +1,205 @@
+"""One writer at a time in a folder, by renames alone, so that it holds on NFS.
+
+The claim is the directory `.skpd/claim` with one file in it, named by a token of its holder's. A bidder fills a
+directory of its own and renames it to that name, which succeeds only if no directory is there or it is empty. A dead
+holder's claim is broken by deleting its file. That name is never used again, so a slow breaker cannot hit a new claim.
+"""
+
+import errno
+import os
+import shutil
+import socket
+import threading
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from skpd_cli.run.record import Record
+from skpd_cli.system.errors import InputError
+from skpd_cli.system.files import remove_if_empty
+
+PRIVATE = ".skpd"
+"""The folder, inside a run folder, for what only skpd reads."""
+BEAT_SECONDS = 2.0
+STALE_SECONDS = 60.0
+"""A holder on another host is dead once its heartbeat is this old."""
+PATIENCE_SECONDS = 30.0
+POLL_SECONDS = 0.05
+_BRIEF = ("permute", "export", "repair")
+"""These hold the claim for seconds, so others wait for them."""
+
+_held_here: set[str] = set()
+
+
+class BusyError(InputError):
+    """Another process holds the claim."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Holder(Record):
+    command: str
+    host: str
+    pid: int
+    job: str | None
+    """Its Slurm job."""
+    machine: str | None
+    """The boot and the namespace in which `pid` has a meaning."""
+    started: str | None
+    root: str
+    inode: int
+    """Of the claim's directory. With `root`, it tells a claim from a copy of it."""
+
+
+class Claim:
+    """Held inside a `with` block. It makes the folder, and removes it again if nothing was put there."""
+
+    def __init__(self, root: Path, command: str) -> None:
+        self.root, self.command = root, command
+        self.token = uuid.uuid4().hex
+        self.private = root / PRIVATE
+        self._file = self.private / "claim" / f"{self.token}.json"
+        self._made = [folder for folder in (root, *root.parents) if not os.path.lexists(folder)]
+        self._stop = threading.Event()
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+
+    def __enter__(self) -> Self:
+        _held_here.add(self.token)
+        try:
+            self._acquire()
+            self._heart.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stop.set()
+        if self._heart.is_alive():
+            self._heart.join()
+        with suppress(OSError):
+            self._file.unlink()
+        _held_here.discard(self.token)
+        remove_if_empty(self._file.parent, self.private, *self._made)
+
+    @property
+    def held(self) -> bool:
+        try:
+            self._file.open("rb").close()  # opening makes an NFS client ask the server
+        except FileNotFoundError:
+            return False
+        return True
+
+    def require(self) -> None:
+        if not self.held:
+            raise BusyError(
+                f"This command lost its claim on {self.root}: the folder was moved, or another command took it over "
+                "while this one was suspended. Run it again."
+            )
+
+    def _beat(self) -> None:
+        while not self._stop.wait(BEAT_SECONDS):
+            with suppress(OSError):
+                os.utime(self._file)  # without a time of ours, the file server sets its own
+
+    def _acquire(self) -> None:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while True:
+            late = time.monotonic() > deadline
+            try:
+                now = self._bid()
+                if self.held:
+                    return
+                rivals = [file for file in self._file.parent.glob("*.json") if not self._break_if_dead(file, now)]
+                holder = Holder.read_if_sound(rivals[0]) if rivals else None
+            except (FileNotFoundError, FileExistsError):  # a holder tidied up just then
+                if late:
+                    raise
+            else:
+                if late or (holder is not None and holder.command not in _BRIEF):
+                    raise self._busy(holder)
+            time.sleep(POLL_SECONDS)
+
+    def _bid(self) -> float:
+        """Try once. Returns the time by the file system's clock."""
+        bid, pid = self.private / f"bid-{self.token}", os.getpid()
+        try:
+            bid.mkdir(parents=True, exist_ok=True)
+            Holder(
+                command=self.command,
+                host=socket.gethostname(),
+                pid=pid,
+                job=os.environ.get("SLURM_JOB_ID"),
+                machine=_machine(),
+                started=_started(pid),
+                root=str(self.root.resolve()),
+                inode=bid.stat().st_ino,
+            ).write(bid / self._file.name)
+            now = (bid / self._file.name).stat().st_mtime
+            try:
+                bid.rename(self._file.parent)
+            except OSError as error:
+                # NFS may report a failure for a rename that it carried out.
+                if error.errno not in (errno.ENOTEMPTY, errno.EEXIST) and not self.held:
+                    raise
+            return now
+        finally:
+            shutil.rmtree(bid, ignore_errors=True)
+
+    def _break_if_dead(self, file: Path, now: float) -> bool:
+        holder = Holder.read_if_sound(file)
+        if holder is not None and holder.root != str(self.root.resolve()) and holder.inode != file.parent.stat().st_ino:
+            alive: bool | None = False
+        else:
+            alive = None if holder is None else _is_running(holder, file.stem)
+        if alive is None:
+            with file.open("rb") as handle:
+                alive = now - os.fstat(handle.fileno()).st_mtime < STALE_SECONDS
+        if not alive:
+            file.unlink(missing_ok=True)
+        return not alive
+
+    def _busy(self, holder: Holder | None) -> BusyError:
+        who = f"another command (see {self._file.parent})"
+        if holder is not None:
+            job = f", Slurm job {holder.job}" if holder.job else ""
+            who = f"`skpd {holder.command}` (process {holder.pid} on {holder.host}{job})"
+        return BusyError(
+            f"{self.root} is in use by {who}. Wait for it to end, or give --out another folder; in a job array, give "
+            f"each task its own --out. The claim of a job that died lapses within {STALE_SECONDS:.0f} seconds."
+        )
+
+
+def _machine() -> str | None:
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
+    except OSError:
+        return None
+
+
+def _started(pid: int) -> str | None:
+    """When a process began, in clock ticks, which tells it from a later one of the same number."""
+    try:
+        state, *rest = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
+    except (OSError, ValueError):
+        return None
+    return "ended" if state in "ZX" else rest[18]
+
+
+def _is_running(holder: Holder, token: str) -> bool | None:
+    """None if that cannot be seen from here."""
+    if (holder.host, holder.machine) != (socket.gethostname(), _machine()) or os.name != "posix":
+        return None
+    if holder.pid == os.getpid():
+        return token in _held_here
+    try:
+        os.kill(holder.pid, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass
+    started = _started(holder.pid)
+    return None if started is None else started == holder.started

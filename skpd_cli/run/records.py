@@ -1,0 +1,282 @@
+"""The JSON files of a run folder, a class for each. `record.py` says how they are read and extended."""
+
+from dataclasses import dataclass, fields
+from math import isclose
+from typing import Annotated, Any
+
+from msgspec import Meta
+
+from skpd_cli.cohort.store import MEND_COHORT
+from skpd_cli.cohort.tables.values import Rules
+from skpd_cli.cohort.tables.variables import Variable
+from skpd_cli.model.settings import Options, Settings
+from skpd_cli.run.record import Record, optional, plain
+from skpd_cli.system.files import fingerprint
+
+MEND_FIT = "Run `skpd fit --force` with the original options. Its tests are kept if it comes out the same."
+Interval = Annotated[list[float], Meta(min_length=2, max_length=2)]
+Count = Annotated[int, Meta(ge=0)]
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: Annotated[list[Count], Meta(min_length=1)]
+    affine: Annotated[list[Annotated[list[float], Meta(min_length=4, max_length=4)]], Meta(min_length=4, max_length=4)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortRecord(Record):
+    """`cohort/cohort.json`"""
+
+    remedy = MEND_COHORT
+
+    fingerprint: str
+    """Of the stored images, the grid and the variables: content alone."""
+    images_key: str
+    """The image files' stamp."""
+    variables_key: str
+    n_subjects: Count
+    n_excluded: Count
+    table: str
+    resampled: bool
+    adjust: str | None
+    rules: Rules
+    outcome: Variable
+    covariates: list[Variable]
+    input_grid: Grid
+    grid: Grid
+    spatial: bool
+    normalize: str
+    masked: bool
+    images_digest: str
+    """Of the images as stored."""
+    flags: dict[str, list[str]]
+    notes: list[str]
+    sources_digest: str | None = optional()
+    """Of the image files' bytes."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Region:
+    region: int
+    x: float
+    y: float
+    z: float
+    volume_mm3: float
+    sign: int
+    stability: float
+    statistic: float
+    voxels: int
+    peak_voxel: list[int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitRecord(Record):
+    """`fit.json`"""
+
+    remedy = MEND_FIT
+
+    key: str
+    """Of what was asked for."""
+    fingerprint: str
+    """Of that and what came out. Tests and exports name their fit by it."""
+    cohort: str
+    outcome: str
+    classes: Annotated[list[str], Meta(min_length=2, max_length=2)] | None
+    covariates: list[str]
+    n_subjects: Count
+    n_regions: Count
+    cv_r2: float | None
+    cv_auc: float | None
+    cv_r2_total: float | None = optional()
+    cv_auc_covariates: float | None = optional()
+    statistic: float
+    regions: list[Region]
+    rank: Count
+    combination: str
+    whole_blocks: bool
+    lambda_: list[float]
+    settings: Settings
+    cv: Count
+    """In the file, one of the settings."""
+    converged: bool
+    warnings: list[str]
+    command: list[str]
+    versions: dict[str, str]
+
+    def __post_init__(self) -> None:
+        if [region.region for region in self.regions] != list(range(1, self.n_regions + 1)):
+            raise ValueError("its regions are not numbered from 1 to n_regions")
+        own = self.settings
+        Options(
+            preset=own.preset, block=own.block, criterion=own.criterion, activation=own.activation, family=own.family
+        ).check()
+
+    @classmethod
+    def migrate(cls, document: dict[str, Any]) -> dict[str, Any]:
+        settings = document.get("settings")
+        return document | {"cv": settings.get("cv")} if isinstance(settings, dict) else document
+
+    def to_json(self) -> dict[str, Any]:
+        document = plain(self)
+        document["settings"]["cv"] = document.pop("cv")
+        return document
+
+    @staticmethod
+    def make_key(cohort: str, settings: Settings, cv: int) -> str:
+        """A setting at its default is left out, so that adding one changes no earlier fit's key."""
+        chosen = {own.name: getattr(settings, own.name) for own in fields(settings)}
+        defaults = {own.name for own in fields(settings) if chosen[own.name] == own.default}
+        return fingerprint(cohort, {name: value for name, value in chosen.items() if name not in defaults}, cv)
+
+    def differences(self, settings: Settings, cv: int) -> list[str]:
+        """The names of the settings that this fit has otherwise."""
+        names = [own.name for own in fields(settings)]
+        return [name for name in names if getattr(self.settings, name) != getattr(settings, name)] + ["cv"] * (
+            self.cv != cv
+        )
+
+    def same_result(self, other: "FitRecord") -> bool:
+        """But for rounding, as between two kinds of processor."""
+        return (
+            self.cohort == other.cohort
+            and not self.differences(other.settings, other.cv)
+            and isclose(self.statistic, other.statistic, rel_tol=1e-5)
+            and [region.voxels for region in self.regions] == [region.voxels for region in other.regions]
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Derived(Record):
+    """Made from one fit, and stale beside any other."""
+
+    fit: str
+
+    def suits(self, fit: FitRecord) -> bool:
+        """Whether it has what it should for each of the fit's regions."""
+        return True
+
+
+@dataclass(frozen=True)
+class Series:
+    """All that decides the result of permutation i."""
+
+    fit: str
+    method: str
+    seed: int
+    within: str | None
+    groups: str | None
+    """A fingerprint of who is in which group."""
+
+    @property
+    def key(self) -> str:
+        return fingerprint(self.fit, self.method, self.seed, self.groups)[:12]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesResult(Derived):
+    key: str
+    """The series of permutations."""
+    method: str
+    seed: int
+    within: str | None
+    n_permutations: Count
+    n_unconverged: Count
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionTest:
+    region: int
+    statistic: float
+    p_fwe: float
+    p_fwe_interval: Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class PermutationRecord(SeriesResult):
+    """`permutation.json`"""
+
+    remedy = "Run `skpd permute --force` with the original options; it reuses the finished permutations."
+
+    statistic: float
+    p_global: float
+    p_global_interval: Interval
+    regions: list[RegionTest]
+    null_max: list[float]
+
+    def suits(self, fit: FitRecord) -> bool:
+        return len(self.regions) == fit.n_regions
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionRedetection:
+    region: int
+    redetection_rate: float
+    redetection_rate_interval: Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class RedetectionRecord(SeriesResult):
+    """`redetection.json`"""
+
+    remedy = "Run `skpd permute --method region --force` with the original options; it reuses the finished shuffles."
+
+    regions: list[RegionRedetection]
+
+    def suits(self, fit: FitRecord) -> bool:
+        return len(self.regions) == fit.n_regions
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionAnatomy:
+    region: int
+    label: str
+    shares: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnatomyRecord(Derived):
+    """`anatomy.json`"""
+
+    remedy = "Run `skpd export` with the original --atlas, or delete the file."
+
+    atlas: str
+    doubt: str | None
+    regions: list[RegionAnatomy]
+
+    def suits(self, fit: FitRecord) -> bool:
+        return len(self.regions) == fit.n_regions
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionRow:
+    """A row of `regions.tsv`. The fields are its columns, in order."""
+
+    region: int
+    x: float
+    y: float
+    z: float
+    volume_mm3: float
+    sign: int
+    stability: float
+    p_fwe: float | None = optional()
+    redetection_rate: float | None = optional()
+    label: str | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportRecord(Derived):
+    """`export/export.json`"""
+
+    remedy = "Run `skpd export` again."
+
+    space: str
+    template: str | None
+    atlas: str | None
+    alpha: float | None
+    terms: list[int]
+    n_regions: Count
+    n_dropped: Count
+    columns: list[str]
+    regions: list[RegionRow]
+    warnings: list[str]
