@@ -60,7 +60,11 @@ def test_the_wheel_runs_the_main_job_with_only_what_it_declares(wheel, study):
     assert result.returncode == 0, result.stderr
     result = run(home / "bin/python", "-c", "import skpd_cli; print(skpd_cli.__file__); import pytest")
     assert result.stdout.startswith(str(site)) and "No module named 'pytest'" in result.stderr
-    for arguments in (("fit", *study.arguments, "--covariates", "age,sex"), ("permute", "--n", 19), ("export",)):
+    for arguments in (
+        ("fit", *study.arguments, "--covariates", "age,sex"),
+        ("permute", "--n", 19, "--jobs", 1),
+        ("export",),
+    ):
         result = run(home / "bin/skpd", *arguments)
         assert result.returncode == 0, result.stderr
     assert np.linalg.norm(centre_of("skpd_out/export/region-01_mask.nii.gz") - CENTRE) < 6
