@@ -18,6 +18,7 @@ from skpd_cli.cohort.images.reader import open_image, open_stack, warn_of_doubts
 from skpd_cli.cohort.images.sources import find_images
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import read_volume
+from skpd_cli.cohort.stamps import files_of
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.report.atlas import load_atlas
 from skpd_cli.system.errors import InputError
@@ -104,6 +105,7 @@ def test_gzip_in_several_members_and_a_pair_packed_by_half():
     Path("a.img").unlink()
     for name in ("b.nii.gz", "plain.voi", "a.hdr", "a.img.gz"):
         assert np.array_equal(open_image(Path(name)).read(), VOLUME)
+    assert files_of(Path("a.hdr")) == [Path("a.hdr"), Path("a.img.gz")]
 
 
 @given(

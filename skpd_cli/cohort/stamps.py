@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from skpd_cli.cohort.images import headers
 from skpd_cli.cohort.images.reader import Image
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.files import checksum, fingerprint
@@ -16,7 +17,7 @@ _PAIR = re.compile(r"(.*)\.(hdr|img)(\.gz|\.bz2|\.zst)?", re.IGNORECASE | re.DOT
 
 def files_of(path: Path) -> list[Path]:
     """Every file that an image is read from: either half of a pair brings the other, and SPM's `.mat`."""
-    found = {path}
+    found = set(headers.files_of(path))
     if pair := _PAIR.fullmatch(path.name):
         for ending in ("hdr", "img", "mat", "HDR", "IMG", "MAT"):
             found |= {path.with_name(f"{pair[1]}.{ending}{packed}") for packed in {"", pair[3] or ""}}
