@@ -32,7 +32,7 @@ _ARRAY_KEYS = {"model.npz": "fit", store.SUMMARY: "support", cohort.VARIABLES: "
 @dataclass(frozen=True, kw_only=True)
 class Manifest(Record):
     files: dict[str, str | None]
-    """A checksum for each name, or None for the files of the store, which are large and checked when used."""
+    """A checksum for each name, or None: for the store, which is checked when used, and for implied names."""
 
 
 def export_files(run: RunFolder, regions: Iterable[int], terms: Iterable[int], spatial: bool) -> list[Path]:
@@ -130,6 +130,10 @@ class Ownership:
                 f"{some(sorted(blocked), 20)} {were} not written by skpd, or changed since, and would be overwritten. "
                 f"Move or delete {them}, or give --out another folder."
             )
+
+    def listing(self) -> dict[Path, str | None]:
+        """What the next manifest starts from. It keeps the implied names, since their record may be replaced."""
+        return {path: None for path in self._implied - self.records.keys() if path.exists()} | self.written
 
     def known_in(self, folder: Path) -> list[Path]:
         return sorted(path for path in {*self.written, *self._implied} if path.parent == folder)

@@ -88,7 +88,7 @@ class Step:
         outgoing = {path for path in self._stale | new.keys() if self.owned.owns(path)}
         if not (new or outgoing):
             return
-        files = {path: own for path, own in self.owned.written.items() if path not in self._stale}
+        files = {path: own for path, own in self.owned.listing().items() if path not in self._stale}
         for path, source in new.items():
             files[path] = (
                 None if path.parent == self.run.cohort and store.is_store_file(path.name) else checksum(source)
