@@ -1,3 +1,4 @@
+import random
 from pathlib import Path
 
 import pytest
@@ -9,11 +10,15 @@ from skpd_cli.cohort.tables.table import Table
 from skpd_cli.system.errors import InputError
 
 
-def match(files, id_column=None, image_column=None, **columns):
-    """ID -> file name."""
+def pair_rows(files, columns, id_column=None, image_column=None):
     rows = [list(map(str, row)) for row in zip(*columns.values(), strict=True)]
     table = Table(Path("/data/t.csv"), list(columns), rows, list(range(2, len(rows) + 2)), ",")
-    result = match_files(table, [Path("/data", name) for name in files], id_column, image_column, set())
+    return match_files(table, [Path("/data", name) for name in files], id_column, image_column, set())
+
+
+def match(files, id_column=None, image_column=None, **columns):
+    """ID -> file name."""
+    result = pair_rows(files, columns, id_column, image_column)
     return {result.ids[row]: files[file] for row, file in result.files.items()}
 
 
@@ -94,3 +99,80 @@ def test_forty_thousand_images():
     ids = range(1_000_000, 1_040_000)
     found = match([f"{k}_20252_2_0/T1/T1_brain_to_MNI.nii.gz" for k in ids], eid=ids[::-1])
     assert len(found) == 40_000 and all(file.startswith(id) for id, file in found.items())
+
+
+SIXTY = range(1, 61)
+SPARSE = sorted(random.Random(0).sample(range(1, 130), 60))
+AGES = random.Random(1).choices(range(20, 80), k=60)
+SHUFFLED = random.Random(2).sample(SIXTY, 60)
+
+
+@pytest.mark.parametrize(
+    ("name", "subjects", "column", "others"),
+    [
+        ("STUDY_900_S_{:04d}_MR.nii", SPARSE, ("RID", "{}"), {"ID": range(10, 130, 2)}),
+        ("{}.nii", SPARSE, ("person", "{}"), {"ID": SIXTY, **{f"age{k}": AGES for k in range(7)}}),
+        ("wP{:03d}.nii", SIXTY, ("code", "P{:03d}"), {"Unnamed: 0": range(60)}),
+        ("{}.nii", SHUFFLED, ("code", "{}"), {"": SIXTY, "age": AGES}),
+        ("{}.nii", SIXTY, ("participant_id", "{}"), {"": SHUFFLED}),
+        ("{}.nii", SIXTY, ("id", "{}"), {"": range(60), "family_id": [k // 2 for k in SIXTY], "bdi": AGES}),
+        ("mwp1{}.nii", range(1, 131), ("id", "{}"), {}),
+        ("c1{}.nii", range(1, 131), ("id", "{}"), {}),
+        ("p{}.nii", range(1, 200), ("id", "{}"), {}),
+        ("p{}.nii", range(101, 161), ("id", "{}"), {}),
+        ("mwp1XYZ1_{:04d}_MR1_mpr.nii", SIXTY, ("ID", "XYZ1_{:04d}_MR1"), {}),
+        ("s8mwp1pat{}.nii", SIXTY, ("ID", "PAT-{}"), {}),
+        ("sub-ABCDINVK{}Z_T1w.nii.gz", SIXTY, ("src_subject_id", "ABCD_INVK{}Z"), {}),
+        ("sub-002S{:04d}_T1w.nii.gz", SIXTY, ("PTID", "002_S_{:04d}"), {}),
+        ("sub-{:02d}_T1w.nii.gz", SIXTY, ("", "sub-{:02d}"), {}),
+        ("sub-{:02d}_T1w.nii.gz", SIXTY, ("", "{}"), {}),
+    ],
+)
+def test_clear_evidence_is_followed(name, subjects, column, others):
+    ids = [column[1].format(k) for k in subjects]
+    files = [name.format(k) for k in subjects]
+    assert match(files, **others, **{column[0]: ids}) == dict(zip(ids, files, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("files", "columns", "message"),
+    [
+        ([f"{k}.nii" for k in SIXTY], {"age": AGES}, "seems to hold a measure"),
+        ([f"{k}.nii" for k in SIXTY], {"": range(60)}, "only number the rows.*\n.*1.nii = 1 \\(line 3\\)"),
+        ([f"{k}.nii" for k in SIXTY], {"ID": range(60)}, "counts from 0"),
+        ([f"{k}.nii" for k in SPARSE], {"ID": range(10, 130, 2)}, "no more of them than unrelated numbers"),
+        ([f"{k}.nii" for k in SIXTY], {"n": SIXTY, "code": [f"P{k}" for k in SHUFFLED]}, "'n' and column 'code'"),
+        ([f"{k}.nii" for k in SIXTY], {"ID": SIXTY, "RID": [*range(1, 60), 70]}, "--id-column RID or --id-column ID"),
+        ([f"c1{k:02d}.nii" for k in SIXTY], {"id": range(1, 200)}, "c101.nii = 101 (?s:.*)c101.nii = 1 "),
+        (["pat231_2.nii"], {"id": range(1, 131)}, "something else than the ID"),
+        ([f"gm7{k}.nii" for k in range(1, 131)], {"id": range(1, 131)}, "more than one way"),
+        ([f"mwp{c}{k}.nii" for c in (1, 2) for k in SIXTY], {"id": range(1, 300)}, "more than one image"),
+        ([f"{k}.nii" for k in SIXTY], {"record_id": sorted([*SIXTY] * 2)}, r"duplicate IDs.*'1' \(line 2\) = '1'"),
+    ],
+)
+def test_a_guess_that_is_not_earned_is_refused(files, columns, message):
+    with pytest.raises(InputError, match=message):
+        match(files, **columns)
+
+
+def test_naming_the_column_settles_the_column_but_not_the_reading():
+    assert len(match([f"{k}.nii" for k in SIXTY], id_column="", **{"": range(60)})) == 59
+    files = [f"c1{k:02d}.nii" for k in SIXTY]
+    with pytest.raises(InputError, match=r"more than one way(?s:.*)To settle it, write the IDs in full"):
+        match(files, id_column="id", id=range(1, 200))
+    assert match(files, id=[f"c1{k:02d}" for k in range(1, 200)])["c107"] == "c107.nii"
+
+
+def test_repeats_on_rows_without_an_image_stop_nothing():
+    files = [f"{k}.nii" for k in SIXTY]
+    for name in ("id", "person"):
+        assert match(files, **{name: [*SHUFFLED, *[70, 71] * 20]}) == {str(k): f"{k}.nii" for k in SIXTY}
+    assert match(files, id=[1, 2, 2], scan=["1.nii", "", ""]) == {"1": "1.nii"}
+
+
+@pytest.mark.parametrize(
+    ("name", "subject"),
+    [("mwp112.nii", "12"), ("wS007.nii", "7"), ("c1_12_T1.nii", "12"), ("pat85_3T_1.5mm.nii", "85")],
+)
+def test_one_new_image_finds_its_row(name, subject):
+    assert match([name], id=range(1, 131), age=[*AGES, *AGES, *AGES[:10]]) == {subject: name}

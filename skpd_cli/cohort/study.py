@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort.ids import natural_order
 from skpd_cli.cohort.images.reader import Image, open_images, open_stack
 from skpd_cli.cohort.matching import Match, match_files, match_stack
+from skpd_cli.cohort.matching.by_id import short_names
+from skpd_cli.cohort.matching.ids import natural_order
 from skpd_cli.cohort.tables import variables
 from skpd_cli.cohort.tables.table import Table
 from skpd_cli.cohort.tables.values import Values
@@ -46,6 +47,16 @@ class Pairing:
             else match_stack(table, paths[0], len(self.stack), id_column)
         )
         self.names = [str(path) for path in paths] if self.stack is None else [image.name for image in self.stack]
+        self._show_pairs()
+
+    def _show_pairs(self) -> None:
+        """The first, a middle and the last, for the user to check by eye."""
+        match = self.match
+        rows = sorted(match.files, key=lambda row: natural_order(match.ids[row]))
+        names = short_names(self.paths) if self.stack is None else [Path(name).name for name in self.names]
+        shown = dict.fromkeys(rows[k] for k in (0, len(rows) // 2, -1))
+        pairs = ", ".join(f"{match.ids[row]} = {names[match.files[row]]}" for row in shown)
+        log.info("Pairs by %s: %s%s", match.basis, pairs, ", …" * (len(rows) > len(shown)))
 
     def complete_rows(self, values: Values, columns: Sequence[int]) -> tuple[list[int], list[Exclusion]]:
         """The rows that have an image and every one of the columns, and everyone else."""

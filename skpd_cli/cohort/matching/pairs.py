@@ -1,19 +1,18 @@
-"""Pairing image files with table rows: by ID or by a column of file names, never by position."""
+"""The three ways to pair rows with images, and the checks that a pairing is one to one."""
 
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from skpd_cli.cohort.ids import id_key, keys_in_paths
 from skpd_cli.cohort.images.sources import image_stem, is_image_name
+from skpd_cli.cohort.matching.by_id import BY_NAME, match_ids, no_match
+from skpd_cli.cohort.matching.columns import column_title
+from skpd_cli.cohort.matching.ids import id_key
 from skpd_cli.cohort.tables.table import Table, fold, is_id_name
 from skpd_cli.cohort.tables.values import MISSING, readings
 from skpd_cli.system.errors import InputError, some
-from skpd_cli.system.progress import log
-
-_BY_NAME = "or list each subject's file in a column and name it with --image-column"
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ def match_stack(table: Table, path: Path, count: int, id_column: str | None) -> 
     if not columns and len(set(first)) == count and not any(readings(fold(cell)) for cell in first):
         columns = [0]
     if columns:
-        _rows_by_key(table, columns[0], [(fold(cell),) for cell in table.column(columns[0])])
+        _refuse_repeats(table, columns[0], range(count), fold)
     ids = table.column(columns[0]) if columns else [""] * count
     return Match([id or str(k) for k, id in enumerate(ids, 1)], {k: k for k in range(count)}, set(columns), "row order")
 
@@ -52,28 +51,18 @@ def match_files(
     file_columns = [table.index(image_column, "--image-column")] if image_column else _file_columns(table)
     trials = {k: _by_file_name(table, k, paths) for k in file_columns}
     if image_column is None and not any(trials.values()):
-        guesses = [k for k, name in enumerate(table.names[:6]) if name and k not in taken]
-        trials = {k: _by_id(table, k, paths) for k in id_columns or guesses if id_columns or _mostly_unique(table, k)}
-    most = max(map(len, trials.values()), default=0)
-    if not most:
-        shown = "; ".join(f"'{table.names[k]}' holds {some(table.column(k), 3)}" for k in trials or [0])
-        raise InputError(
-            f"No image matches a row of {table.path}. Its column {shown}, and the images are {some(paths, 3)}. "
-            f"Name the column of IDs with --id-column, {_BY_NAME}."
-        )
-    column, *rivals = sorted((k for k in trials if 2 * len(trials[k]) >= most), key=lambda k: -len(trials[k]))
-    for rival in rivals:
-        if 2 * len(trials[rival] & trials[column]) < len(trials[rival]) or _conflict(trials[rival], trials[column]):
-            raise InputError(
-                f"{table.path}: columns '{table.names[column]}' and '{table.names[rival]}' both match the images, "
-                "but differently. Choose one with --id-column or --image-column."
-            )
-    label = id_columns[0] if id_columns and column in file_columns else column
-    ids = [row[label] or row[column] for row in table.rows]
-    exact = column in file_columns
-    _rows_by_key(table, label, [(cell,) * bool(cell) if exact else id_key(cell) for cell in table.column(label)])
-    files = _one_to_one(trials[column], ids, paths, table)
-    return Match(ids, files, {column, *rivals, *id_columns, *file_columns}, f"column '{table.names[column]}'")
+        verdict = match_ids(table, paths, None if id_column is None else id_columns[0], taken)
+        column, pairs = verdict.best.column.index, verdict.best.pairs
+        ids, allies = table.column(column), verdict.allies
+        rows = [row for key in verdict.best.keys for row in verdict.best.column.rows[key]]
+        _refuse_repeats(table, column, rows, id_key)
+    else:
+        column = _best_file_column(table, paths, trials)
+        label, pairs, allies = (id_columns or [column])[0], trials[column], set()
+        ids = [row[label] or row[column] for row in table.rows]
+        _refuse_repeats(table, label, {row for row, _ in pairs}, str)
+    files = _one_to_one(pairs, ids, paths, table)
+    return Match(ids, files, {column, *allies, *id_columns, *file_columns}, column_title(table.names[column], column))
 
 
 def listed_images(table: Table, image_column: str | None) -> list[str]:
@@ -93,24 +82,22 @@ def _file_columns(table: Table) -> list[int]:
     return [k for k in range(len(table.names)) if any(is_image_name(row[k]) for row in table.rows[:50])]
 
 
-def _mostly_unique(table: Table, column: int) -> bool:
-    return len(set(table.column(column))) > 0.9 * len(table.rows)
+def _best_file_column(table: Table, paths: Sequence[Path], trials: dict[int, set[tuple[int, int]]]) -> int:
+    most = max(map(len, trials.values()))
+    if not most:
+        raise no_match(table, paths, trials)
+    column, *rivals = sorted((k for k in trials if 2 * len(trials[k]) >= most), key=lambda k: -len(trials[k]))
+    for rival in rivals:
+        if 2 * len(trials[rival] & trials[column]) < len(trials[rival]) or _conflict(trials[rival], trials[column]):
+            raise InputError(
+                f"{table.path}: columns '{table.names[column]}' and '{table.names[rival]}' both match the images, "
+                "but differently. Choose one with --image-column."
+            )
+    return column
 
 
 def _conflict(first: set[tuple[int, int]], second: set[tuple[int, int]]) -> bool:
     return bool({file for _, file in first - second} & {file for _, file in second - first})
-
-
-def _by_id(table: Table, column: int, paths: Sequence[Path]) -> set[tuple[int, int]]:
-    """Every (row, file) pair that the column's IDs allow."""
-    rows = defaultdict(list)
-    for row, cell in enumerate(table.column(column)):
-        if fold(cell) not in MISSING and (key := id_key(cell)):
-            rows[key].append(row)
-    found, odd = keys_in_paths(paths, set(rows))
-    if odd:
-        log.warning("Matched, though named unlike the other images: %s. Check them.", some(paths[k] for k in odd))
-    return {(row, file) for file, keys in enumerate(found) for key in keys for row in rows[key][:2]}
 
 
 def _by_file_name(table: Table, column: int, paths: Sequence[Path]) -> set[tuple[int, int]]:
@@ -135,11 +122,11 @@ def _by_file_name(table: Table, column: int, paths: Sequence[Path]) -> set[tuple
     }
 
 
-def _rows_by_key(table: Table, column: int, keys: Sequence[tuple[str, ...]]) -> None:
+def _refuse_repeats(table: Table, column: int, with_image: Iterable[int], key: Callable[[str], str]) -> None:
     rows = defaultdict(list)
-    for row, key in enumerate(keys):
-        if key and fold(table.rows[row][column]) not in MISSING:
-            rows[key].append(row)
+    for row in sorted(with_image):
+        if fold(cell := table.rows[row][column]) not in MISSING:
+            rows[key(cell)].append(row)
     repeats = [
         " = ".join(f"'{table.rows[row][column]}' (line {table.lines[row]})" for row in same[:5])
         for same in rows.values()
@@ -147,8 +134,8 @@ def _rows_by_key(table: Table, column: int, keys: Sequence[tuple[str, ...]]) -> 
     ]
     if repeats:
         raise InputError(
-            f"{table.path}: duplicate IDs in column '{table.names[column]}': {some(repeats)}. Keep one row for "
-            "each subject, or name another column with --id-column."
+            f"{table.path}: duplicate IDs in {column_title(table.names[column], column)}: {some(repeats)}. "
+            "Keep one row for each subject, or name another column with --id-column."
         )
 
 
@@ -159,11 +146,12 @@ def _one_to_one(pairs: set[tuple[int, int]], ids: list[str], paths: Sequence[Pat
         rows[file].append(row)
     if shared := [f"\n  {paths[file]}: {some(ids[row] for row in own)}" for file, own in rows.items() if len(own) > 1]:
         raise InputError(
-            f"Ambiguous IDs: these images match more than one row of {table.path}. Rename them, {_BY_NAME}."
+            f"Ambiguous IDs: these images match more than one row of {table.path}. Rename them, or {BY_NAME}."
             + "".join(shared[:50])
         )
     if double := [f"\n  {ids[row]}: {some(paths[file] for file in own)}" for row, own in files.items() if len(own) > 1]:
         raise InputError(
-            f"These subjects have more than one image. Narrow --images to one each, {_BY_NAME}." + "".join(double[:50])
+            f"These subjects have more than one image. Narrow --images to one each, or {BY_NAME}."
+            + "".join(double[:50])
         )
     return {row: own[0] for row, own in files.items()}
