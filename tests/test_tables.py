@@ -87,6 +87,13 @@ def test_each_form_reads_as_the_clean_table(load, form):
     assert_clean(load(FORMS[form]))
 
 
+@pytest.mark.parametrize("column", ["score", None])
+@pytest.mark.parametrize("first", ["", '""'])
+def test_an_unnamed_column_of_ids_beside_the_outcome(load, first, column):
+    result = load(text(header=[first, "score"], rows=[row[:2] for row in ROWS[::-1]]), column, covariates=())
+    assert result.ids == [row[0] for row in ROWS] and result.y.tolist() == [float(row[1]) for row in ROWS]
+
+
 def test_workbooks(load):
     book = openpyxl.Workbook()
     for row in [["A title"], [], HEADER, *([int(row[0][4:]), float(row[1]), int(row[2]), row[3]] for row in ROWS)]:
@@ -150,6 +157,7 @@ def test_commas_that_may_be_thousands_need_the_users_word(load):
         (text(rows=[]), {}, "no header with rows"),
         (b"\x00\x01\x02binary" * 9, {}, "t.csv"),
         (b"\xd0\xcf\x11\xe0old", {}, "Save it as .xlsx"),
+        (text(), {"real": ["age:old"]}, "--real takes numbers"),
         (b"PK\x03\x04cut", {}, "not a readable .xlsx"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) and "\n" not in value else "",

@@ -85,7 +85,7 @@ Real = Annotated[list[str] | None, option("[COLUMN:]VALUE", "A value that is no 
 Recode = Annotated[list[str] | None, option("COLUMN:OLD=NEW", "Replace a value. Repeatable.")]
 Decimal = Annotated[str | None, option(".|,", "The table's decimal mark, where it is ambiguous.")]
 Encoding = Annotated[str | None, option("NAME", "The table's encoding, such as cp1250.")]
-Sheet = Annotated[str | None, option("NAME", "The sheet of an .xlsx workbook.")]
+Sheet = Annotated[str | None, option("NAME", "The sheet of an Excel workbook.")]
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def common_options(
 def input_options(
     images: Images = None,
     images_from: ImagesFrom = None,
-    outcome: Annotated[Path | None, option("FILE", "The table: CSV, TSV or .xlsx, a row for each subject.")] = None,
+    outcome: Annotated[Path | None, option("FILE", "The table: CSV, TSV, Excel, Stata, SPSS or SAS.")] = None,
     column: Annotated[str | None, option("NAME", "The outcome's column.")] = None,
     id_column: IdColumn = None,
     image_column: ImageColumn = None,

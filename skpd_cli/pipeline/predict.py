@@ -14,7 +14,7 @@ from skpd_cli.cohort.quality import ScaleCheck
 from skpd_cli.cohort.study import NO_IMAGE, Pairing, report_exclusions
 from skpd_cli.cohort.tables.table import read_table
 from skpd_cli.cohort.tables.values import Rules, Values
-from skpd_cli.cohort.tables.variables import encode
+from skpd_cli.cohort.tables.variables import encode_new
 from skpd_cli.model.fitted import Model
 from skpd_cli.model.outcome import expit
 from skpd_cli.run.cohort import Cohort
@@ -80,14 +80,8 @@ def _pair(
     report_exclusions([entry for entry in excluded if entry.reason != NO_IMAGE])
     if not rows:
         raise InputError(f"No image has a complete row in {table.path}. Fill in the covariates.")
-    terms = [
-        encode(values, variable, column, rows) for variable, column in zip(cohort.covariates, columns, strict=True)
-    ]
-    return (
-        [pairing.match.ids[row] for row in rows],
-        pairing.images(rows),
-        np.hstack([np.empty((len(rows), 0)), *terms]),
-    )
+    terms = encode_new(values, cohort.covariates, columns, rows, cohort.variables["covariates"])
+    return [pairing.match.ids[row] for row in rows], pairing.images(rows), terms
 
 
 def _scores(recipe: Recipe, scales: ScaleCheck, model: Model, images: Sequence[Image], jobs: int) -> np.ndarray:

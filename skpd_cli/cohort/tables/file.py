@@ -1,15 +1,20 @@
-"""From a table's bytes to rows of text: encoding, compression, workbook or delimiter."""
+"""From a table's bytes to rows of text: encoding, compression and delimiter, within the limits."""
 
 import codecs
 import csv
 import gzip
 import io
+import re
 import sys
-import zipfile
+import tempfile
 import zlib
 from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import chain, islice
 from pathlib import Path
+from typing import IO
 
+from skpd_cli.cohort.tables import formats
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.progress import log
 
@@ -17,6 +22,9 @@ MAX_BYTES = 1 << 30
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 50_000
 DELIMITERS = ("\t", ";", ",", "|", " ")
+_CHUNK = 1 << 22
+_SPARE_LINES = 1000
+"""For titles, and for lines counted twice at the seam of two chunks."""
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
@@ -32,37 +40,63 @@ _MARKS = (
 
 def too_large(path: Path) -> InputError:
     return InputError(
-        f"{path} is past the limits for a table ({MAX_BYTES >> 30} GiB unpacked, {MAX_ROWS:,} rows, "
+        f"{path} is past the limits for a table or a list ({MAX_BYTES >> 30} GiB unpacked, {MAX_ROWS:,} rows, "
         f"{MAX_COLUMNS:,} columns). Save just the subjects and columns that you need."
     )
 
 
 def read_content(path: Path) -> bytes:
-    """Read once from start to end, so that a pipe serves as well as a file; `-` is standard input."""
+    """The unpacked bytes, measured before they are held. A pipe serves as well as a file; `-` is standard input."""
     try:
-        if path.is_file() and path.stat().st_size > MAX_BYTES:
-            raise too_large(path)
-        with io.BufferedReader(io.FileIO(0, closefd=False)) if str(path) == "-" else path.open("rb") as handle:
-            content = _bounded(handle, path)
-        if content.startswith(b"\x1f\x8b"):
-            content = _bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), path)
+        with ExitStack() as stack:
+            handle: IO[bytes] | gzip.GzipFile
+            handle = stack.enter_context(open(0 if str(path) == "-" else path, "rb", closefd=str(path) != "-"))
+            if str(path) == "-" or not path.is_file():
+                spool = stack.enter_context(tempfile.SpooledTemporaryFile(16 * _CHUNK))
+                for chunk in _chunks(handle, path):
+                    spool.write(chunk)
+                handle = spool
+            elif path.stat().st_size > MAX_BYTES:
+                raise too_large(path)
+            handle.seek(0)
+            packed = handle.read(2) == b"\x1f\x8b"
+            handle.seek(0)
+            handle = gzip.GzipFile(fileobj=handle, mode="rb") if packed else handle
+            size = _measure(_chunks(handle, path), path)
+            handle.seek(0)
+            return handle.read(size)
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {path}: {cause}. Check the path and the file.") from None
-    if content.startswith(b"version https://git-lfs"):
-        raise InputError(f"{path} is a Git LFS pointer. Fetch the file with `git lfs pull`.")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    return content
 
 
-def _bounded(handle: io.BufferedIOBase, path: Path) -> bytes:
-    chunks: list[bytes] = []
-    while chunk := handle.read(1 << 22):
-        chunks.append(chunk)
-        if (len(chunks) - 1) << 22 >= MAX_BYTES:
+def _chunks(handle: IO[bytes] | gzip.GzipFile, path: Path) -> Iterator[bytes]:
+    size = 0
+    while chunk := handle.read(_CHUNK):
+        size += len(chunk)
+        if size > MAX_BYTES:
             raise too_large(path)
-    return b"".join(chunks)
+        yield chunk
+
+
+def _measure(chunks: Iterator[bytes], path: Path) -> int:
+    """The size in bytes. Text that is surely past the limits, and formats that are not read, stop here."""
+    head = next(chunks, b"")
+    formats.refuse_unread(head, path)
+    if formats.identify(head) is not None:
+        return len(head) + sum(map(len, chunks))
+    for line in head.replace(b"\0", b"").splitlines():
+        if len(line) > MAX_COLUMNS:
+            bare = re.sub(rb'"[^"]*"', b"x", line).rstrip(b"\t;,| ")
+            if (max(map(bare.count, b"\t;,|")) or len(bare.split()) - 1) > MAX_COLUMNS:
+                raise too_large(path)
+    size = lines = 0
+    for chunk in chain([head], chunks):
+        size += len(chunk)
+        lines += len(chunk.translate(None, b"\0\t;,| ").split())
+        if lines > MAX_ROWS + _SPARE_LINES:
+            raise too_large(path)
+    return size
 
 
 def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
@@ -87,55 +121,44 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
 
 def text_rows(text: str, delimiter: str | None, path: Path) -> Iterator[Row]:
     """The rows that hold something. A space stands for any run of blanks, None for a single column."""
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+    lines = _lines(text)
     if delimiter == " ":
         lines = (" ".join(line.split()) + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
     try:
         for cells in reader:
-            if row := _tidy(cells):
+            if row := tidy(cells):
                 yield reader.line_num, row
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Look for a quote left open.") from None
 
 
-def workbook_rows(content: bytes, path: Path, sheet: str | None) -> list[Row]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise too_large(path)
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {}
-        for page in book.worksheets:
-            if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-                page.reset_dimensions()
-                rows = []
-                for line, cells in enumerate(page.iter_rows(values_only=True), 1):
-                    if line > MAX_ROWS:
-                        raise too_large(path)
-                    if row := _tidy([_cell_text(cell) for cell in cells]):
-                        rows.append((line, row))
-                if rows:
-                    sheets[page.title] = rows
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets zip, XML and key errors through alike
-        raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV.") from None
-    if len(sheets) != 1:
-        cause = "has several sheets with data" if sheets else f"has no data in {sheet or 'any sheet'}"
-        raise InputError(f"{path} {cause}. Choose one with --sheet: {', '.join(book.sheetnames)}.")
-    return next(iter(sheets.values()))
+def check_row_count(text: str, delimiter: str | None, path: Path, header: int) -> None:
+    """Count the rows of a table near the limit without keeping them. `header` rows precede the column names."""
+    if max(text.count("\n"), text.count("\r")) > MAX_ROWS:
+        rows = sum(
+            not cells[0].startswith("# ") for _, cells in islice(text_rows(text, delimiter, path), header + 1, None)
+        )
+        if rows > MAX_ROWS:
+            raise too_large(path)
 
 
-def _cell_text(value: object) -> str:
+def _lines(text: str) -> Iterator[str]:
+    """A stretch at a time, since StringIO takes four bytes a letter."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _CHUNK) + 1 or len(text)
+        yield from io.StringIO(text[start:end], newline=None)
+        start = end
+
+
+def cell_text(value: object) -> str:
     if isinstance(value, float):  # four decimals or more can never be taken for a group of thousands
         return str(int(value)) if value.is_integer() else repr(value) + "0" * (repr(value)[-4:-3] == ".")
     return "" if value is None else str(value)
 
 
-def _tidy(cells: list[str]) -> list[str]:
+def tidy(cells: list[str]) -> list[str]:
     """Trimmed cells, or nothing for an empty row. Equal values share one string, to save memory."""
     row = [sys.intern(cell.replace("\u200b", "").strip()) for cell in cells]
     return row if any(row) else []

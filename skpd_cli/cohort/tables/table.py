@@ -4,11 +4,13 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
 from skpd_cli.cohort.tables import file as table_file
+from skpd_cli.cohort.tables import formats, statistical, workbooks
 from skpd_cli.cohort.tables.file import Row
 from skpd_cli.system.errors import InputError, some, suggestion
 from skpd_cli.system.progress import log
@@ -34,6 +36,8 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str | None
+    labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    """Column name -> the value labels of a Stata or SPSS file."""
 
     def find(self, name: str) -> list[int]:
         exact = [k for k, own in enumerate(self.names) if own == name]
@@ -57,15 +61,27 @@ class Table:
 
 def read_table(path: Path, hints: Iterable[str] = (), encoding: str | None = None, sheet: str | None = None) -> Table:
     """`hints` are names that the header should hold; they tell it from a title above it."""
-    wanted = {fold(hint) for hint in hints}
+    with suppress(MemoryError):
+        return _read(path, {fold(hint) for hint in hints}, encoding, sheet)
+    raise InputError(f"{path} does not fit in this job's memory. Save just the subjects and columns that you need.")
+
+
+def _read(path: Path, wanted: set[str], encoding: str | None, sheet: str | None) -> Table:
     content = table_file.read_content(path)
+    kind = formats.identify(content)
     rows: Iterable[Row]
-    if content.startswith(b"PK\x03\x04"):
-        rows = table_file.workbook_rows(content, path, sheet)
+    if kind in statistical.READERS:
+        rows, labels = statistical.read_rows(content, path, kind, encoding)
+        return replace(_assemble(path, rows, None), labels=labels)
+    if kind is not None:
+        rows = workbooks.read_rows(content, path, kind, sheet)
         delimiter, found = None, _find_header(rows[:_SAMPLE], wanted)
     else:
         text = table_file.decode(content, path, encoding)
+        del content
         delimiter, found = _sniff(text, path, wanted)
+        if found is not None:
+            table_file.check_row_count(text, delimiter, path, header=found[1])
         rows = table_file.text_rows(text, delimiter, path)
     if found is None:
         raise InputError(
@@ -100,7 +116,7 @@ def _find_header(sample: Sequence[Row], wanted: set[str]) -> tuple[int, int] | N
     fallback, named = None, []
     for position, (_, cells) in enumerate(sample[: min(50, len(sample) - 1)]):
         filled = [cell for cell in cells if cell]
-        if len(filled) < min(2, width) or _span(cells) < width - 1:
+        if len(filled) + (not cells[0]) < min(2, width) or _span(cells) < width - 1:
             continue
         hits = sum(fold(cell) in wanted for cell in filled) + any(map(is_id_name, filled))
         if hits:
@@ -128,7 +144,7 @@ def _assemble(path: Path, source: Iterable[Row], delimiter: str | None) -> Table
         for line, cells in islice(rows, table_file.MAX_ROWS + 1)
         if cells[: len(header)] != header and not cells[0].startswith("# ")
     ]
-    if len(body) > table_file.MAX_ROWS:
+    if len(body) > table_file.MAX_ROWS or len(body) * len(header) > table_file.MAX_BYTES:
         raise table_file.too_large(path)
     if delimiter in (" ", "\t") and all(cells[0] == str(k) for k, (_, cells) in enumerate(body, 1)):
         header = [""] * all(_span(cells) == len(header) + 1 for _, cells in body) + header  # R's row names

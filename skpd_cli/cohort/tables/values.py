@@ -58,21 +58,31 @@ class Values:
             raise InputError(f"--decimal must be . or , and not {rules.decimal!r}.")
         self.table = table
         self._decimal = rules.decimal
-        self._missing: defaultdict[int | None, set[str]] = defaultdict(set)
         self._recode: defaultdict[int, dict[str, str]] = defaultdict(dict)
         earlier = earlier or Rules()
-        for rule in (
-            *(rule for rule in earlier.missing if ":" not in rule or self._cuts(rule)),
-            *rules.missing,
-        ):
-            column, value = self._split(rule, "--missing") if ":" in rule else (None, rule)
-            self._missing[column].add(category(value))
+        self._missing = self._by_column(earlier.missing, rules.missing, "--missing")
+        self._real = self._by_column(earlier.real, rules.real, "--real")
+        if words := sorted(value for own in self._real.values() for value in own if not readings(value)):
+            raise InputError(f"--real takes numbers, not {some(map(repr, words))}. An example: --real age:99.")
         for rule in (*filter(self._cuts, earlier.recode), *rules.recode):
             if not re.search(":.*=", rule):
                 raise InputError(f"--recode {rule} is not COLUMN:OLD=NEW. An example: --recode age:89+=90.")
             column, change = self._split(rule, "--recode")
             old, _, new = change.rpartition("=")
             self._recode[column][category(old)] = new
+
+    def _by_column(self, earlier: Sequence[str], given: Sequence[str], option: str) -> dict[int | None, set[str]]:
+        """The values of [COLUMN:]VALUE rules; those for every column are under None."""
+        values = defaultdict(set)
+        for rule in (*(rule for rule in earlier if ":" not in rule or self._cuts(rule)), *given):
+            column, value = self._split(rule, option) if ":" in rule else (None, rule)
+            values[column].add(category(value))
+        return values
+
+    def is_real(self, column: int, cell: str) -> bool:
+        """Whether the user vouches for a value, with --real or by recoding to it."""
+        vouched = self._real[None] | self._real[column] | set(map(category, self._recode[column].values()))
+        return category(cell) in vouched
 
     def _split(self, rule: str, option: str) -> tuple[int, str]:
         cut = next(iter(self._cuts(rule)), rule.index(":"))

@@ -6,10 +6,10 @@ from shlex import quote
 
 import numpy as np
 
+from skpd_cli.cohort.tables.screening import screen
 from skpd_cli.cohort.tables.table import Table, fold
 from skpd_cli.cohort.tables.values import Values, category
-from skpd_cli.system.errors import InputError, plural, some, suggestion
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import InputError, some, suggestion
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,6 @@ def read_outcome(values: Values, column: int, rows: Sequence[int]) -> tuple[Vari
             f"{table.path}: the outcome '{variable.name}' is constant ({table.rows[rows[0]][column]}) over the "
             f"{len(rows)} matched subjects, so nothing can explain it. Choose another --column."
         )
-    _warn_of_outliers(variable.name, y, table, rows)
     return variable, y
 
 
@@ -84,18 +83,22 @@ def read_covariates(
                 f"{table.path}: the covariate '{name}' is constant over the matched subjects. "
                 "Take it out of --covariates."
             )
-        if numbers is not None:
-            _warn_of_outliers(name, numbers, table, rows)
     return variables, np.hstack(parts)
 
 
-def encode(values: Values, variable: Variable, column: int, rows: Sequence[int]) -> np.ndarray:
-    """(rows, terms): the numbers, or an indicator for each level after the first."""
+def encode(
+    values: Values, variable: Variable, column: int, rows: Sequence[int], known: np.ndarray | None = None
+) -> np.ndarray:
+    """(rows, terms): the numbers, or an indicator for each level after the first.
+
+    `known` are the fit's own values of the variable, beside which a code stands out even in a single new row.
+    """
     table = values.table
     if not variable.levels:
         numbers = values.numbers(column, rows)
         if numbers is None:
             raise InputError(f"{table.path}: column '{variable.name}' must hold numbers. Use --recode on it.")
+        screen(values, column, rows, numbers, known)
         return numbers[:, None]
     cells = [category(cell or "") for cell in values.cells(column, rows)]
     if unknown := sorted(set(cells) - set(variable.levels)):
@@ -104,6 +107,17 @@ def encode(values: Values, variable: Variable, column: int, rows: Sequence[int])
             f"{some(variable.levels)}.{suggestion(unknown[0], variable.levels)} Map them with --recode."
         )
     return (np.array(cells)[:, None] == np.array(variable.levels)[None, 1:]).astype(float)
+
+
+def encode_new(
+    values: Values, variables: Sequence[Variable], columns: Sequence[int], rows: Sequence[int], fitted: np.ndarray
+) -> np.ndarray:
+    """(rows, terms) for new subjects; `fitted` are the same terms for the subjects of the fit."""
+    parts, term = [np.empty((len(rows), 0))], 0
+    for variable, column in zip(variables, columns, strict=True):
+        parts.append(encode(values, variable, column, rows, known=fitted[:, term]))
+        term += len(variable.terms)
+    return np.hstack(parts)
 
 
 def check_independent(
@@ -139,24 +153,3 @@ def group_codes(values: Values, rows: Sequence[int]) -> dict[str, np.ndarray]:
 
 def _levels(values: Values, column: int, rows: Sequence[int]) -> list[str]:
     return sorted({category(cell or "") for cell in set(values.cells(column, rows))})
-
-
-def _warn_of_outliers(name: str, numbers: np.ndarray, table: Table, rows: Sequence[int]) -> None:
-    low, middle, high = np.percentile(numbers, [25, 50, 75])
-    spread = (high - low) / 1.349
-    if spread == 0 or len(np.unique(numbers)) < 8:
-        return
-    odd = np.abs(numbers - middle) > 8 * spread
-    if numbers[numbers != 0].min() > spread:  # zeros far below all the rest are usually a code
-        odd |= numbers == 0
-    if odd.any():
-        log.warning(
-            "Column '%s' has %s far from the rest (%s; first on line %d; the median is %g). If that is a "
-            "code for missing, add --missing %s.",
-            name,
-            plural(int(odd.sum()), "outlier"),
-            some((f"{number:g}" for number in np.unique(numbers[odd])), 5),
-            min(table.lines[rows[k]] for k in np.flatnonzero(odd).tolist()),
-            middle,
-            quote(f"{name}:{numbers[odd][0]:g}"),
-        )
