@@ -1,0 +1,263 @@
+"""A failure at every write, rename and removal leaves the old state or the new, never a mixture."""
+
+import errno
+import os
+import shutil
+import sys
+from functools import cache
+from itertools import count
+from pathlib import Path
+
+import pytest
+
+from skpd_cli.pipeline import fit_files, report
+from skpd_cli.pipeline.export import export
+from skpd_cli.pipeline.permute import permute
+from skpd_cli.pipeline.predict import predict
+from skpd_cli.pipeline.preprocess import preprocess
+from skpd_cli.run import claim
+from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.swap import is_pending
+from skpd_cli.system.errors import InputError
+from tests.folders import RUN, fit_tiny, full_run, hidden, skip_drawing, tiny, visible, write_tiny
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+
+CHANGES = {"os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link", "os.symlink", "os.truncate"}
+UNTOUCHED, SURVIVED, FAILED, KILLED = 10, 11, 12, 13
+WATCHERS = []
+RECORDS = {"cohort/cohort.json", "fit.json", "permutation.json", "export/export.json"}
+
+SCENARIOS = {
+    "first preprocess": (RUN.mkdir, lambda: preprocess(tiny(), RUN)),
+    "preprocess other images": (full_run, lambda: preprocess(tiny(images="other.npy"), RUN, force=True)),
+    "first fit": (RUN.mkdir, lambda: fit_tiny(cv=0)),
+    "fit another outcome": (full_run, lambda: fit_tiny("b", force=True, cv=0)),
+    "first permute": (fit_tiny, lambda: permute(RUN, n=3, alpha=0.5)),
+    "permute another seed": (full_run, lambda: permute(RUN, n=4, alpha=0.5, seed=1, force=True)),
+    "first export": (fit_tiny, lambda: export(RUN)),
+    "export fewer regions": (full_run, lambda: export(RUN, alpha=0.01)),
+}
+
+
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
+    write_tiny()
+    skip_drawing(monkeypatch)
+    page = '<!DOCTYPE html>\n<html lang="en">{}</html>'
+    monkeypatch.setattr(report, "render", lambda **content: page.format(content["export"]))
+    monkeypatch.setattr(fit_files, "version", cache(fit_files.version))
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    monkeypatch.setattr(claim, "POLL_SECONDS", 0)
+
+
+@cache
+def watch_files():
+    """Python reports most changes to an audit hook, which cannot be removed again."""
+
+    def audit(event, arguments):
+        if not WATCHERS or (event == "os.mkdir" and Path(arguments[0]).is_dir()):
+            return
+        if event in CHANGES or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
+            WATCHERS[0](event, *arguments)
+
+    sys.addaudithook(audit)
+
+
+def with_fault(command, strikes, kill):
+    """`strikes` gets the number and the arguments of each call that changes a file. A kill happens in a fork."""
+    watch_files()
+    if kill and (child := os.fork()):
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    calls, struck, status = count(), [], None
+
+    def change(*arguments):
+        if strikes(next(calls), arguments):
+            if kill:
+                os._exit(KILLED)
+            struck.append(arguments)
+            raise OSError(errno.EIO, "Injected")
+
+    def watched(name, call):
+        return lambda *arguments: (change(name), call(*arguments))[1]
+
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            # A kill at fsync leaves what a kill at the next call does.
+            for name in {"pwrite", "posix_fallocate", *["fsync"] * (not kill)} & set(dir(os)):
+                patch.setattr(os, name, watched(name, getattr(os, name)))
+            WATCHERS.append(change)
+            command()
+        status = SURVIVED if struck else UNTOUCHED
+    except OSError as error:
+        assert error.strerror == "Injected"
+        status = FAILED
+    finally:
+        WATCHERS.clear()
+        if kill:
+            os._exit(status or 1)
+    return status
+
+
+def results():
+    """Finished batches are left out while their fit is there: each is a whole result of its own."""
+    files = visible()
+    if "fit.json" not in files:
+        return files
+    fit = RunFolder(RUN).require_fit()[1].fingerprint if "cohort/cohort.json" in files else "?"
+    return {name: data for name, data in files.items() if "permutations/" not in name or fit.encode() not in data}
+
+
+def leftovers():
+    """A batch that is being written may be a live shard's, so it is never swept."""
+    return {name for name in hidden() if not name.startswith("permutations/")}
+
+
+def remember(monkeypatch, module, name, key):
+    """Compute once what writes nothing: the commands run hundreds of times."""
+    function, known = getattr(sys.modules[module], name), {}
+
+    def remembered(*arguments):
+        if key(*arguments) not in known:
+            known[key(*arguments)] = function(*arguments)
+        return known[key(*arguments)]
+
+    monkeypatch.setattr(sys.modules[module], name, remembered)
+
+
+def restore(saved):
+    shutil.rmtree(RUN)
+    shutil.copytree(saved, RUN, copy_function=os.link)  # files are replaced, never changed in place
+
+
+@pytest.mark.parametrize("kill", [False, True], ids=["error", "kill"])
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_a_failure_anywhere_leaves_the_old_state_or_the_new(scenario, kill, monkeypatch):
+    remember(monkeypatch, "skpd_cli.pipeline.preprocess", "_read_study", repr)
+    remember(monkeypatch, "skpd_cli.pipeline.batches", "compute", lambda batch: batch)
+    prepare, command = SCENARIOS[scenario]
+    prepare()
+    for name in ("notes.txt", "cohort/raw.npy", "permutations/mine.json", "export/mask.png"):
+        (RUN / name).parent.mkdir(exist_ok=True)
+        (RUN / name).write_text("mine")
+    shutil.copytree(RUN, "before")
+    old = results()
+    command()
+    new, all_new = results(), visible()
+    assert old != new and sum(data == b"mine" for data in new.values()) == 4
+    only_old, only_new, seen = old.items() - new.items(), new.items() - old.items(), []
+    for k in count():
+        restore("before")
+        status = with_fault(command, lambda number, arguments, k=k: number == k, kill)
+        if status == UNTOUCHED:
+            break
+        assert status in ((KILLED,) if kill else (FAILED, SURVIVED)), k
+        interrupted = is_pending(RUN)
+        if interrupted:
+            raw = visible()
+            assert kill and not (raw.items() & only_old and raw.items() & only_new), k
+            assert "fit.json" not in raw or {"model.npz", "cohort/cohort.json", "cohort/images.npy"} <= raw.keys(), k
+            RunFolder(RUN).read(lambda: None)
+        state = results()
+        assert state == (old if status == FAILED else new) or (kill and not interrupted and state == old), k
+        seen.append(state == new)
+        if k % 20 == 0:
+            command()
+            assert visible() == all_new and leftovers() == {".skpd", ".skpd/files.json"}, k
+    assert len(seen) > 20 and not seen[0] and seen[-1]
+
+
+def into_place(name):
+    return lambda number, arguments: arguments[0] == "os.rename" and Path(arguments[2]) == RUN / name
+
+
+@pytest.mark.parametrize(
+    "reader",
+    [
+        lambda: predict(["stack.npy"], RUN),
+        lambda: permute(RUN, n=2, shard="1/2"),
+        lambda: export(RUN),
+        lambda: fit_tiny("b"),
+        lambda: preprocess(tiny("b"), RUN),
+    ],
+)
+def test_any_command_finishes_the_swap_of_a_killed_one(reader):
+    full_run()
+    assert with_fault(lambda: fit_tiny("b", force=True), into_place("model.npz"), kill=True) == KILLED
+    assert not RECORDS & visible().keys()
+    reader()
+    assert RunFolder(RUN).require_fit()[1].outcome == "b" and not (RUN / "permutation.json").exists()
+
+
+def test_a_swap_that_cannot_be_taken_back_is_finished_later():
+    full_run()
+    begun = []
+
+    def from_then_on(number, arguments):
+        begun.extend([True] * into_place("model.npz")(number, arguments))
+        return bool(begun)
+
+    assert with_fault(lambda: fit_tiny("b", force=True), from_then_on, kill=False) == FAILED and is_pending(RUN)
+    assert predict(["stack.npy"], RUN) and RunFolder(RUN).require_fit()[1].outcome == "b"
+
+
+def test_a_half_swapped_folder_that_is_read_only_says_so_and_its_copy_opens(monkeypatch):
+    full_run()
+    with_fault(lambda: fit_tiny("b", force=True), into_place("fit.json"), kill=True)
+    shutil.copytree(RUN, "copy")
+
+    def refuse(*arguments, **options):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match=r"halfway .*Read-only.*write access"):
+        patch.setattr(os, "mkdir", refuse)
+        predict(["stack.npy"], RUN)
+    assert predict(["stack.npy"], "copy") and RunFolder("copy").require_fit()[1].outcome == "b"
+
+
+def test_finishing_a_swap_overwrites_nothing_that_was_put_there_meanwhile():
+    full_run()
+    with_fault(lambda: fit_tiny("b", force=True), into_place("coef.nii.gz"), kill=True)
+    (RUN / "mask.nii.gz").write_text("mine")
+    with pytest.raises(InputError, match=r"mask\.nii\.gz is in the way"):
+        predict(["stack.npy"], RUN)
+    assert (RUN / "mask.nii.gz").rename("mine").read_text() == "mine" and predict(["stack.npy"], RUN)
+
+
+def test_a_failed_refit_keeps_the_old_run_and_the_images_it_stored(monkeypatch, caplog):
+    before = visible(full_run())
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr("skpd_cli.pipeline.fit.cross_validate", lambda *arguments: (_ for _ in ()).throw(MemoryError))
+        fit_tiny("b", "other.npy", force=True)
+    assert visible() == before
+    with caplog.at_level("INFO", "skpd_cli"):
+        fit_tiny("b", "other.npy", force=True)
+    assert "Resuming: 14 images" in caplog.text
+
+
+def test_folders_on_another_disk_are_filled_by_copying(monkeypatch):
+    expected = visible(full_run("elsewhere"))
+    rename = os.rename
+
+    def across_disks(origin, to):
+        if (Path(origin).parent == RUN / "cohort") != (Path(to).parent == RUN / "cohort"):
+            raise OSError(errno.EXDEV, "Invalid cross-device link")
+        rename(origin, to)
+
+    monkeypatch.setattr(os, "rename", across_disks)
+    fit_tiny("b", "other.npy")
+    fit_tiny(force=True)
+    assert {name: data for name, data in visible().items() if "cohort/" in name}.items() <= expected.items()
+
+
+def test_a_file_system_without_fallocate(monkeypatch):
+    import fcntl
+
+    def as_glibc_emulates_it(descriptor, offset, size):
+        flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
+        if flags & os.O_APPEND or not flags & os.O_RDWR:
+            raise OSError(errno.EBADF, "Bad file descriptor")
+        os.ftruncate(descriptor, size)
+
+    monkeypatch.setattr(os, "posix_fallocate", as_glibc_emulates_it, raising=False)
+    assert preprocess(tiny(), RUN).images.shape == (14, 4, 4)
