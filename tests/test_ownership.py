@@ -140,6 +140,15 @@ def test_a_released_folder_is_credited_with_what_its_records_imply_and_no_more()
     assert (RUN / "heldout.tsv").read_text() == heldout and (RUN / "export/mask.nii.gz").exists()
 
 
+def test_a_release_that_keeps_no_list_may_work_in_between():
+    fit_tiny()
+    listed = (RUN / ".skpd/files.json").read_bytes()
+    for meanwhile in (lambda: permute(RUN, n=3), lambda: fit_tiny("b", force=True)):
+        meanwhile()
+        (RUN / ".skpd/files.json").write_bytes(listed)
+        assert permute(RUN, n=4)["n_permutations"] == 4
+
+
 def test_the_first_releases_folder_is_replaced_whole():
     shutil.copytree(ROOT / "tests/fixtures/format_1/run", RUN, copy_function=shutil.copyfile)
     fit_tiny(force=True)

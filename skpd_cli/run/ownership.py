@@ -22,6 +22,7 @@ from skpd_cli.run.records import (
     PermutationRecord,
     RedetectionRecord,
 )
+from skpd_cli.run.results import Results
 from skpd_cli.run.signatures import array_names, is_broken, starts_like_ours
 from skpd_cli.system.errors import DamagedError, InputError, some
 from skpd_cli.system.files import checksum
@@ -104,13 +105,13 @@ class Ownership:
             return images is None or record is None or images.shape == (record.n_subjects, *record.grid.shape)
         if self.written.get(path) is None:
             return starts_like_ours(path)
-        return checksum(path) == self.written[path] or (starts_like_ours(path) and is_broken(path))
+        return self._is_as_written(path) or (starts_like_ours(path) and is_broken(path))
 
     def is_intact(self, path: Path) -> bool:
         if not self.owns(path):
             return False
         if self.written.get(path) is not None:
-            return checksum(path) == self.written[path]
+            return self._is_as_written(path)
         return path.suffix in (".json", ".npz") or not is_broken(path)
 
     def require_intact(self, path: Path, remedy: str) -> None:
@@ -148,6 +149,15 @@ class Ownership:
     def made_from_fit(self) -> list[Path]:
         run = self.run
         return [run.permutation, run.redetection, run.anatomy, *Parts(run).files(), *self.export_files()]
+
+    def _is_as_written(self, path: Path) -> bool:
+        if checksum(path) == self.written[path]:
+            return True
+        if path != self.run.regions or self._fit is None or self._cohort is None:
+            return False
+        # An earlier release may have tested the fit since, and brought the table up to date.
+        results = Results.read(self.run, cohort.Cohort.at(self.run.cohort, self._cohort), self._fit)
+        return path.read_bytes() == results.table.encode(errors="backslashreplace")
 
     def _known(self, path: Path) -> bool:
         return path in self.written or path in self._implied

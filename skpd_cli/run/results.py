@@ -18,8 +18,9 @@ from skpd_cli.run.records import (
     Series,
     SeriesResult,
 )
-from skpd_cli.run.tables import write_table
+from skpd_cli.run.tables import format_table
 from skpd_cli.system.errors import DamagedError, InputError
+from skpd_cli.system.files import write_text
 
 Kind = TypeVar("Kind", bound=Derived)
 _COLUMNS = {own.name: own.metadata.get("optional", False) for own in fields(RegionRow)}
@@ -90,5 +91,9 @@ class Results:
             rows.append(row)
         return rows
 
+    @property
+    def table(self) -> str:
+        return format_table(self.columns, plain(self.rows))
+
     def write_table(self, path: Path) -> None:
-        write_table(path, self.columns, plain(self.rows))
+        write_text(path, self.table)
