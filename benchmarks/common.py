@@ -55,11 +55,14 @@ class Images:
         settings = Options(block=self.block, **options).resolve(self.space.shape)
         return Procedure(self.cells, settings, np.empty((len(self.values), 0)) if covariates is None else covariates)
 
-    def plant(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A ball of 12 mm radius at a random place, and each subject's sum over it."""
+    def plant(self, rng: np.random.Generator, radius: float = 12) -> tuple[np.ndarray, np.ndarray]:
+        """The voxels that vary in a ball at a random place, and each subject's sum over them."""
         voxel = rng.choice(np.argwhere(self.places)) + rng.random(3) - 0.5
-        mask = ball(self.space.shape, self.space.affine, (self.space.affine @ [*voxel, 1])[:3], 12)
-        return mask, self.values.reshape(len(self.values), -1)[:, np.flatnonzero(mask)].sum(axis=1, dtype=float)
+        mask = ball(self.space.shape, self.space.affine, (self.space.affine @ [*voxel, 1])[:3], radius)
+        return mask & self.cells.support, self.total(mask)
+
+    def total(self, mask: np.ndarray) -> np.ndarray:
+        return self.values.reshape(len(self.values), -1)[:, np.flatnonzero(mask)].sum(axis=1, dtype=float)
 
     def mask(self, result: Result) -> np.ndarray:
         return np.zeros(self.space.shape, bool) if result.maps is None else result.maps.labels > 0
@@ -74,6 +77,15 @@ def soop(folder: Path, shape: Sequence[int] = GRID) -> Images:
     """The lesion maps; balls go where at least 2% of the subjects have a lesion. Blocks stay about 15 mm."""
     cohort = preprocess(soop_inputs(shape), folder, jobs=JOBS)
     places = cohort.summary["mean"] > 0.02
+    return Images(cohort.images, cohort.recipe.target, places, shape[0] // 10, cohort.variables["outcome"])
+
+
+def ixi(folder: Path, kind: str, shape: Sequence[int] = GRID) -> Images:
+    """`grey` or `t1`, with age as the outcome; balls go where the mean image is over 0.3 of its full scale."""
+    source = shared_data() / "ixi"
+    inputs = Inputs(images=[source / kind], outcome=source / "participants.csv", column="age", shape=shape)
+    cohort = preprocess(inputs, folder, jobs=JOBS)
+    places = cohort.summary["mean"] > 0.3 * np.percentile(cohort.summary["mean"], 99.9)
     return Images(cohort.images, cohort.recipe.target, places, shape[0] // 10, cohort.variables["outcome"])
 
 

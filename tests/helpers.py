@@ -11,6 +11,10 @@ import nibabel as nib
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from skpd_cli.model.cells import build_cells, summarise
+from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.settings import Options
+
 ROOT = Path(__file__).parent.parent
 SKPD = str(Path(sys.executable).with_name("skpd"))
 SHAPE = (20, 24, 20)
@@ -132,3 +136,15 @@ def write_stack(images, y, **columns):
     np.save("stack.npy", images)
     write_csv("y.csv", [{"y": y[k]} | {name: values[k] for name, values in columns.items()} for k in range(len(y))])
     return ["--images", "stack.npy", "--outcome", "y.csv", "--jobs", 1]
+
+
+def smooth_images(n, shape, sigma, seed=0):
+    noise = np.random.default_rng([9, seed]).standard_normal((n, *shape), np.float32)
+    images = gaussian_filter(noise, (0, *[sigma] * len(shape)), mode="wrap")
+    return images / images.std()
+
+
+def procedure_for(images, covariates=None, **options):
+    settings = Options(**{"block": 4} | options).resolve(images.shape[1:])
+    terms = np.empty((len(images), 0)) if covariates is None else np.asarray(covariates, float)
+    return Procedure(build_cells(images, settings.cell, *summarise(images)), settings, terms)

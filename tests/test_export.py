@@ -116,12 +116,12 @@ def test_the_report_works_offline_in_a_browser_and_keeps_text_as_text(study):
     flags += " --disable-component-update --disable-sync --user-data-dir=profile --virtual-time-budget=9000 --dump-dom"
     command = [browser, *flags.split(), *["--no-sandbox"] * (os.geteuid() == 0), Path("alone.html").absolute().as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert re.search(r'data-probe="([^"]*)"', page)[1] == "6,true,0"
+    assert re.search(r'data-probe="([^"]*)"', page)[1] == "7,true,0"
     assert "<title>&lt;img src=x" in page and "<td>=cmd|&lt;script&gt;" in page
 
 
 def test_a_failed_picture_loses_nothing(run, monkeypatch):
-    monkeypatch.setattr(brain.plotting, "plot_anat", lambda *args, **options: 1 / 0)
+    monkeypatch.setattr(brain, "Slices", lambda *args, **options: 1 / 0)
     with pytest.raises(RunError, match="'overlay' could not be drawn"):
         export(space="input")
     assert voxels(run / "export/mask.nii.gz").any() and not (run / "export/overlay.png").exists()

@@ -12,12 +12,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
+from skpd_cli.inference.labels import ConditionalLabels
 from skpd_cli.inference.permutation import interval, null_statistics, p_value
 from skpd_cli.inference.shuffles import NullOutcomes
 from skpd_cli.model.cells import build_cells, summarise
-from skpd_cli.model.outcome import Sample
+from skpd_cli.model.outcome import Sample, expit
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.settings import Options
 from skpd_cli.system.cpus import available_cpus
@@ -218,13 +221,42 @@ def test_freedman_lane_moves_residuals_inside_their_groups():
         np.testing.assert_allclose(np.sort((drawn - fitted)[groups == group]), np.sort((y - fitted)[groups == group]))
 
 
-def test_labels_are_permuted_with_the_covariates_odds():
+@pytest.mark.parametrize("swaps", [False, True])
+def test_labels_are_permuted_with_the_covariates_odds(swaps):
     y, age = np.array([1.0, 0, 1, 0, 0]), np.array([2.0, 1.5, 0.5, 0, -1])
-    nulls = NullOutcomes(y, Sample(np.ones(5), age[:, None]), "binomial", np.zeros(5), 0)
+    nulls = NullOutcomes(y, Sample(np.ones(5), age[:, None]), "binomial", np.zeros(5), 0, swaps)
     counts = Counter(tuple(np.flatnonzero(nulls.draw(index))) for index in range(1500))
     pairs = list(combinations(range(5), 2))
     odds = np.exp([nulls.eta[list(pair)].sum() for pair in pairs])
     assert stats.chisquare([counts[pair] for pair in pairs], 1500 * odds / odds.sum()).pvalue > 0.01
+
+
+def test_a_rare_class_keeps_its_labels_as_often_as_the_exact_law_says():
+    rng = np.random.default_rng(0)
+    age = rng.standard_normal(2000)
+    y = 1.0 * (rng.random(2000) < expit(2.5 * age - 7))
+    nulls = NullOutcomes(y, Sample(np.ones(2000), age[:, None]), "binomial", np.zeros(2000), 0)
+    odds, count = np.exp(nulls.eta), int(y.sum())
+
+    def symmetric_sums(values):
+        sums = np.eye(count + 1)[0]
+        for value in values:
+            sums[1:] += value * sums[:-1]
+        return sums
+
+    whole = symmetric_sums(odds)[count]
+    exact = np.mean([odds[k] * symmetric_sums(np.delete(odds, k))[count - 1] / whole for k in np.flatnonzero(y)])
+    draws = np.array([nulls.draw(index) for index in range(600)])
+    assert 10 < count < 40 and (draws.sum(axis=1) == count).all()
+    assert draws[:, y == 1].mean() == pytest.approx(exact, abs=0.01)
+
+
+@given(seed=st.integers(0, 999), count=st.integers(1, 30))
+def test_drawn_labels_keep_each_groups_count(seed, count):
+    rng = np.random.default_rng(seed)
+    groups, y = rng.integers(count, size=40), 1.0 * (rng.random(40) < 0.3)
+    drawn = ConditionalLabels(y, 8 * rng.standard_normal(40), groups).draw(rng)
+    assert set(drawn) <= {0, 1} and np.array_equal(np.bincount(groups, drawn), np.bincount(groups, y))
 
 
 def test_null_p_values_are_uniform_when_age_drives_images_and_outcome():

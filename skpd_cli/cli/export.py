@@ -1,8 +1,8 @@
 from pathlib import Path
 from typing import Annotated
 
-from skpd_cli.cli.options import Common, Out, common_options, option, with_options
-from skpd_cli.cli.output import aligned, show
+from skpd_cli.cli.options import Common, Out, common_options, flag, option, with_options
+from skpd_cli.cli.output import aligned, show, wrapped
 
 
 @with_options(common=common_options)
@@ -13,6 +13,7 @@ def command(
     ] = None,
     template: Annotated[Path | None, option("FILE", "A template in place of nilearn's MNI152.")] = None,
     alpha: Annotated[float | None, option("P", "Keep only the regions with p_fwe at or under this.")] = None,
+    specific: Annotated[bool, flag("--specific", "Apply --alpha, then 0.05 by default, to p_specific.")] = False,
     atlas: Annotated[str | None, option("FILE|aal", "Name the regions from a label image.")] = None,
     atlas_labels: Annotated[
         Path | None, option("FILE", "Its names: FSL XML, BIDS TSV, or index and name a line.")
@@ -29,16 +30,25 @@ def command(
     \b
     Example:
       skpd export
-      skpd export --alpha 0.05 --atlas aal
+      skpd export --specific --atlas aal
     """
     from skpd_cli.pipeline.export import View, run_export
     from skpd_cli.run.folder import RunFolder
 
-    view = View(space=space, template=template, alpha=alpha, atlas=atlas, atlas_labels=atlas_labels, terms=term or ())
+    view = View(
+        space=space,
+        template=template,
+        alpha=alpha,
+        atlas=atlas,
+        atlas_labels=atlas_labels,
+        terms=term or (),
+        specific=specific,
+        jobs=common.jobs,
+    )
     exported = run_export(RunFolder(out), view)
     record = exported.record
     table = aligned(record.columns, record.regions)
     if record.n_dropped:
-        table = table if record.regions else "No significant region."
-        table += f"\n{record.n_dropped} with p_fwe above {alpha:g} left out."
-    show(common.json, exported.to_json(), table, f"Report: {exported.report}")
+        table = table if record.regions else f"No {'specific' if specific else 'significant'} region."
+        table += f"\n{record.n_dropped} with {'p_specific' if specific else 'p_fwe'} above {record.alpha:g} left out."
+    show(common.json, exported.to_json(), table, wrapped(exported.verdict), f"Report: {exported.report}")

@@ -12,7 +12,7 @@ from skpd_cli.cli.options import (
     require_table,
     with_options,
 )
-from skpd_cli.cli.output import aligned, show
+from skpd_cli.cli.output import aligned, show, wrapped
 
 if TYPE_CHECKING:
     from skpd_cli.run.records import FitRecord
@@ -49,8 +49,9 @@ def command(
         str, option("identity|relu|sigmoid", "relu and sigmoid give the nonlinear model.")
     ] = "identity",
     family: Annotated[str, option("gaussian|binomial", "binomial is for two classes.")] = "gaussian",
+    extent: Annotated[str | None, option("auto|blocks", "How a region's edge is found.  [default: auto]")] = None,
     cv: Annotated[int, option("K", "Folds for the held-out score; 0 is off.  [default: 5]")] = 5,
-    seed: Annotated[int, option("N", "Seed for the folds.  [default: 0]")] = 0,
+    seed: Annotated[int, option("N", "Seed for the folds and the extents.  [default: 0]")] = 0,
     out: Out = Path("skpd_out"),
     common: Common,
 ) -> None:
@@ -64,6 +65,7 @@ def command(
     from skpd_cli.model.settings import Options
     from skpd_cli.pipeline.fit import run_fit
     from skpd_cli.pipeline.preprocess import Inputs
+    from skpd_cli.report.verdict import verdict
     from skpd_cli.run.folder import RunFolder
 
     options = Options(
@@ -80,13 +82,16 @@ def command(
         family=family,
         adjust=given.get("adjust"),
         seed=seed,
+        extent=extent,
     )
     inputs = None
     if given.keys() - {"adjust"}:
         require_table(given)
         inputs = Inputs(**given)
     results = run_fit(options, RunFolder(out), inputs, cv, common.jobs, common.force, ["skpd", *sys.argv[1:]])
-    show(common.json, results.fit.to_json(), _headline(results.fit), aligned(results.columns, results.rows))
+    table, advice = aligned(results.columns, results.rows), " Run `skpd permute`." * (results.permutation is None)
+    footer = [_background(results.fit), wrapped(verdict(results) + advice)]
+    show(common.json, results.fit.to_json(), _headline(results.fit), table, *footer)
 
 
 def _headline(result: "FitRecord") -> str:
@@ -99,3 +104,14 @@ def _headline(result: "FitRecord") -> str:
         text += f", held-out AUC {result.cv_auc:.3f}"
         text += f" (covariates alone {result.cv_auc_covariates:.3f})" * bool(result.covariates)
     return text
+
+
+def _background(result: "FitRecord") -> str:
+    name, alone, both = "R²", result.cv_r2_background, result.cv_r2_both
+    if result.classes:
+        name, alone, both = "AUC", result.cv_auc_background, result.cv_auc_both
+    return (
+        ""
+        if both is None
+        else f"Held-out {name} of the diffuse background: {alone:.3f} alone, {both:.3f} with the regions."
+    )

@@ -2,13 +2,18 @@
 
 import json
 import logging
+import shutil
 import sys
+import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from skpd_cli.run.records import RegionRow
+
+_FORMATS = {"sign": "+d", "stability": ".2f", "replication": ".2f"}
+_FORMATS |= dict.fromkeys("xyz", ".1f") | dict.fromkeys(["volume_mm3", "volume_low", "volume_high"], ".0f")
 
 
 class _Formatter(logging.Formatter):
@@ -33,27 +38,28 @@ def show(as_json: bool, document: Any, *lines: str) -> None:
         print(text, flush=True)
 
 
+def wrapped(text: str) -> str:
+    """To the terminal's width; in a pipe, one line."""
+    return textwrap.fill(text, min(shutil.get_terminal_size().columns, 110)) if sys.stdout.isatty() else text
+
+
 def aligned(columns: Sequence[str], rows: Sequence["RegionRow"]) -> str:
+    """The areas' names come last, since they hold spaces."""
     if not rows:
         return "No region found."
-    formats = {
-        "x": ".1f",
-        "y": ".1f",
-        "z": ".1f",
-        "volume_mm3": ".0f",
-        "sign": "+d",
-        "stability": ".2f",
-        "label": "",
-    }
-    cells = [
-        list(columns),
-        *([format(getattr(row, name), formats.get(name, ".4g")) for name in columns] for row in rows),
-    ]
+    columns = sorted(columns, key=lambda name: name == "label")
+    cells = [columns, *([_cell(name, getattr(row, name)) for name in columns] for row in rows)]
     widths = [
         0 if name == "label" else max(map(len, column))
         for name, column in zip(columns, zip(*cells, strict=True), strict=True)
     ]
     return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells)
+
+
+def _cell(column: str, value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return value or "n/a"
+    return format(value, _FORMATS.get(column, ".4g"))
 
 
 def _printable(text: str) -> str:

@@ -2,7 +2,7 @@ from pathlib import Path
 from typing import Annotated
 
 from skpd_cli.cli.options import Common, Out, common_options, flag, option, with_options
-from skpd_cli.cli.output import aligned, show
+from skpd_cli.cli.output import aligned, show, wrapped
 
 
 @with_options(common=common_options)
@@ -15,7 +15,7 @@ def command(
     within: Annotated[
         str | None, option("COLUMN", "Permute only inside the groups of this column, such as sites.")
     ] = None,
-    alpha: Annotated[float, option("P", "The level that you mean to use.  [default: 0.05]")] = 0.05,
+    alpha: Annotated[float, option("P", "The level of the verdict.  [default: 0.05]")] = 0.05,
     shard: Annotated[str | None, option("K/N|auto", "Compute one part; auto reads it from a Slurm job array.")] = None,
     merge: Annotated[bool, flag("--merge", "Join the shards' parts.")] = False,
     scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler.")] = None,
@@ -23,7 +23,7 @@ def command(
     out: Out = Path("skpd_out"),
     common: Common,
 ) -> None:
-    """Test the fit: a global p-value and one for each region.
+    """Test the fit: is there a signal, and is any region singled out?
 
     \b
     Example:
@@ -31,6 +31,7 @@ def command(
       skpd permute --n 5000 --shard 3/20      # then: skpd permute --merge
     """
     from skpd_cli.pipeline.permute import ShardDone, run_permute
+    from skpd_cli.report.verdict import verdict
     from skpd_cli.run.folder import RunFolder
     from skpd_cli.run.record import plain
     from skpd_cli.run.records import PermutationRecord
@@ -47,9 +48,12 @@ def command(
         headline = f"Global p = {record.p_global:.4g} from {count} permutations"
         headline += " (Monte Carlo 95% interval {:.3g} to {:.3g})".format(*record.p_global_interval)
         if unsure := [
-            str(row.region) for row in record.regions if row.p_fwe_interval[0] < alpha < row.p_fwe_interval[1]
+            str(row.region)
+            for row in record.regions
+            if any(bounds and bounds[0] < alpha < bounds[1] for bounds in (row.p_fwe_interval, row.p_specific_interval))
         ]:
-            footer = f"Monte Carlo error leaves region {', '.join(unsure)} on either side of {alpha:g}; raise --n."
+            footer = f"Monte Carlo error leaves region {', '.join(unsure)} on either side of {alpha:g}; raise --n.\n"
+        footer += wrapped(verdict(done.results))
     else:
         headline = f"Redetection in {count} shuffles of the regions. The rate is not a p-value."
     show(common.json, record.to_json(), headline, aligned(done.results.columns, done.results.rows), footer)

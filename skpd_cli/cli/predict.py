@@ -2,7 +2,7 @@ from pathlib import Path
 from typing import Annotated
 
 from skpd_cli.cli import options as shared
-from skpd_cli.cli.options import Common, common_options, image_list, option, with_options
+from skpd_cli.cli.options import Common, common_options, flag, image_list, option, with_options
 from skpd_cli.cli.output import show
 
 
@@ -20,6 +20,9 @@ def command(
     decimal: shared.Decimal = None,
     encoding: shared.Encoding = None,
     sheet: shared.Sheet = None,
+    background: Annotated[
+        bool, flag("--background", "Predict with the diffuse background too, not only the regions.")
+    ] = False,
     out: shared.Out = Path("skpd_out"),
     common: Common,
 ) -> None:
@@ -44,5 +47,6 @@ def command(
         encoding=encoding,
         sheet=sheet,
         jobs=common.jobs,
+        background=background,
     )
     show(common.json, {"predictions": rows}, format_table(list(rows[0]), rows).removesuffix("\n"))

@@ -5,42 +5,51 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skpd_cli.model.background.prediction import blend
 from skpd_cli.model.folds import assign_folds
 from skpd_cli.model.procedure import Procedure
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """For each subject: its fold, and the linear predictors of the model and of the covariates alone."""
+    """For each subject: its fold, and the linear predictors of the regions' model and of the covariates alone."""
 
     folds: np.ndarray
     eta: np.ndarray
     baseline: np.ndarray
     converged: bool
+    background: np.ndarray | None = None
+    both: np.ndarray | None = None
+    """Of the background alone and with the regions, where the model has one."""
 
 
 def cross_validate(procedure: Procedure, y: np.ndarray, count: int, advance: Callable[[int], object] = int) -> HeldOut:
     settings = procedure.settings
     folds = assign_folds(y, count, settings.family == "binomial", np.random.default_rng([settings.seed, 0]))
-    eta, baseline, converged = np.empty(len(y)), np.empty(len(y)), True
+    etas, converged = np.empty((4 if settings.background else 2, len(y))), True
     for fold in range(count):
         held = folds == fold
-        result = procedure.on(~held).run(np.where(held, 0, y))
-        eta[held], baseline[held] = result.eta[held], result.baseline[held]
+        inner, seen = procedure.on(~held), np.where(held, 0, y)
+        result = inner.run(seen)
+        blends = blend(inner, seen, result) if settings.background else ()
+        etas[:, held] = np.array([result.eta, result.baseline, *(own.eta for own in blends)])[:, held]
         converged &= not result.unconverged
         advance(1)
-    return HeldOut(folds, eta, baseline, converged)
+    return HeldOut(folds, etas[0], etas[1], converged, *etas[2:])
 
 
 def scores(held: HeldOut, y: np.ndarray, family: str) -> dict[str, float]:
     """`cv_r2` is the share of the covariates-only error that the images remove: age earns them no credit."""
+    models = {"": held.eta, "_background": held.background, "_both": held.both}
+    etas = {name: eta for name, eta in models.items() if eta is not None}
     if family == "binomial":
-        return {"cv_auc": auc(held.eta, y), "cv_auc_covariates": auc(held.baseline, y)}
-    error = np.square(y - held.eta).sum()
-    return {
-        "cv_r2": float(1 - error / np.square(y - held.baseline).sum()),
-        "cv_r2_total": float(1 - error / np.square(y - y.mean()).sum()),
-    }
+        return {f"cv_auc{name}": auc(eta, y) for name, eta in (etas | {"_covariates": held.baseline}).items()}
+    shares = {f"cv_r2{name}": _explained(y, eta, held.baseline) for name, eta in etas.items()}
+    return shares | {"cv_r2_total": _explained(y, held.eta, y.mean())}
+
+
+def _explained(y: np.ndarray, eta: np.ndarray, baseline: np.ndarray) -> float:
+    return float(1 - np.square(y - eta).sum() / np.square(y - baseline).sum())
 
 
 def auc(score: np.ndarray, y: np.ndarray) -> float:

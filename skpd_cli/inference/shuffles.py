@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from skpd_cli.model.outcome import FAMILIES, Sample, expit
+from skpd_cli.inference.labels import ConditionalLabels, swap_labels
+from skpd_cli.model.outcome import FAMILIES, Sample
 
-_SWEEPS = 60
 
-
-def generator(seed: int, index: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
+def generator(seed: int, *place: int) -> np.random.Generator:
+    """`place` is the draw's index, then a number for each further use of that draw."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=place))
 
 
 def shuffle_within(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -19,34 +19,27 @@ def shuffle_within(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 class NullOutcomes:
-    """Freedman–Lane for a continuous outcome; the conditional permutation of labels for two classes."""
+    """Freedman–Lane for a continuous outcome; the conditional permutation of labels for two classes.
 
-    def __init__(self, y: np.ndarray, sample: Sample, family: str, groups: np.ndarray, seed: int) -> None:
+    `swaps` continues a series that was begun with `swap_labels`.
+    """
+
+    def __init__(
+        self, y: np.ndarray, sample: Sample, family: str, groups: np.ndarray, seed: int, swaps: bool = False
+    ) -> None:
         self.y = y
         self.groups = groups
         self.seed = seed
-        self.labels = family == "binomial"
+        self.swaps = swaps
+        self.continuous = family == "gaussian"
         self.eta = FAMILIES[family](y, sample).null.eta
-        self.adjusted = sample.covariates.size > 0
+        adjusted = not self.continuous and sample.covariates.size > 0
+        self.conditional = ConditionalLabels(y, self.eta, groups) if adjusted else None
 
     def draw(self, index: int) -> np.ndarray:
         rng = generator(self.seed, index)
-        if not self.labels:
+        if self.continuous:
             return self.eta + (self.y - self.eta)[shuffle_within(self.groups, rng)]
-        return self._swap_labels(rng) if self.adjusted else self.y[shuffle_within(self.groups, rng)]
-
-    def _swap_labels(self, rng: np.random.Generator) -> np.ndarray:
-        """Permute the labels, each arrangement as likely as the covariates' logistic model makes it.
-
-        A plain shuffle would cut the labels' tie to the covariates, and shuffled residuals are not labels.
-        Random pairs in a group trade labels at the model's odds, until the start is forgotten.
-        """
-        y = self.y.copy()
-        for sweep in range(_SWEEPS):
-            order = np.lexsort((rng.random(len(y)), self.groups))[sweep % 2 :]
-            first, second = order[: len(order) // 2 * 2].reshape(-1, 2).T
-            odds = (self.eta[first] - self.eta[second]) * (y[second] - y[first])
-            swap = (rng.random(len(first)) < expit(odds)) & (self.groups[first] == self.groups[second])
-            first, second = first[swap], second[swap]
-            y[first], y[second] = y[second], y[first]
-        return y
+        if self.conditional is None:
+            return self.y[shuffle_within(self.groups, rng)]
+        return swap_labels(self.y, self.eta, self.groups, rng) if self.swaps else self.conditional.draw(rng)

@@ -21,6 +21,8 @@ class Combined:
     """One of "mean", "stacked" and "best"."""
     whole_blocks: bool
     maps: RegionMaps | None
+    cost: float = 0.0
+    """The deviance that stacking costs, by its marginal likelihood."""
 
 
 def combine(problem: Problem, solutions: list[Solution], outcome: Outcome) -> Combined:
@@ -34,9 +36,10 @@ def combine(problem: Problem, solutions: list[Solution], outcome: Outcome) -> Co
     maps = cut_regions(grids, terms, whole_blocks)
     if maps is not None and solver.linear and not whole_blocks and problem.settings.family == "gaussian":
         scores = problem.scores(terms)
-        if factors := restack(terms, scores, outcome, outcome.with_offset(mean_score(scores))):
+        if refit := restack(terms, scores, outcome, outcome.with_offset(mean_score(scores))):
+            factors, cost = refit
             stacked = [own.scaled(factor).orthonormal() for own, factor in zip(terms, factors, strict=True)]
-            return Combined(stacked, "stacked", False, cut_regions(grids, terms, False, stacked))
+            return Combined(stacked, "stacked", False, cut_regions(grids, terms, False, stacked), cost)
     return Combined(terms, "mean", whole_blocks, maps)
 
 

@@ -12,8 +12,8 @@ from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from skpd_cli.model.analysis import analyse
 from skpd_cli.model.cells import build_cells, summarise
-from skpd_cli.model.fitted import Model
 from skpd_cli.model.outcome import expit
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.settings import Options
@@ -42,15 +42,17 @@ class _SKPD(BaseEstimator):
                 mean, support = summarise(X, jobs)
             assert_all_finite(mean, input_name="X")  # saves a pass over the images
             cells = build_cells(X, settings.cell, mean, support, jobs)
-            procedure = Procedure(cells, settings, terms, jobs)
-            result = procedure.run(y.astype(np.float64))
-        self.model_ = model = Model.from_result(procedure, result)
+            analysis = analyse(Procedure(cells, settings, terms, jobs), y.astype(np.float64))
+        result, model = analysis.result, analysis.model
+        self.model_ = model
+        self.with_background_ = analysis.with_background
         self.coef_ = model.coef
         self.intercept_ = model.intercept
         self.covariate_coef_ = model.covariate_coef
         self.rank_ = model.rank
         self.lam_ = float(np.median([solution.lam for solution in result.solutions]))
-        self.region_labels_ = np.zeros(X.shape[1:], np.int32) if result.maps is None else result.maps.labels
+        self.region_labels_ = analysis.extents.labels
+        self.probability_ = analysis.extents.probability
         self.region_mask_ = self.region_labels_ > 0
         self.converged_ = not result.unconverged
         if result.unconverged:
@@ -63,7 +65,7 @@ class _SKPD(BaseEstimator):
             raise ValueError(f"X has shape {X.shape}; every axis of the images needs a voxel.")
         return X, y
 
-    def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
+    def _linear_predictor(self, X: Any, covariates: Any, background: bool) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, allow_nd=True, reset=False)
         if X.shape[1:] != self.coef_.shape:
@@ -73,7 +75,11 @@ class _SKPD(BaseEstimator):
             raise ValueError(
                 f"The fit had {len(self.covariate_coef_)} covariates, but {terms.shape[1]} were passed as `covariates`."
             )
-        return self.model_.predict(X, terms)
+        if not background:
+            return self.model_.predict(X, terms)
+        if (both := self.with_background_) is None:
+            raise ValueError("The paper preset and the nonlinear model have no background. Drop `background`.")
+        return np.array([both.score(image) for image in X]) + terms @ both.covariate_coef
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -95,6 +101,7 @@ class _LinearSKPD(_SKPD):
         criterion: str = "bic",
         hard_threshold: float = 0.0,
         adjust: str | None = None,
+        extent: str | None = None,
         random_state: int | np.random.RandomState | None = 0,
         n_jobs: int | None = None,
     ) -> None:
@@ -108,6 +115,7 @@ class _LinearSKPD(_SKPD):
         self.criterion = criterion
         self.hard_threshold = hard_threshold
         self.adjust = adjust
+        self.extent = extent
         self.random_state = random_state
         self.n_jobs = n_jobs
 
@@ -117,8 +125,8 @@ class _Regressor(RegressorMixin, _SKPD):
         """Fit to images `X` of shape (n, *image_shape); `covariates` is (n, q) numbers."""
         return self._fit(*self._validate(X, y, y_numeric=True), covariates)
 
-    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
-        return self._linear_predictor(X, covariates)
+    def predict(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
+        return self._linear_predictor(X, covariates, background)
 
 
 class SKPDRegressor(_Regressor, _LinearSKPD):
@@ -127,7 +135,8 @@ class SKPDRegressor(_Regressor, _LinearSKPD):
     The parameters are the options of `skpd fit`: `lam` is `--lambda`, `random_state` is `--seed`, `n_jobs` is
     `--jobs`, and None leaves a choice to the preset.
 
-    After `fit`, `coef_`, `region_mask_` and `region_labels_` (1 is the strongest) have the images' shape.
+    After `fit`, `coef_`, `region_mask_`, `region_labels_` (1 is the strongest) and `probability_` have the images'
+    shape. `predict(X, background=True)` adds the diffuse background to the regions.
     `intercept_`, `covariate_coef_`, `rank_`, `lam_` and `converged_` describe the fit, and `model_.factors`
     holds each grid's A and B.
     """
@@ -148,15 +157,15 @@ class SKPDClassifier(ClassifierMixin, _LinearSKPD):
             raise ValueError("y holds one class only; two are needed.")
         return self._fit(X, codes, covariates)
 
-    def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
-        return self._linear_predictor(X, covariates)
+    def decision_function(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
+        return self._linear_predictor(X, covariates, background)
 
-    def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
-        eta = self.decision_function(X, covariates)
+    def predict_proba(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
+        eta = self.decision_function(X, covariates, background=background)
         return np.column_stack([expit(-eta), expit(eta)])
 
-    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
-        positive = self.decision_function(X, covariates) > 0
+    def predict(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
+        positive = self.decision_function(X, covariates, background=background) > 0
         return self.classes_[positive.astype(int)]
 
     def __sklearn_tags__(self) -> Tags:

@@ -1,12 +1,13 @@
 """A fitted model in voxels: every A and B, and prediction for new images."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import prod
 
 import numpy as np
 
+from skpd_cli.model.background.prediction import Blend
 from skpd_cli.model.cells import unpool
 from skpd_cli.model.procedure import Procedure, Result
 from skpd_cli.model.rearrange import BlockGrid
@@ -122,6 +123,33 @@ class Model:
             arrays["mean"],
             support,
         )
+
+
+@dataclass(frozen=True)
+class WithBackground:
+    """The regions and the background together: intercept + ⟨X, coef⟩ + covariates."""
+
+    coef: np.ndarray
+    intercept: float
+    covariate_coef: np.ndarray
+
+    @classmethod
+    def from_blend(cls, procedure: Procedure, model: Model, blend: Blend) -> "WithBackground":
+        cells, weights = procedure.cells, np.zeros(procedure.cells.rows.shape)
+        for kernel, dual in zip(procedure.background.kernels, blend.duals, strict=True):
+            weights[cells.rows >= 0] += kernel.weights(dual)
+        coef = blend.share * model.coef + unpool(weights, cells.cell, cells.support.shape) * cells.support
+        return cls(coef, float(blend.gamma[0] - np.vdot(coef, cells.mean)), blend.gamma[1:])
+
+    def score(self, image: np.ndarray) -> float:
+        return self.intercept + float(np.vdot(self.coef, image))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {f"both_{field.name}": np.asarray(getattr(self, field.name)) for field in fields(self)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "WithBackground":
+        return cls(arrays["both_coef"], float(arrays["both_intercept"]), arrays["both_covariate_coef"])
 
 
 def _rows(terms: np.ndarray) -> np.ndarray:

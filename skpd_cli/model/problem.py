@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from skpd_cli.model.background.kernels import Background, Spectrum
 from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.cells import Cells
 from skpd_cli.model.grid import Grid
@@ -29,7 +30,7 @@ class Problem:
         covariates: np.ndarray,
         jobs: int = 1,
         train: np.ndarray | None = None,
-        blocks: Sequence[Blocks] | None = None,
+        shared: "Problem | None" = None,
     ) -> None:
         self.cells = cells
         self.settings = settings
@@ -38,11 +39,14 @@ class Problem:
         weights = np.ones(len(covariates)) if train is None else train.astype(float)
         self.sample = Sample(weights, covariates)
         self._image_sample = self.sample if settings.adjust == "both" else Sample(weights, covariates[:, :0])
-        self.blocks = blocks or [Blocks(cells, grid) for grid in settings.grids(cells.support.shape)]
+        self.blocks: list[Blocks] = (
+            shared.blocks if shared else [Blocks(cells, grid) for grid in settings.grids(cells.support.shape)]
+        )
+        self.background: Background = shared.background if shared else Background(cells, settings.block, jobs)
 
     def on(self, train: np.ndarray) -> Self:
         """The same, trained on some subjects only. It shares what does not depend on them."""
-        return type(self)(self.cells, self.settings, self.sample.covariates, self.jobs, train, self.blocks)
+        return type(self)(self.cells, self.settings, self.sample.covariates, self.jobs, train, self)
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -50,6 +54,11 @@ class Problem:
         pieces = np.array_split(values, min(self.jobs, len(values))) if self.solver.uses_cell_variances else []
         variances = np.concatenate([[], *thread_map(self._image_sample.variances, pieces, self.jobs)])
         return [Grid(blocks, self._image_sample, variances) for blocks in self.blocks]
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """Of the background, without the covariates."""
+        return self.background.spectrum(self.sample)
 
     def outcome(self, y: np.ndarray) -> tuple[Outcome, np.ndarray]:
         """What the images have to explain, and the covariate terms that were taken out of it beforehand."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from skpd_cli.model.combining import combine
 from skpd_cli.model.problem import Problem, mean_score
-from skpd_cli.model.ranking import best_block, rank_regions
+from skpd_cli.model.ranking import Ranked, best_block, rank_regions
 from skpd_cli.model.regions import RegionMaps
 from skpd_cli.model.terms import Solution, Terms
 from skpd_cli.model.tuning import tune
@@ -19,12 +19,11 @@ class Result:
     """For each grid. The model is their mean; all are empty if there is no region."""
     combination: str
     """How the grids were put together: "mean", "stacked" or "best"."""
+    shape_cost: float
+    """The deviance that the dictionaries, on average, and the stacking cost."""
     whole_blocks: bool
-    maps: RegionMaps | None
-    statistics: np.ndarray
-    """For each label: the square root of the deviance that its score adds to the other regions'."""
-    region_scores: np.ndarray
-    """(regions, n): each region's part of the prediction."""
+    regions: Ranked | None
+    """As the blocks describe them."""
     statistic: float
     """The largest statistic; without a region, the z of the best single block."""
     gamma: np.ndarray
@@ -33,6 +32,14 @@ class Result:
     """The linear predictor of every subject, held out or not."""
     baseline: np.ndarray
     """The same from the covariates alone."""
+
+    @property
+    def maps(self) -> RegionMaps | None:
+        return None if self.regions is None else self.regions.maps
+
+    @property
+    def statistics(self) -> np.ndarray:
+        return np.empty(0) if self.regions is None else self.regions.statistics
 
     @property
     def unconverged(self) -> list[str]:
@@ -53,23 +60,22 @@ class Procedure(Problem):
         solutions = tune(self, y, moments)
         model = combine(self, solutions, outcome)
         if model.maps is None:
-            terms, fit, maps = [Terms.empty(blocks.d) for blocks in self.blocks], outcome.null, None
-            statistics, region_scores, statistic = np.empty(0), np.empty((0, len(y))), best_block(self, outcome)
+            terms, fit = [Terms.empty(blocks.d) for blocks in self.blocks], outcome.null
+            regions, statistic = None, best_block(self, outcome)
         else:
             scores = self.scores(model.terms)
-            ranked = rank_regions(self, model, scores, outcome)
-            terms, fit, maps = model.terms, outcome.with_offset(mean_score(scores)), ranked.maps
-            statistics, region_scores, statistic = ranked.statistics, ranked.scores, float(ranked.statistics[0])
+            terms, fit = model.terms, outcome.with_offset(mean_score(scores))
+            regions = rank_regions(self, model, scores, outcome)
+            statistic = float(regions.statistics[0])
         gamma, offset = removed.copy(), self.sample.columns @ removed
         gamma[: len(fit.gamma)] += fit.gamma
         return Result(
             solutions=solutions,
             terms=terms,
             combination=model.how,
+            shape_cost=model.cost + float(np.mean([solution.dictionary_cost for solution in solutions])),
             whole_blocks=model.whole_blocks,
-            maps=maps,
-            statistics=statistics,
-            region_scores=region_scores,
+            regions=regions,
             statistic=statistic,
             gamma=gamma,
             eta=fit.eta + offset,

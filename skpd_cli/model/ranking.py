@@ -23,6 +23,8 @@ class Ranked:
     statistics: np.ndarray
     scores: np.ndarray
     """(regions, n): each region's part of the prediction."""
+    weights: np.ndarray
+    """How many location weights each region has, on all the grids together."""
 
 
 def rank_regions(problem: Problem, model: Combined, scores: Sequence[np.ndarray], outcome: Outcome) -> Ranked:
@@ -49,14 +51,15 @@ def _rank(
 ) -> Ranked:
     """A block's score goes to the region that fills most of it."""
     count, cell = int(maps.labels.max()), problem.cells.cell
-    totals = np.zeros((count, len(outcome.y)))
+    totals, weights = np.zeros((count, len(outcome.y))), np.zeros(count, int)
     for blocks, own, score in zip(problem.blocks, terms, scores, strict=True):
         for block, values in zip(own.blocks, score, strict=True):
             window = tuple(slice(s.start * c, s.stop * c) for s, c in zip(blocks.window(block), cell, strict=True))
             overlap = np.bincount(maps.labels[window].ravel(), minlength=count + 1)[1:]
             if overlap.any():
                 totals[overlap.argmax()] += values
+                weights[overlap.argmax()] += own.rank
     statistics = outcome.drop_one(totals)
     order = np.argsort(-statistics, kind="stable")
     labels = np.r_[0, np.argsort(order) + 1].astype(np.int32)[maps.labels]
-    return Ranked(replace(maps, labels=labels), statistics[order], totals[order] / len(terms))
+    return Ranked(replace(maps, labels=labels), statistics[order], totals[order] / len(terms), weights[order])

@@ -30,6 +30,8 @@ class RegionMaps:
     labels: np.ndarray
     weights: np.ndarray
     votes: np.ndarray
+    levels: np.ndarray
+    """The mean coefficient of the blocks over each voxel, with its sign."""
 
 
 def cut_regions(
@@ -61,7 +63,7 @@ def cut_regions(
         labels[box] = _grow(agreed[box], negative, weights[box] * cells.support[box])
     present = np.bincount(labels.ravel()) > 0
     present[0] = False
-    return RegionMaps(np.cumsum(present, dtype=np.int32)[labels], weights, votes) if present.any() else None
+    return RegionMaps(np.cumsum(present, dtype=np.int32)[labels], weights, votes, level) if present.any() else None
 
 
 def _block_means(grids: Sequence[Blocks], terms: Sequence[Terms]) -> list[np.ndarray]:

@@ -1,7 +1,7 @@
 """The options of a fit, and their resolution against the images' shape."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from math import isfinite, prod
 from numbers import Integral, Real
 from typing import Any
@@ -21,6 +21,7 @@ _CHOICES = {
     "activation": ("identity", "relu", "sigmoid"),
     "family": ("gaussian", "binomial"),
     "adjust": ("both", "outcome"),
+    "extent": ("auto", "blocks"),
 }
 _POOL_ABOVE = 256
 """A default dictionary with more voxels than this is learned on cells of two voxels a side."""
@@ -45,12 +46,18 @@ class Options:
     family: str = "gaussian"
     adjust: str | None = None
     seed: int = 0
+    extent: str | None = None
+
+    @property
+    def chosen_extent(self) -> str:
+        """The paper preset and the nonlinear model have only their blocks."""
+        return (self.extent or "auto") if self.preset != "paper" and self.activation == "identity" else "blocks"
 
     def check(self) -> None:
         """Refuse what is wrong whatever the images are."""
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
-            if value not in choices and not (value is None and name in ("dictionary", "adjust")):
+            if value not in choices and not (value is None and name in ("dictionary", "adjust", "extent")):
                 raise InputError(f"--{name} must be one of {', '.join(choices)}, not {value!r}.")
         wholes = [("block", size, 1) for size in _sequence(self.block)] + [("seed", self.seed, 0)]
         wholes += [(name, getattr(self, name), 1) for name in ("shifts", "cell") if getattr(self, name) is not None]
@@ -113,6 +120,9 @@ class Options:
             family=self.family,
             adjust=self.adjust or ("outcome" if paper and self.family == "gaussian" else "both"),
             seed=int(self.seed),
+            extent=self.chosen_extent,
+            background=linear and not paper,
+            peak_terms=paper or not linear,  # of no effect there, so that format 1's settings still compare equal
         )
         settings.check_size(shape)
         return settings
@@ -137,12 +147,19 @@ class Settings:
     family: str
     adjust: str
     seed: int
+    extent: str = "blocks"
+    background: bool = False
+    """Whether the diffuse background is fitted, and the regions are tested against it. Not in format 1."""
+    peak_terms: bool = True
+    """Whether a peaked dictionary counts as a texture too, as it does in fits of format 1."""
 
-    @classmethod
-    def from_json(cls, document: dict[str, Any]) -> "Settings":
-        values = {field.name: document[field.name] for field in fields(cls)}
-        values.update({name: tuple(values[name]) for name in ("block", "cell", "lam")})
-        return cls(**values)
+    def of_format_1(self) -> "Settings":
+        return replace(self, extent="blocks", background=False, peak_terms=True)
+
+    @property
+    def is_of_format_1(self) -> bool:
+        """Whether this is the default model as run folders of format 1 have it."""
+        return self.preset != "paper" and self.activation == "identity" and not self.background
 
     @property
     def dictionary_size(self) -> int:
@@ -170,12 +187,18 @@ class Settings:
         if prod(min(self.shifts, d) for d, s in zip(self.block, shape, strict=True) if d < s) > _MAX_GRIDS:
             raise InputError(f"--shifts {self.shifts} makes over {_MAX_GRIDS:,} grids. Use fewer shifts.")
 
+    def suits(self, n: int, covariates: int) -> bool:
+        """Whether `n` subjects can determine the dictionary."""
+        return self.dictionary != "ols" or self.activation != "identity" or n > self._numbers + covariates + 1
+
+    @property
+    def _numbers(self) -> int:
+        return self.dictionary_size * (1 if self.rank == "auto" else self.max_rank)
+
     def check_subjects(self, n: int, covariates: int, where: str = "") -> None:
-        """Refuse a least-squares dictionary that `n` subjects cannot determine."""
-        size = self.dictionary_size * (1 if self.rank == "auto" else self.max_rank)
-        if self.dictionary == "ols" and self.activation == "identity" and n <= size + covariates + 1:
+        if not self.suits(n, covariates):
             raise InputError(
-                f"Too few subjects for a least-squares dictionary: it has {size:,} numbers (block "
+                f"Too few subjects for a least-squares dictionary: it has {self._numbers:,} numbers (block "
                 f"{'×'.join(map(str, self.block))}) and there are {n:,} subjects{where}. Use a smaller --block or "
                 f"--rank, --dictionary smooth, or the default preset{', or --cv 0' if where else ''}."
             )

@@ -15,16 +15,18 @@ _MOST_LOSS = 0.5
 
 def restack(
     terms: Sequence[Terms], scores: Sequence[np.ndarray], outcome: Outcome, fit: Fit
-) -> list[np.ndarray] | None:
-    """A factor for each selected block of each grid, shrunk toward a common one; None leaves the plain mean.
+) -> tuple[list[np.ndarray], float] | None:
+    """A factor for each selected block of each grid, shrunk toward a common one; and the deviance that this costs.
 
+    None leaves the plain mean.
     The mean of shifted grids blurs an edge over a block's width. Fitting all the weights together undoes that.
     """
     design = np.concatenate(scores) / len(terms)
     if len(terms) == 1 or not 1 < len(design) <= _MOST_BLOCKS or fit.loss > _MOST_LOSS * outcome.null.loss:
         return None
     gram, moments, total = normal_equations(np.vstack([design.sum(axis=0), design]), outcome, fit.eta)
-    weights, _, _, charge = ridge_by_evidence(gram, moments, total, np.arange(len(gram)) == 0, outcome)
+    weights, loss, shrinkage, charge = ridge_by_evidence(gram, moments, total, np.arange(len(gram)) == 0, outcome)
     if not charge:
         return None
-    return np.split(weights[0] + weights[1:], np.cumsum([len(own.blocks) for own in terms])[:-1])
+    factors = np.split(weights[0] + weights[1:], np.cumsum([len(own.blocks) for own in terms])[:-1])
+    return factors, charge + float(outcome.deviance(loss + shrinkage) - outcome.deviance(loss))

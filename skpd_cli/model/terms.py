@@ -93,3 +93,5 @@ class Solution:
     """A phrase for each loop that ran out of iterations."""
     held_errors: np.ndarray | None = None
     """The prediction errors on validation subjects, where the solver keeps some."""
+    dictionary_cost: float = 0.0
+    """The deviance that the criterion charged for the dictionary's shape."""

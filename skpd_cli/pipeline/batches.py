@@ -3,20 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from skpd_cli import __version__
 from skpd_cli.inference.permutation import null_statistics
 from skpd_cli.inference.redetection import Redetection
+from skpd_cli.inference.replication import HALVES, can_halve, found_again, half
 from skpd_cli.inference.shuffles import NullOutcomes
+from skpd_cli.inference.specificity import NullScan, all_windows
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.records import Series
+from skpd_cli.run.parts import Draw
+from skpd_cli.run.records import FitRecord, Series
 from skpd_cli.system.errors import InputError
 
-Results = list[tuple[Any, bool]]
+Results = list[Draw]
 Engine = Callable[[range], Results]
 
 
@@ -59,9 +61,40 @@ def _open(run: RunFolder, series: Series) -> Engine:
 
         def shuffle(indices: range) -> Results:
             run.read(lambda: run.require_series(series))
-            return test.run(run.read(lambda: store.existing_cells(settings.cell, private=True)), y, covariates, indices)
+            cells = run.read(lambda: store.existing_cells(settings.cell, private=True))
+            return [Draw(*result) for result in test.run(cells, y, covariates, indices)]
 
         return shuffle
     procedure = Procedure(store.existing_cells(settings.cell), settings, covariates)
-    nulls = NullOutcomes(y, procedure.sample, settings.family, groups, series.seed)
-    return lambda indices: null_statistics(procedure, nulls, indices)
+    nulls = NullOutcomes(y, procedure.sample, settings.family, groups, series.seed, swaps=series.sampler is None)
+    if not (fit.tests_specificity and fit.regions):
+        return lambda indices: [Draw(*result) for result in null_statistics(procedure, nulls, indices)]
+    return _Permutations(procedure, nulls, fit, run.model_arrays(fit))
+
+
+class _Permutations:
+    """For a fit with a test of specificity: both null distributions, and the halves."""
+
+    def __init__(
+        self, procedure: Procedure, nulls: NullOutcomes, fit: FitRecord, arrays: dict[str, np.ndarray]
+    ) -> None:
+        self.procedure = procedure
+        self.nulls = nulls
+        self.labels = arrays["labels"]
+        self.signs = [region.sign for region in fit.regions]
+        windows, scores = all_windows(procedure), arrays["region_scores"]
+        order = [region.region - 1 for region in fit.elimination]
+        self.scans = [NullScan(procedure, windows, nulls.y, scores[order[k + 1 :]]) for k in range(len(order))]
+
+    def __call__(self, indices: range) -> Results:
+        nulls = self.nulls
+        maxima = zip(*(scan.maxima(nulls.groups, nulls.seed, indices) for scan in self.scans), strict=True)
+        results = zip(indices, null_statistics(self.procedure, nulls, indices), maxima, strict=True)
+        return [Draw(*result, list(specific), self._half(index)) for index, result, specific in results]
+
+    def _half(self, index: int) -> list[int] | None:
+        nulls = self.nulls
+        if index >= HALVES or not can_halve(self.procedure):
+            return None
+        strata = nulls.groups if nulls.continuous else 2 * nulls.groups + nulls.y
+        return found_again(self.procedure, nulls.y, half(strata, nulls.seed, index), self.labels, self.signs)

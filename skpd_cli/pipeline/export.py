@@ -11,19 +11,32 @@ from skpd_cli.cohort.images.space import Space, resample, resample_nearest
 from skpd_cli.cohort.images.template import mni_doubt, mni_template, read_volume
 from skpd_cli.cohort.stamps import files_of
 from skpd_cli.cohort.store import MEND_COHORT
+from skpd_cli.inference.association import t_map
 from skpd_cli.model.fitted import Model
+from skpd_cli.model.outcome import Sample
 from skpd_cli.pipeline.report import write_report
 from skpd_cli.report.atlas import Atlas, label_text, load_atlas
+from skpd_cli.report.maps import Maps
+from skpd_cli.report.verdict import verdict
 from skpd_cli.run.cohort import EXCLUDED, Cohort
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.ownership import export_files
+from skpd_cli.run.ownership import MAPS, export_files
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import MEND_FIT, AnatomyRecord, ExportRecord, FitRecord, RegionAnatomy
+from skpd_cli.run.records import (
+    DEFAULT_ALPHA,
+    MEND_FIT,
+    AnatomyRecord,
+    ExportRecord,
+    FitRecord,
+    RegionAnatomy,
+    RegionRow,
+)
 from skpd_cli.run.results import Results, current
 from skpd_cli.run.step import Step, begin
 from skpd_cli.run.tables import write_table
 from skpd_cli.run.volumes import write_array, write_volume
-from skpd_cli.system.errors import InputError, RunError, some
+from skpd_cli.system.errors import DamagedError, InputError, RunError, some
+from skpd_cli.system.parallel import single_blas_thread
 from skpd_cli.system.progress import log
 
 
@@ -37,12 +50,23 @@ class View:
     atlas: str | Path | None
     atlas_labels: Path | None
     terms: Sequence[int]
+    specific: bool = False
+    jobs: int = 1
+
+    @property
+    def level(self) -> float | None:
+        return DEFAULT_ALPHA if self.specific and self.alpha is None else self.alpha
+
+    def keeps(self, row: RegionRow) -> bool:
+        p = row.p_specific if self.specific else row.p_fwe
+        return self.level is None or (p is not None and p <= self.level)
 
 
 @dataclass(frozen=True)
 class Exported:
     record: ExportRecord
     report: Path
+    verdict: str
 
     def to_json(self) -> dict[str, Any]:
         return self.record.to_json() | {"report": str(self.report)}
@@ -57,20 +81,31 @@ def export(
     atlas: str | Path | None = None,
     atlas_labels: Path | None = None,
     terms: Sequence[int] = (),
+    specific: bool = False,
+    jobs: int = 1,
 ) -> dict[str, Any]:
     """Replace the run's export. Returns the content of `export.json`, and the report's path."""
-    view = View(space=space, template=template, alpha=alpha, atlas=atlas, atlas_labels=atlas_labels, terms=terms)
+    view = View(
+        space=space,
+        template=template,
+        alpha=alpha,
+        atlas=atlas,
+        atlas_labels=atlas_labels,
+        terms=terms,
+        specific=specific,
+        jobs=jobs,
+    )
     return run_export(RunFolder(out), view).to_json()
 
 
 def run_export(run: RunFolder, view: View) -> Exported:
     run.read(run.require_fit)
     with begin(run, "export") as step:
-        record, failures = _stage(step, view)
+        record, results, failures = _stage(step, view)
         step.commit()
     if failures:
         raise RunError(f"{'; '.join(failures)}. The masks, the tables and the rest of the report are in {run.export}.")
-    return Exported(record, run.report)
+    return Exported(record, run.report, verdict(results))
 
 
 def _check(view: View, cohort: Cohort, results: Results) -> None:
@@ -83,8 +118,14 @@ def _check(view: View, cohort: Cohort, results: Results) -> None:
         raise InputError("--atlas-labels needs its image. Add --atlas FILE.")
     if view.alpha is not None and not 0 < view.alpha <= 1:
         raise InputError(f"--alpha must be above 0 and at most 1, not {view.alpha}.")
-    if view.alpha is not None and results.permutation is None:
-        raise InputError("--alpha needs p-values, and this fit has none. Run `skpd permute` first.")
+    if view.level is not None and results.permutation is None:
+        option = "--specific" if view.specific else "--alpha"
+        raise InputError(f"{option} needs p-values, and this fit has none. Run `skpd permute` first.")
+    if view.specific and not results.fit.tests_specificity:
+        raise InputError(
+            "--specific: this fit has no test of specificity. Drop the option, or fit the default linear model with "
+            "`skpd fit --force` and test that."
+        )
     if any(not 1 <= term <= rank for term in view.terms):
         raise InputError(
             f"--term {some(view.terms)}: the fit has {rank} term(s), counted from 1. Fit with a higher --rank for more."
@@ -103,15 +144,16 @@ def _check_files(step: Step, view: View, fit: FitRecord, writes: list[Path]) -> 
         current(AnatomyRecord, run.anatomy, fit, strict=True)
 
 
-def _stage(step: Step, view: View) -> tuple[ExportRecord, list[str]]:
-    """The record, and the pictures that could not be drawn."""
-    run, aside, alpha, template = step.run, step.aside, view.alpha, view.template
+def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
+    """The record, the results as it shows them, and the pictures that could not be drawn."""
+    run, aside, alpha, template = step.run, step.aside, view.level, view.template
     cohort, fit = run.require_fit()
     results, recipe = Results.read(run, cohort, fit, strict=True), cohort.recipe
     _check(view, cohort, results)
-    chosen = [row.region for row in results.rows if alpha is None or (row.p_fwe is not None and row.p_fwe <= alpha)]
+    chosen = [row.region for row in results.rows if view.keeps(row)]
     terms = sorted(set(view.terms)) or list(range(1, fit.rank + 1)) * (fit.rank > 1)
-    _check_files(step, view, fit, export_files(run, chosen, terms, recipe.spatial))
+    names = [name for name in MAPS if name != "probability" or fit.has_probability]
+    _check_files(step, view, fit, export_files(run, chosen, terms, names, recipe.spatial))
     step.drop(step.owned.export_files())
 
     arrays = run.model_arrays(fit)
@@ -126,8 +168,20 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, list[str]]:
         anatomy.write(aside.anatomy)
         results.write_table(aside.regions)
 
+    if view.specific and results.permutation is not None and alpha is not None:
+        results = replace(results, permutation=results.permutation.judged(alpha))
+
+    notes = _doubts(view, cohort, results)
     labels = labels * np.isin(labels, chosen)
     kept = np.ones(labels.shape, bool) if alpha is None else labels > 0
+    maps = Maps(
+        labels=labels,
+        coef=model.coef * kept,
+        probability=arrays["probability"] * np.isin(arrays["owners"], chosen) if fit.has_probability else None,
+        owners=arrays.get("owners", labels),
+        association=_association(cohort, fit, view.jobs, notes),
+    )
+    further = {name: values for name in MAPS if (values := getattr(maps, name)) is not None}
     on_template = background is not None and view.space != "input"
     writer = _Writer(
         aside,
@@ -137,12 +191,13 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, list[str]]:
     )
     placed = writer.labels("regions", labels.astype(np.int16))
     writer.write("mask", placed > 0)
-    writer.coefficients("coef", model.coef * kept)
+    writer.coefficients("coef", maps.coef)
+    for name, values in further.items():
+        writer.coefficients(name, values)
     for region in chosen:
         writer.write(f"region-{region:02d}_mask", placed == region)
     for term in terms:
         writer.coefficients(f"term-{term:02d}_coef", model.term(term - 1) * kept)
-    notes = _doubts(view, cohort, results)
     if lost := sorted(set(chosen) - set(np.flatnonzero(np.bincount(placed.ravel())).tolist())):
         notes.append(f"Regions {some(lost)} have no voxel on the exported grid. Use --space input.")
     for note in notes:
@@ -153,7 +208,9 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, list[str]]:
         template=Path(template).name if template else None,
         atlas=None if results.anatomy is None else results.anatomy.atlas,
         alpha=alpha,
+        specific=view.specific,
         terms=terms,
+        maps=list(further),
         n_regions=len(chosen),
         n_dropped=fit.n_regions - len(chosen),
         columns=results.columns,
@@ -162,16 +219,28 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, list[str]]:
     )
     write_table(aside.export / "regions.tsv", record.columns, plain(record.regions))
     record.write(aside.export_record)
-    return record, write_report(step, cohort, results, record, model, model.coef * kept, labels, background)
+    return record, results, write_report(step, cohort, results, record, model, maps, background)
+
+
+def _association(cohort: Cohort, fit: FitRecord, jobs: int, notes: list[str]) -> np.ndarray | None:
+    try:
+        images = cohort.images
+    except DamagedError:
+        notes.append("The voxel-wise association map is left out, since the stored images are gone or damaged.")
+        return None
+    sample = Sample(np.ones(cohort.n), cohort.variables["covariates"])
+    with single_blas_thread():
+        t = t_map(images, cohort.summary["mean"], cohort.response(fit.settings.family), sample, jobs)
+    return t * cohort.summary["support"]
 
 
 def _doubts(view: View, cohort: Cohort, results: Results) -> list[str]:
     recipe, test, notes = cohort.recipe, results.permutation, []
     if recipe.spatial and not view.template:
         notes.append(mni_doubt(cohort.summary["support"], recipe.target, recipe.source))
-    if view.alpha is not None and test is not None and 1 / (test.n_permutations + 1) > view.alpha:
+    if view.level is not None and test is not None and 1 / (test.n_permutations + 1) > view.level:
         notes.append(
-            f"{test.n_permutations} permutations are too few to reach p ≤ {view.alpha:g}. Raise `skpd permute --n`."
+            f"{test.n_permutations} permutations are too few to reach p ≤ {view.level:g}. Raise `skpd permute --n`."
         )
     if results.anatomy is not None:
         notes.append(results.anatomy.doubt)
@@ -201,7 +270,8 @@ class _Writer:
 
     def coefficients(self, name: str, values: np.ndarray) -> None:
         values = values.astype(np.float32)
-        self.write(name, resample(values, self.source, self.space) if self.spatial else self._stretch(values))
+        placed = resample(values, self.source, self.space) if self.spatial else self._stretch(values)
+        self.write(name, placed.clip(min(values.min(), 0), max(values.max(), 0)))  # a mean can round past its parts
 
     def _stretch(self, values: np.ndarray) -> np.ndarray:
         sizes = zip(values.shape, self.space.shape, strict=True)

@@ -9,7 +9,9 @@ import numpy as np
 
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.inference.crossval import cross_validate
-from skpd_cli.model.fitted import Model
+from skpd_cli.inference.specificity import eliminate
+from skpd_cli.model.analysis import analyse
+from skpd_cli.model.background.mixed import has_room
 from skpd_cli.model.outcome import Binomial, Sample
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.rearrange import Shape
@@ -53,13 +55,13 @@ def run_fit(
         raise InputError(f"--cv must be 0 (off) or at least 2, not {cv}.")
 
     def reusable(cohort: Cohort) -> Results | None:
-        return None if force else _reusable(run, cohort, _settings(asked, cohort, cv), cv)
+        return None if force else _reusable(run, cohort, _settings(run, asked, cohort, cv, force), cv)
 
     # A finished fit is read without the claim, so also from a folder that cannot be written to.
     results = run.read(lambda: reusable(run.require_cohort())) if inputs is None else None
     if results is None:
         with begin(run, "fit") as step:
-            files = run.fit_files(heldout=cv > 0)
+            files = _expected_files(run, asked, cv, force)
             if inputs is None:
                 step.check(files)
                 cohort = run.require_cohort()
@@ -75,7 +77,7 @@ def run_fit(
                 )
             results = reusable(cohort)
             if results is None:
-                fitted = _fit(step, cohort, _settings(asked, cohort, cv), cv, jobs)
+                fitted = _fit(step, cohort, _settings(run, asked, cohort, cv, force), cv, jobs)
                 results = _stage(step, fitted, force, command)
             step.commit()
     for note in results.fit.warnings:
@@ -95,9 +97,11 @@ def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, cv: int) -> Re
         run.model_arrays(old)
     except DamagedError:
         return None
-    if not all(map(Ownership(run).is_intact, run.fit_files(heldout=cv > 0))):
+    if not all(map(Ownership(run).is_intact, run.fit_files(settings, cv))):
         return None
     log.info("Reusing the fit in %s.", run.root)
+    if old.settings.is_of_format_1:
+        log.info("It keeps its release's procedure. --force fits anew, with extents and the test of specificity.")
     return Results.read(run, cohort, old)
 
 
@@ -108,10 +112,14 @@ def _fit(step: Step, cohort: Cohort, settings: Settings, cv: int, jobs: int) -> 
     with single_blas_thread(), progress("Fitting", 1 + cv) as advance:
         cells = cohort.store.cells(settings.cell, jobs, build_in=step.aside.cohort)
         procedure = Procedure(cells, settings, cohort.variables["covariates"], jobs)
-        result = procedure.run(y)
+        space = cohort.recipe.target
+        analysis = analyse(procedure, y, space.voxel_sizes if cohort.record.spatial else None)
+        extents, steps = analysis.extents, []
+        if settings.background and extents.regions and has_room(procedure.sample, len(extents.regions)):
+            steps = eliminate(procedure, y, extents.labels, extents.scores)
         advance(1)
         held = cross_validate(procedure, y, cv, advance) if cv else None
-        return Fitted(cohort, settings, cv, Model.from_result(procedure, result), result, held)
+        return Fitted(cohort, settings, cv, analysis, held, steps)
 
 
 def _stage(step: Step, fitted: Fitted, force: bool, command: Sequence[str]) -> Results:
@@ -133,10 +141,25 @@ def _stage(step: Step, fitted: Fitted, force: bool, command: Sequence[str]) -> R
     return results
 
 
-def _settings(asked: Options, cohort: Cohort, cv: int) -> Settings:
+def _expected_files(run: RunFolder, asked: Options, cv: int, force: bool) -> list[Path]:
+    """What this fit will write, as far as that is known before the images are."""
+    files = run.fit_files(cv=cv)
+    if asked.chosen_extent == "blocks" or _keeps_procedure(run, asked, force):
+        files.remove(run.probability)
+    return files
+
+
+def _keeps_procedure(run: RunFolder, asked: Options, force: bool) -> bool:
+    """The command that made a fit of format 1 still means that fit."""
+    old = None if force or asked.extent == "auto" else FitRecord.read_if_sound(run.fit)
+    return old is not None and old.settings.is_of_format_1
+
+
+def _settings(run: RunFolder, asked: Options, cohort: Cohort, cv: int, force: bool) -> Settings:
     options, variables = replace(asked, adjust=asked.adjust or cohort.record.adjust), cohort.variables
     shape = tuple(cohort.record.grid.shape)
-    return _resolve(options, shape, cohort.outcome, variables["outcome"], variables["covariates"], cv)
+    settings = _resolve(options, shape, cohort.outcome, variables["outcome"], variables["covariates"], cv)
+    return settings.of_format_1() if _keeps_procedure(run, asked, force) else settings
 
 
 def _resolve(

@@ -9,6 +9,8 @@ import numpy as np
 
 from skpd_cli import __version__
 from skpd_cli.inference.crossval import HeldOut, scores
+from skpd_cli.inference.specificity import Step
+from skpd_cli.model.analysis import Analysis
 from skpd_cli.model.fitted import Model
 from skpd_cli.model.outcome import expit
 from skpd_cli.model.procedure import Result
@@ -27,14 +29,15 @@ class Fitted:
     cohort: Cohort
     settings: Settings
     cv: int
-    model: Model
-    result: Result
+    analysis: Analysis
     held: HeldOut | None
+    steps: list[Step]
+    """Of the test of specificity; none where the model has no such test."""
 
 
 def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
-    cohort, settings, result, held = fitted.cohort, fitted.settings, fitted.result, fitted.held
-    regions = _describe_regions(cohort, fitted.model, result)
+    cohort, settings, held = fitted.cohort, fitted.settings, fitted.held
+    model, result, regions = fitted.analysis.model, fitted.analysis.result, _describe_regions(fitted)
     accuracy = {} if held is None else scores(held, cohort.response(settings.family), settings.family)
     key = FitRecord.make_key(cohort.record.fingerprint, settings, fitted.cv)
     return FitRecord(
@@ -50,16 +53,20 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
         cv_auc=accuracy.get("cv_auc"),
         cv_r2_total=accuracy.get("cv_r2_total"),
         cv_auc_covariates=accuracy.get("cv_auc_covariates"),
+        cv_r2_background=accuracy.get("cv_r2_background"),
+        cv_r2_both=accuracy.get("cv_r2_both"),
+        cv_auc_background=accuracy.get("cv_auc_background"),
+        cv_auc_both=accuracy.get("cv_auc_both"),
         statistic=result.statistic,
         regions=regions,
-        rank=fitted.model.rank,
+        rank=model.rank,
         combination=result.combination,
         whole_blocks=result.whole_blocks,
         lambda_=[solution.lam for solution in result.solutions],
         settings=settings,
         cv=fitted.cv,
         converged=not result.unconverged and (held is None or held.converged),
-        warnings=_warnings(settings, fitted.model, result, held, accuracy),
+        warnings=_warnings(settings, model, result, held, accuracy),
         command=list(command),
         versions={"skpd-cli": __version__, "python": platform.python_version()}
         | {name: version(name) for name in ("numpy", "scipy", "nibabel", "nilearn", "scikit-learn")},
@@ -68,10 +75,15 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
 
 def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
     """Every file of `RunFolder.fit_files`."""
-    cohort, model, result, held, record = fitted.cohort, fitted.model, fitted.result, fitted.held, results.fit
-    affine = cohort.recipe.target.affine
-    labels = (np.zeros(model.coef.shape) if result.maps is None else result.maps.labels).astype(np.int16)
-    write_arrays(run.model, **model.to_arrays(), labels=labels, fit=np.array(record.fingerprint))
+    cohort, held, record, analysis = fitted.cohort, fitted.held, results.fit, fitted.analysis
+    model, result, extents, affine = analysis.model, analysis.result, analysis.extents, cohort.recipe.target.affine
+    labels, arrays = extents.labels.astype(np.int16), model.to_arrays()
+    if analysis.with_background is not None:
+        arrays |= analysis.with_background.to_arrays() | {"region_scores": extents.scores}
+    if extents.probability is not None and extents.owners is not None:
+        arrays |= {"probability": extents.probability, "owners": extents.owners}
+        write_volume(run.probability, extents.probability, affine)
+    write_arrays(run.model, **arrays, labels=labels, fit=np.array(record.fingerprint))
     write_volume(run.coef, model.coef.astype(np.float32), affine)
     write_volume(run.labels, labels, affine)
     write_volume(run.mask, labels > 0, affine)
@@ -95,6 +107,8 @@ def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
             "prediction": link(held.eta),
             "covariates_only": link(held.baseline),
         }
+        if held.background is not None and held.both is not None:
+            columns |= {"background": link(held.background), "both": link(held.both)}
         rows = zip(*(values.tolist() for values in columns.values()), strict=True)
         write_table(run.heldout, list(columns), (dict(zip(columns, row, strict=True)) for row in rows))
     results.write_table(run.regions)
@@ -121,31 +135,30 @@ def _warnings(
     return notes
 
 
-def _describe_regions(cohort: Cohort, model: Model, result: Result) -> list[Region]:
-    if result.maps is None:
-        return []
-    space, maps, regions = cohort.recipe.target, result.maps, []
-    voxels = np.argwhere(maps.labels)
-    owners = maps.labels[tuple(voxels.T)]
-    for label, statistic in enumerate(result.statistics, 1):
-        members = voxels[owners == label]
-        at = tuple(members.T)
-        # The weights are flat inside a block, so of equal voxels take the one nearest their middle.
-        top = members[maps.weights[at] >= maps.weights[at].max() * (1 - 1e-6)]
-        peak = top[np.square(top - top.mean(axis=0)).sum(axis=1).argmin()]
-        x, y, z = (space.affine @ [*[*peak, 0, 0][:3], 1])[:3].round(2) + 0.0
+def _describe_regions(fitted: Fitted) -> list[Region]:
+    space, regions = fitted.cohort.recipe.target, []
+    voxel = abs(float(np.linalg.det(space.affine)))
+    steps = {step.region: (number, step.statistic) for number, step in enumerate(fitted.steps, 1)}
+    for k, own in enumerate(fitted.analysis.extents.regions):
+        x, y, z = (space.affine @ [*[*own.peak, 0, 0][:3], 1])[:3].round(2) + 0.0
+        number, statistic = steps.get(k, (None, None))
+        bounds = own.voxels_interval
         regions.append(
             Region(
-                region=label,
+                region=k + 1,
                 x=float(x),
                 y=float(y),
                 z=float(z),
-                volume_mm3=round(len(members) * abs(float(np.linalg.det(space.affine))), 2),
-                sign=1 if model.coef[at].sum() >= 0 else -1,
-                stability=float(maps.votes[at].max()),
-                statistic=float(statistic),
-                voxels=len(members),
-                peak_voxel=peak.tolist(),
+                volume_mm3=round(own.voxels * voxel, 2),
+                sign=own.sign,
+                stability=own.stability,
+                statistic=own.statistic,
+                voxels=own.voxels,
+                peak_voxel=own.peak.tolist(),
+                extent=None if bounds is None else own.extent,
+                volume_mm3_interval=None if bounds is None else [round(count * voxel, 2) for count in bounds],
+                specific_step=number,
+                specific_statistic=statistic,
             )
         )
     return regions

@@ -11,15 +11,22 @@ from typing import Any
 import numpy as np
 
 from skpd_cli import __version__
-from skpd_cli.inference.permutation import BATCH, exceedances, interval, p_value
+from skpd_cli.inference.permutation import BATCH
 from skpd_cli.pipeline import batches
 from skpd_cli.pipeline.merging import choose_plan, require_all
+from skpd_cli.pipeline.summary import summarise
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.ownership import Ownership
 from skpd_cli.run.parts import Done, Parts, Plan
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import FitRecord, PermutationRecord, RedetectionRecord, RegionRedetection, RegionTest, Series
+from skpd_cli.run.records import (
+    FitRecord,
+    PermutationRecord,
+    RedetectionRecord,
+    Series,
+    SeriesResult,
+)
 from skpd_cli.run.results import Results
 from skpd_cli.run.step import begin
 from skpd_cli.system.errors import InputError, plural
@@ -105,7 +112,9 @@ def run_permute(
         groups = cohort.groups_key(within)
         if merge:
             return fit, choose_plan(parts, fit.fingerprint, n, method, seed, within, groups)
-        series = Series(fit.fingerprint, method or "outcome", seed or 0, within or None, groups)
+        series = _with_sampler(
+            run, fit, Series(fit.fingerprint, method or "outcome", seed or 0, within or None, groups)
+        )
         return fit, Plan(series=series, n=n or DEFAULT_N, shards=part.count)
 
     fit, plan = run.read(make_plan)
@@ -134,7 +143,7 @@ def run_permute(
     if shard is not None:
         return ShardDone(str(part), series.method, plan.n, len(part.indices(plan.n)))
 
-    record = _summarise(fit, series, [done[index] for index in range(plan.n)] if done else [])
+    record = summarise(fit, series, [done[index] for index in range(plan.n)] if done else [], alpha)
     if record.n_unconverged:
         log.warning(
             "The solver did not converge in %d of %d permutations. They stopped by the same rule as the fit.",
@@ -142,6 +151,21 @@ def run_permute(
             plan.n,
         )
     return _commit(run, series, record, force)
+
+
+def _with_sampler(run: RunFolder, fit: FitRecord, series: Series) -> Series:
+    """Two classes with covariates are drawn exactly, unless this very series was begun with swaps."""
+    if not (series.method == "outcome" and fit.classes and fit.covariates):
+        return series
+    parts, old = Parts(run), SeriesResult.read_if_sound(run.permutation)
+    begun = {plan.series.key for plan in parts.plans()} | ({old.key} if old else set())
+    if series.key not in begun and not parts.finished(series):
+        return replace(series, sampler="exact")
+    log.warning(
+        "This series keeps the sampler that began it, which mixes slowly if a class is rare. "
+        "Another --seed starts an exact one."
+    )
+    return series
 
 
 def _target(run: RunFolder, series: Series) -> Path:
@@ -227,40 +251,3 @@ def _spans(indices: list[int], size: int) -> Iterator[range]:
     for _, group in groupby(enumerate(indices), lambda pair: (pair[1] - pair[0], pair[1] // size)):
         members = [index for _, index in group]
         yield range(members[0], members[-1] + 1)
-
-
-def _summarise(fit: FitRecord, series: Series, results: batches.Results) -> PermutationRecord | RedetectionRecord:
-    values, n = [value for value, _ in results], len(results)
-    common: dict[str, Any] = {
-        "fit": series.fit,
-        "key": series.key,
-        "method": series.method,
-        "seed": series.seed,
-        "within": series.within,
-        "n_permutations": n,
-        "n_unconverged": sum(not converged for _, converged in results),
-    }
-    if series.method == "region":
-        counts = {region.region: sum(region.region in labels for labels in values) for region in fit.regions}
-        rates = [
-            RegionRedetection(region=label, redetection_rate=count / n, redetection_rate_interval=interval(count, n))
-            for label, count in counts.items()
-        ]
-        return RedetectionRecord(**common, regions=rates)
-    tests = [
-        RegionTest(
-            region=region.region,
-            statistic=region.statistic,
-            p_fwe=p_value(region.statistic, values),
-            p_fwe_interval=interval(exceedances(region.statistic, values), n),
-        )
-        for region in fit.regions
-    ]
-    return PermutationRecord(
-        **common,
-        statistic=fit.statistic,
-        p_global=p_value(fit.statistic, values),
-        p_global_interval=interval(exceedances(fit.statistic, values), n),
-        regions=tests,
-        null_max=values,
-    )

@@ -15,7 +15,7 @@ from skpd_cli.cohort.study import NO_IMAGE, Pairing, report_exclusions
 from skpd_cli.cohort.tables.table import read_table
 from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.cohort.tables.variables import encode_new
-from skpd_cli.model.fitted import Model
+from skpd_cli.model.fitted import Model, WithBackground
 from skpd_cli.model.outcome import expit
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
@@ -37,10 +37,11 @@ def predict(
     encoding: str | None = None,
     sheet: str | None = None,
     jobs: int = 1,
+    background: bool = False,
 ) -> list[dict[str, Any]]:
     """A row for each image: `id`, `file` and `prediction`; for two classes a probability, and `class`."""
     run = RunFolder(out)
-    cohort, fit, recipe, model = run.read(lambda: _load(run))
+    cohort, fit, recipe, model = run.read(lambda: _load(run, background))
     paths = find_images(images, images_from)
     if table is not None:
         content = read_table(Path(table), [*fit.covariates, *filter(None, [id_column, image_column])], encoding, sheet)
@@ -65,9 +66,14 @@ def predict(
     return rows
 
 
-def _load(run: RunFolder) -> tuple[Cohort, FitRecord, Recipe, Model]:
+def _load(run: RunFolder, background: bool) -> tuple[Cohort, FitRecord, Recipe, Model | WithBackground]:
     cohort, fit = run.require_fit()
-    return cohort, fit, cohort.recipe, Model.from_arrays(run.model_arrays(fit))
+    if background and not fit.settings.background:
+        raise InputError(
+            f"--background: the fit in {run.root} has none. Drop the option, or fit the default linear model with "
+            "`skpd fit --force`."
+        )
+    return cohort, fit, cohort.recipe, (WithBackground if background else Model).from_arrays(run.model_arrays(fit))
 
 
 def _pair(
@@ -84,7 +90,9 @@ def _pair(
     return [pairing.match.ids[row] for row in rows], pairing.images(rows), terms
 
 
-def _scores(recipe: Recipe, scales: ScaleCheck, model: Model, images: Sequence[Image], jobs: int) -> np.ndarray:
+def _scores(
+    recipe: Recipe, scales: ScaleCheck, model: Model | WithBackground, images: Sequence[Image], jobs: int
+) -> np.ndarray:
     first = images[0]
     if recipe.spatial != (first.affine is not None) or (not recipe.spatial and first.shape != recipe.source.shape):
         wanted = (

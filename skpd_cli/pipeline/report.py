@@ -11,11 +11,12 @@ import numpy as np
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.quality import FLAG_TEXT
 from skpd_cli.model.fitted import Model
+from skpd_cli.report.maps import Maps
 from skpd_cli.report.methods import methods
 from skpd_cli.report.page import render
+from skpd_cli.report.verdict import verdict
 from skpd_cli.run.cohort import EXCLUDED, Cohort
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.record import plain
 from skpd_cli.run.records import ExportRecord, FitRecord, PermutationRecord
 from skpd_cli.run.results import Results
 from skpd_cli.run.step import Step
@@ -32,8 +33,7 @@ def write_report(
     results: Results,
     export: ExportRecord,
     model: Model,
-    coef: np.ndarray,
-    labels: np.ndarray,
+    maps: Maps,
     template: tuple[np.ndarray, Space] | None,
 ) -> list[str]:
     """A picture that fails is named in the report and in what is returned; the others are still drawn."""
@@ -42,9 +42,7 @@ def write_report(
     pictures, failures = {}, []
     with warnings.catch_warnings(action="ignore"):
         try:
-            drawings = _maps(cohort, fit, export, coef, labels, template) | _charts(
-                run, fit, permutation, model, export.terms
-            )
+            drawings = _maps(cohort, fit, export, maps, template) | _charts(run, fit, permutation, model, export.terms)
         except Exception as error:
             drawings, failures = {}, [f"The plotting libraries did not load: {error}"]
         for name, draw in drawings.items():
@@ -62,6 +60,7 @@ def write_report(
         fit=fit,
         export=export,
         regions=export.regions,
+        verdict=verdict(results),
         permutation=permutation,
         redetection=results.redetection,
         viewer=pictures.pop("viewer", None),
@@ -81,29 +80,32 @@ def _maps(
     cohort: Cohort,
     fit: FitRecord,
     export: ExportRecord,
-    coef: np.ndarray,
-    labels: np.ndarray,
+    maps: Maps,
     template: tuple[np.ndarray, Space] | None,
 ) -> dict[str, Callable[[], Any]]:
-    regions, space = plain(export.regions), cohort.recipe.target
-    empty_text = "No significant region" if export.n_dropped else "No region found"
+    regions, space = export.regions, cohort.recipe.target
+    empty_text = (
+        f"No {'specific' if export.specific else 'significant'} region" if export.n_dropped else "No region found"
+    )
+    drawings: dict[str, Callable[[], Any]]
     if template is None:
         from skpd_cli.report import arrays
 
-        peak = fit.regions[export.regions[0].region - 1].peak_voxel if regions else None
-        return {"overlay": lambda: arrays.overlay(coef, labels, peak, empty_text)}
+        peak = fit.regions[regions[0].region - 1].peak_voxel if regions else None
+        drawings = {"overlay": lambda: arrays.overlay(maps, regions, peak, empty_text)}
+        return drawings | {"association": lambda: arrays.association(maps, regions, peak)}
     from skpd_cli.report.brain import BrainPictures
+    from skpd_cli.report.viewer import viewer
 
-    brain = cache(lambda: BrainPictures(coef, labels, space, *template))
-    drawings: dict[str, Callable[[], Any]] = {
-        "overlay": lambda: brain().overlay(
-            regions, empty_text if not regions else "The regions lie outside the template"
-        ),
-        "registration": lambda: brain().registration(cohort.summary["mean"], space),
+    brain = cache(lambda: BrainPictures(maps, regions, space, *template))
+    drawings = {
+        "overlay": lambda: brain().overlay("The regions lie outside the template" if regions else empty_text),
+        "association": lambda: brain().association(),
+        "registration": lambda: brain().registration(cohort.summary["mean"]),
     }
     if regions:
         drawings["glass"] = lambda: brain().glass() if brain().found else None
-        drawings["viewer"] = lambda: brain().viewer([regions[0][axis] for axis in "xyz"]) if brain().found else None
+        drawings["viewer"] = lambda: viewer(brain()) if brain().found else None
     return drawings
 
 

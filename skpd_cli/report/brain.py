@@ -1,134 +1,156 @@
-"""Pictures of regions on a brain template. The subject's left is on the left, and marked."""
+"""Pictures of regions on a brain template."""
 
-import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import nibabel as nib
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from nilearn import plotting
+from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
 
-from skpd_cli.cohort.images.space import Space, nonzero_box, resample, resample_nearest
-from skpd_cli.report.canvas import DIVERGING, RED, new_figure, png
+from skpd_cli.cohort.images.space import Space, nonzero_box, resample, resample_nearest, union
+from skpd_cli.report.canvas import DIVERGING, GREY, RED, new_figure, png
+from skpd_cli.report.maps import KINDS, LEGEND, Kind, Maps, kind_of
+from skpd_cli.report.slices import Slices
+from skpd_cli.run.records import RegionRow
 
 _MOST_ROWS = 4
 _ROW_INCHES = 3.0
 _CENTRE = (0, -18, 18)
+_PIXELS = 130
+"""Along the longest axis of the grid that is drawn."""
+_LEAST_CHANCE, _LEAST_T = 0.05, 3.0
 
 
 class BrainPictures:
-    """`coef` and `labels` lie on `space`; the template has a grid of its own."""
+    """`maps` lie on `source`; the template has a grid of its own. All is drawn on `space`, along x, y and z."""
 
     def __init__(
-        self, coef: np.ndarray, labels: np.ndarray, space: Space, template: np.ndarray, template_space: Space
+        self, maps: Maps, regions: Sequence[RegionRow], source: Space, template: np.ndarray, template_space: Space
     ) -> None:
-        upright = template_space.upright()
-        self.space = upright
-        self.template = template_space.turn_upright(template)
-        peaks = np.full(labels.max() + 1, 1e-300)
-        np.maximum.at(peaks, labels, np.abs(coef))
-        relative = np.where(labels > 0, coef / peaks[labels], 0)
-        relative[(labels > 0) & (np.abs(relative) < 1e-3)] = 1e-3
-        self.relative = resample_nearest(relative.astype(np.float32), space, upright)
-        self.found = bool(self.relative.any())
+        self.maps, self.regions, self.source = maps, regions, source
+        self.space = _frame(template, template_space, maps.labels, source)
+        self.template = resample(template, template_space, self.space)
+        kinds, spread = maps.kinds(regions), maps.kinds(regions, beyond_masks=True)
+        self.masks = {kind: self._placed(kinds == kind.code) for kind in KINDS if (kinds == kind.code).any()}
+        self.found = any(mask.any() for mask in self.masks.values())
+        self.chances = {
+            kind: self._placed(maps.probability * (spread == kind.code))
+            for kind in self.masks
+            if maps.probability is not None
+        }
 
-    def _image(self, values: np.ndarray) -> nib.Nifti1Image:
-        return nib.Nifti1Image(values.astype(np.float32), self.space.affine)
-
-    def _anatomy(self, values: np.ndarray, axes: Any, cuts: Sequence[float]) -> Any:
-        low, high = float(values.min()), float(np.percentile(values[values != 0], 99.5))
-        return plotting.plot_anat(
-            self._image(values),
-            cut_coords=cuts,
-            axes=axes,
-            black_bg=False,
-            draw_cross=False,
-            colorbar=False,
-            threshold=1e-6 * abs(high),
-            vmin=low,
-            vmax=high,
-            dim=0,
-        )
-
-    def overlay(self, regions: Sequence[Mapping[str, Any]], empty_text: str) -> bytes:
-        """Three slices through the peak of each of the strongest regions."""
-        shown = list(regions[:_MOST_ROWS]) if self.found else []
+    def overlay(self, empty_text: str) -> bytes:
+        """Three slices through the peak of each of the first regions, the specific ones before the others."""
+        shown = sorted(self.regions, key=lambda row: -kind_of(row).code)[:_MOST_ROWS] if self.found else []
         rows = max(len(shown), 1)
         figure = new_figure(9, _ROW_INCHES * rows, managed=False)
-        for row in range(rows):
-            top = 1 - row / rows
-            axes = figure.add_axes((0.01, top - 0.97 / rows, 0.88 if shown else 0.98, 0.86 / rows))
-            display = self._anatomy(self.template, axes, [shown[row][axis] for axis in "xyz"] if shown else _CENTRE)
-            if shown:
-                display.add_overlay(self._image(self.relative), threshold=1e-4, cmap=DIVERGING, vmin=-1, vmax=1)
-                display.add_contours(self._image(self.relative != 0), levels=[0.5], colors="black", linewidths=0.6)
-            figure.text(0.02, top - 0.08 / rows, _title(shown[row], len(regions)) if shown else empty_text, size=12)
-        if shown:
-            bar = figure.add_axes((0.91, 1 - 0.85 / rows, 0.015, 0.7 / rows))
-            figure.colorbar(
-                ScalarMappable(Normalize(-1, 1), DIVERGING),
-                bar,
-                ticks=[-1, 0, 1],
-                label="coefficient / region's largest",
-            )
+        relative = self._relative() if shown and not self.chances else None
+        for k in range(rows):
+            top, row = 1 - k / rows, shown[k] if shown else None
+            box = (0.01, top - 0.97 / rows, 0.87 if shown else 0.98, 0.84 / rows)
+            slices = self._anatomy(figure, box, self.template, (row.x, row.y, row.z) if row else _CENTRE)
+            self._regions(slices, relative)
+            title, colour = (_title(row, len(self.regions)), kind_of(row).colour) if row else (empty_text, "black")
+            figure.text(0.01, top - 0.08 / rows, title, size=11, color=colour)
+            if row is not None:
+                bar = (0.9, top - 0.85 / rows, 0.015, 0.65 / rows)
+                if self.chances:
+                    _scale(figure, bar, _colours(kind_of(row)), 0, 1, "probability")
+                else:
+                    _scale(figure, bar, DIVERGING, -1, 1, "coefficient / region's largest")
         return png(figure)
 
     def glass(self) -> bytes:
-        figure = new_figure(9, 2.6, managed=False)
-        plotting.plot_glass_brain(
-            self._image(self.relative),
-            axes=figure.add_axes((0, 0, 1, 1)),
-            display_mode="lyrz",
-            plot_abs=False,
-            threshold=1e-4,
-            cmap=DIVERGING,
-            vmin=-1,
-            vmax=1,
-            colorbar=False,
-        )
+        figure = new_figure(9, _ROW_INCHES, managed=False)
+        slices = Slices(figure, (0.01, 0.08, 0.98, 0.9), self.space, None)
+        brain = self.template > 0.2 * np.percentile(self.template[self.template != 0], 99.5)
+        slices.image(brain.astype(np.float32), cmap="Greys", vmin=0, vmax=7)
+        slices.outline(brain.astype(np.float32), colors=GREY, linewidths=0.6)
+        self._regions(slices, None if self.chances else self._relative())
+        figure.text(0.01, 0.02, LEGEND, size=9)
         return png(figure)
 
-    def viewer(self, peak: Sequence[float]) -> str:
-        """nilearn's interactive viewer as a whole page, at half the resolution to keep it small."""
-        box = np.array(nonzero_box((self.template != 0) | (self.relative != 0)))
-        coarse = self.space.crop(
-            box, np.ceil((box[1] - box[0]) * np.minimum(self.space.voxel_sizes / 2, 1)).astype(int).tolist()
-        )
-        relative = resample_nearest(self.relative, self.space, coarse)
-        view = plotting.view_img(
-            nib.Nifti1Image(relative, coarse.affine),
-            nib.Nifti1Image(resample(self.template, self.space, coarse), coarse.affine),
-            cut_coords=peak,
-            threshold=1e-4,
-            cmap=DIVERGING,
-            vmax=1,
-            black_bg=True,
-            dim=0,
-            resampling_interpolation="nearest",
-            width_view=860,
-        )
-        return re.sub(r"<link[^>]*https?://[^>]*>", "", view.get_standalone())  # its icon is fetched online
+    def association(self) -> bytes | None:
+        """Through the first region's peak or, without one, the largest t."""
+        t = self.maps.association
+        if t is None:
+            return None
+        point = (self.source.affine @ [*np.unravel_index(np.abs(t).argmax(), t.shape), 1])[:3]
+        point = next(([row.x, row.y, row.z] for row in self.regions), point)
+        figure, limit = new_figure(9, _ROW_INCHES, managed=False), max(float(np.abs(t).max()), 2 * _LEAST_T)
+        slices = self._anatomy(figure, (0.01, 0.03, 0.87, 0.84), self.template, point)
+        slices.image(self._placed(t), _LEAST_T, cmap="PuOr_r", vmin=-limit, vmax=limit)
+        self._outlines(slices)
+        figure.text(0.01, 0.92, f"Voxel-wise association, for comparison: |t| > {_LEAST_T:g}, uncorrected", size=11)
+        _scale(figure, (0.9, 0.15, 0.015, 0.65), "PuOr_r", -limit, limit, "t")
+        return png(figure)
 
-    def registration(self, mean: np.ndarray, space: Space) -> bytes:
+    def registration(self, mean: np.ndarray) -> bytes:
         """The cohort's mean image under the template's outlines."""
         from scipy.ndimage import gaussian_filter
 
-        figure = new_figure(9, _ROW_INCHES, managed=False)
-        placed = resample(mean.astype(np.float32), space, self.space)
-        display = self._anatomy(
-            placed if placed.any() else self.template,
-            figure.add_axes((0.01, 0.02, 0.98, 0.96)),
-            (-24, -18, 18),
+        figure, placed = new_figure(9, _ROW_INCHES, managed=False), self._placed(mean)
+        slices = self._anatomy(
+            figure, (0.01, 0.02, 0.98, 0.96), placed if placed.any() else self.template, (-24, -18, 18)
         )
         outline = gaussian_filter(self.template / self.template.max(), 1.5 / self.space.voxel_sizes)
-        display.add_contours(self._image(outline), levels=[0.4], colors=RED, linewidths=0.7)
+        slices.outline(outline, 0.4, colors=RED, linewidths=0.7)
         return png(figure)
 
+    def _placed(self, values: np.ndarray) -> np.ndarray:
+        return resample(values.astype(np.float32), self.source, self.space)
 
-def _title(region: Mapping[str, Any], count: int) -> str:
-    name = f"Region {region['region']}" + f" of {count}" * (count > _MOST_ROWS)
-    peak = ", ".join(str(round(region[axis])) for axis in "xyz")
-    tested = f", p = {region['p_fwe']:.2g}" if "p_fwe" in region else ""
-    return f"{name}: peak ({peak}) mm, {region['volume_mm3']:,.0f} mm³{tested}"
+    def _anatomy(self, figure: Figure, box: Sequence[float], values: np.ndarray, point: Sequence[float]) -> Slices:
+        slices, high = Slices(figure, box, self.space, point), float(np.percentile(values[values != 0], 99.5))
+        slices.image(values, 0.02 * abs(high), cmap="gray", vmin=min(float(values.min()), high), vmax=high)
+        return slices
+
+    def _regions(self, slices: Slices, relative: np.ndarray | None) -> None:
+        for kind, chances in self.chances.items():
+            slices.image(chances, _LEAST_CHANCE, cmap=_colours(kind), vmin=0, vmax=1)
+        if relative is not None:
+            slices.image(relative, cmap=DIVERGING, vmin=-1, vmax=1)
+        self._outlines(slices)
+
+    def _outlines(self, slices: Slices) -> None:
+        for kind, mask in self.masks.items():
+            slices.outline(mask, colors="white", linewidths=1.8, linestyles="solid", alpha=0.7)
+            slices.outline(mask, colors=kind.colour, linewidths=1.1, linestyles=kind.line)
+
+    def _relative(self) -> np.ndarray:
+        """The coefficients inside each region, as shares of its largest."""
+        labels, coef = self.maps.labels, self.maps.coef
+        peaks = np.full(labels.max() + 1, 1e-300)
+        np.maximum.at(peaks, labels[labels > 0], np.abs(coef[labels > 0]))
+        relative = np.divide(coef, peaks[labels], out=np.zeros(coef.shape), where=labels > 0)
+        relative[(labels > 0) & (np.abs(relative) < 1e-3)] = 1e-3
+        return resample_nearest(relative.astype(np.float32), self.source, self.space)
+
+
+def _frame(template: np.ndarray, template_space: Space, labels: np.ndarray, source: Space) -> Space:
+    """A grid of cubes along x, y and z. It holds the template's content, and regions as far as its grid does."""
+    world = Space((1, 1, 1), np.eye(4))
+    whole, box = template_space.box_in(template_space.box, world), nonzero_box(labels)
+    boxes = [template_space.box_in(np.array(nonzero_box(template)), world)]
+    if box is not None:
+        boxes.append(np.clip(source.box_in(box, world), *whole))
+    box = union(boxes) + np.array([[-3], [3]])
+    return world.crop(box, np.ceil((box[1] - box[0]) * _PIXELS / (box[1] - box[0]).max()).astype(int).tolist())
+
+
+def _colours(kind: Kind) -> Colormap:
+    return LinearSegmentedColormap.from_list(kind.name, kind.colours)
+
+
+def _scale(
+    figure: Figure, box: tuple[float, float, float, float], colours: Colormap | str, low: float, high: float, label: str
+) -> None:
+    figure.colorbar(ScalarMappable(Normalize(low, high), colours), figure.add_axes(box), label=label)
+
+
+def _title(row: RegionRow, count: int) -> str:
+    name = f"Region {row.region}" + f" of {count}" * (count > _MOST_ROWS)
+    tested = f", p (FWE) = {row.p_fwe:.2g}" if row.p_fwe is not None else ""
+    tested = f", p (specific) = {row.p_specific:.2g}" if row.p_specific is not None else tested
+    sign = "+" if row.sign > 0 else "−"
+    return f"{name}, {kind_of(row).name}: sign {sign}, {row.volume_mm3:,.0f} mm³{tested}"

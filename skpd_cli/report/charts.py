@@ -6,6 +6,7 @@ import numpy as np
 
 from skpd_cli.model.settings import Settings
 from skpd_cli.report.canvas import BLUE, GREY, RED, new_figure, png
+from skpd_cli.report.maps import CANDIDATE, SPECIFIC
 from skpd_cli.run.records import PermutationRecord
 
 Rows = Sequence[Mapping[str, str]]
@@ -63,9 +64,12 @@ def null_distribution(permutation: PermutationRecord) -> bytes:
     figure = new_figure(5.6, 4)
     axes = figure.subplots()
     axes.hist(permutation.null_max, 30, color=GREY)
-    marks = [(row.statistic, f"region {row.region}") for row in permutation.regions[:8]]
-    for k, (value, name) in enumerate(marks or [(permutation.statistic, "best block")]):
-        axes.axvline(value, color=RED, linewidth=1)
+    marks = [
+        (row.statistic, f"region {row.region}", SPECIFIC if permutation.is_specific(row) else CANDIDATE)
+        for row in permutation.regions[:8]
+    ]
+    for k, (value, name, kind) in enumerate(marks or [(permutation.statistic, "best block", CANDIDATE)]):
+        axes.axvline(value, color=kind.colour, linestyle=kind.line, linewidth=1)
         axes.text(
             value,
             0.98 - 0.22 * (k % 4),
@@ -73,7 +77,7 @@ def null_distribution(permutation: PermutationRecord) -> bytes:
             rotation=90,
             ha="right",
             va="top",
-            color=RED,
+            color=kind.colour,
             size=9,
             transform=axes.get_xaxis_transform(),
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from skpd_cli.report.verdict import verdict
 from skpd_cli.run.records import CohortRecord, ExportRecord, FitRecord, PermutationRecord, RedetectionRecord
 from skpd_cli.run.results import Results
 
@@ -13,6 +14,8 @@ _REFERENCES = {
     "Berrett et al., 2020": "Berrett, T. B., Wang, Y., Barber, R. F., & Samworth, R. J. (2020). The conditional "
     "permutation test for independence while controlling for confounders. Journal of the Royal Statistical "
     "Society Series B, 82(1), 175–197.",
+    "Abney, 2015": "Abney, M. (2015). Permutation testing in the presence of polygenic variation. Genetic "
+    "Epidemiology, 39(4), 249–258.",
     "Phipson & Smyth, 2010": "Phipson, B., & Smyth, G. K. (2010). Permutation p-values should never be zero: "
     "calculating exact p-values when permutations are randomly drawn. Statistical Applications in Genetics and "
     "Molecular Biology, 9(1), Article 39.",
@@ -22,8 +25,9 @@ _REFERENCES = {
 def methods(cohort: CohortRecord, results: Results, export: ExportRecord) -> tuple[str, list[str]]:
     fit = results.fit
     sentences = [*_data(cohort, fit), *_model(fit), *_tests(fit, results.permutation, results.redetection)]
+    sentences.append(verdict(results))
     if export.alpha is not None:
-        sentences.append(f"Regions with p ≤ {export.alpha:g} are reported.")
+        sentences.append(f"Regions with {'specific ' * export.specific}p ≤ {export.alpha:g} are reported.")
     if export.atlas:
         sentences.append(f"Anatomical names and overlaps were taken from the atlas {export.atlas}.")
     text = " ".join(sentences)
@@ -114,8 +118,14 @@ def _model(fit: FitRecord) -> list[str]:
         sentences.append("Regions were the connected sets of non-zero coefficients.")
     else:
         sentences.append(
-            "Regions were the connected sets of voxels whose smoothed location weight exceeded a third of the local "
-            "peak and that held a voxel selected on at least half of the grids."
+            "Candidate regions were the connected sets of voxels whose smoothed location weight exceeded a third of "
+            "the local peak and that held a voxel selected on at least half of the grids."
+        )
+    if fit.has_probability:
+        sentences.append(
+            "Each region's extent was then estimated by sequential Monte Carlo over ellipsoids, given the other "
+            "regions and a diffuse background with Gaussian weights, unless the blocks described it clearly better; "
+            "masks are the level set of the voxels' probabilities with the highest expected Dice overlap."
         )
     if fit.cv:
         sentences.append(
@@ -141,6 +151,20 @@ def _tests(fit: FitRecord, permutation: PermutationRecord | None, redetection: R
             "Each region's statistic was compared with the largest of each permutation, with p = (1 + count) / (1 + "
             "N) (Phipson & Smyth, 2010); this bounds the chance of any false region when the images carry no signal."
         )
+    if permutation is not None and permutation.verdict is not None and fit.regions:
+        draws = (
+            "labels drawn from the null model" if fit.classes else "permutations of whitened residuals (Abney, 2015)"
+        )
+        sentences.append(
+            f"A region was called specific at a family-wise level of {permutation.level:g} if it added to the image "
+            "total, the other regions and the background in a linear mixed model, the weakest region being set aside "
+            f"in turn; its likelihood ratio was compared with the largest over all places in {draws}."
+        )
+        if permutation.n_halves:
+            sentences.append(
+                f"Replication is the share of {permutation.n_halves} random halves of the cohort in "
+                "which a region was found again."
+            )
     if redetection is not None and redetection.n_permutations:
         sentences.append(
             f"The regions' voxels were shuffled between subjects {redetection.n_permutations:,} times and the model "

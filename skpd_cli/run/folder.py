@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from skpd_cli.model.settings import Settings
 from skpd_cli.run.claim import PRIVATE
 from skpd_cli.run.cohort import RECORD, Cohort
 from skpd_cli.run.records import MEND_FIT, CohortRecord, FitRecord, Series
@@ -35,6 +36,7 @@ class RunFolder:
         self.coef = root / "coef.nii.gz"
         self.labels = root / "regions.nii.gz"
         self.mask = root / "mask.nii.gz"
+        self.probability = root / "probability.nii.gz"
         self.regions = root / "regions.tsv"
         self.heldout = root / "heldout.tsv"
         self.tuning = root / "tuning.tsv"
@@ -47,9 +49,10 @@ class RunFolder:
         self.export_record = self.export / "export.json"
         self.report = self.export / "report.html"
 
-    def fit_files(self, heldout: bool = True) -> list[Path]:
+    def fit_files(self, settings: Settings | None = None, cv: int = 1) -> list[Path]:
+        """What a fit with these settings writes; without them, what any fit may."""
         files = [self.fit, self.model, self.coef, self.labels, self.mask, self.regions, self.tuning]
-        return files + [self.heldout] * heldout
+        return files + [self.heldout] * (cv > 0) + [self.probability] * (settings is None or settings.extent == "auto")
 
     def staging(self, key: str) -> Path:
         """Where images are stored before they take their place. It outlasts a kill, so that they can be resumed."""

@@ -27,6 +27,7 @@ from skpd_cli.run.signatures import array_names, is_broken, starts_like_ours
 from skpd_cli.system.errors import DamagedError, InputError, some
 from skpd_cli.system.files import checksum
 
+MAPS = ("probability", "association")
 _ARRAY_KEYS = {"model.npz": "fit", store.SUMMARY: "support", cohort.VARIABLES: "ids", cohort.GROUPS: "codes"}
 
 
@@ -36,9 +37,11 @@ class Manifest(Record):
     """A checksum for each name, or None: for the store, which is checked when used, and for implied names."""
 
 
-def export_files(run: RunFolder, regions: Iterable[int], terms: Iterable[int], spatial: bool) -> list[Path]:
-    """All that an export of these regions and terms writes."""
-    volumes = ["regions", "mask", "coef", *(f"region-{k:02d}_mask" for k in regions)]
+def export_files(
+    run: RunFolder, regions: Iterable[int], terms: Iterable[int], maps: Iterable[str], spatial: bool
+) -> list[Path]:
+    """All that an export of these regions, terms and further maps writes."""
+    volumes = ["regions", "mask", "coef", *maps, *(f"region-{k:02d}_mask" for k in regions)]
     names = ["export.json", "report.html", "regions.tsv", "overlay.png"]
     for term in terms:
         volumes.append(f"term-{term:02d}_coef")
@@ -66,7 +69,9 @@ class Ownership:
         if self._fit is not None and not os.path.lexists(run.cohort_record):
             self._implied.update(self._cohort_names())
         self.infer(run.cohort_record, self._cohort_names)
-        self.infer(run.fit, lambda: run.fit_files(heldout=self._fit is None or self._fit.cv > 0))
+        self.infer(
+            run.fit, lambda: run.fit_files() if self._fit is None else run.fit_files(self._fit.settings, self._fit.cv)
+        )
         self.infer(run.export_record, self._export_names)
 
     def infer(self, record: Path, names: Callable[[], Iterable[Path]]) -> None:
@@ -171,6 +176,6 @@ class Ownership:
             self._cohort is None or self._cohort.spatial,
         )
         if record is not None:
-            return export_files(self.run, [row.region for row in record.regions], record.terms, spatial)
+            return export_files(self.run, [row.region for row in record.regions], record.terms, record.maps, spatial)
         regions, rank = (0, 0) if self._fit is None else (self._fit.n_regions, self._fit.rank)
-        return export_files(self.run, range(1, regions + 1), range(1, rank + 1), spatial)
+        return export_files(self.run, range(1, regions + 1), range(1, rank + 1), MAPS, spatial)

@@ -8,12 +8,25 @@ from typing import Annotated, Any, TypeVar
 from msgspec import Meta
 
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.record import Record
+from skpd_cli.run.record import Record, optional
 from skpd_cli.run.records import Count, Series
 from skpd_cli.system.errors import InputError
 
-Done = dict[int, tuple[Any, bool]]
-"""By index: a permutation's value, and whether its solver converged."""
+
+@dataclass(frozen=True)
+class Draw:
+    """All that is kept of one permutation."""
+
+    value: Any
+    """Its largest statistic or, for a shuffle of the regions, the labels that were found again."""
+    converged: bool
+    specific: list[float] | None = None
+    """The best window's statistic in each step of the test of specificity."""
+    half: list[int] | None = None
+    """The first few also fit a random half of the cohort: the labels that it found again."""
+
+
+Done = dict[int, Draw]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,13 +48,21 @@ class Plan(OfSeries):
 class Part(OfSeries):
     first: Count
     values: list[float | list[int]]
-    """The largest statistic of each permutation, or the regions that each shuffle found again."""
     converged: list[bool]
+    specific: list[list[float] | None] | None = optional()
+    halves: list[list[int] | None] | None = optional()
 
     def __post_init__(self) -> None:
         lists = [isinstance(value, list) for value in self.values]
         if lists != [self.series.method == "region"] * len(self.converged):
             raise ValueError("its values do not suit its series")
+        if any(own is not None and len(own) != len(self.values) for own in (self.specific, self.halves)):
+            raise ValueError("its lists differ in length")
+
+    @property
+    def draws(self) -> list[Draw]:
+        absent: list[Any] = [None] * len(self.values)
+        return list(map(Draw, self.values, self.converged, self.specific or absent, self.halves or absent))
 
 
 Kind = TypeVar("Kind", bound=OfSeries)
@@ -57,16 +78,22 @@ class Parts:
     def __init__(self, run: RunFolder) -> None:
         self.folder = run.parts
 
-    def save(self, series: Series, indices: range, results: list[tuple[Any, bool]]) -> None:
-        values, converged = [value for value, _ in results], [ok for _, ok in results]
-        part = Part(series=series, first=indices[0], values=values, converged=converged)
+    def save(self, series: Series, indices: range, draws: list[Draw]) -> None:
+        part = Part(
+            series=series,
+            first=indices[0],
+            values=[draw.value for draw in draws],
+            converged=[draw.converged for draw in draws],
+            specific=[draw.specific for draw in draws] if any(draw.specific for draw in draws) else None,
+            halves=[draw.half for draw in draws] if any(draw.half is not None for draw in draws) else None,
+        )
         part.write(self.folder / f"{series.method}-{series.key}-{indices[0]:07d}-{indices[-1]:07d}.json")
 
     def finished(self, series: Series) -> Done:
         done: Done = {}
         for part in self._read(Part, f"{series.method}-{series.key}-*").values():
             if part.series.key == series.key:
-                done.update(enumerate(zip(part.values, part.converged, strict=True), part.first))
+                done.update(enumerate(part.draws, part.first))
         return done
 
     def announce(self, plan: Plan) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import read_json, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _START = b'{"format_version"'
 
 

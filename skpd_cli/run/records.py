@@ -1,8 +1,8 @@
 """The JSON files of a run folder, a class for each. `record.py` says how they are read and extended."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from math import isclose
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from msgspec import Meta
 
@@ -14,6 +14,7 @@ from skpd_cli.run.record import Record, optional, plain
 from skpd_cli.system.files import fingerprint
 
 MEND_FIT = "Run `skpd fit --force` with the original options. Its tests are kept if it comes out the same."
+DEFAULT_ALPHA = 0.05
 Interval = Annotated[list[float], Meta(min_length=2, max_length=2)]
 Count = Annotated[int, Meta(ge=0)]
 
@@ -68,6 +69,12 @@ class Region:
     statistic: float
     voxels: int
     peak_voxel: list[int]
+    extent: str | None = optional()
+    """What describes it, with `--extent auto`: "ellipsoids" or "blocks"."""
+    volume_mm3_interval: Interval | None = optional()
+    specific_step: int | None = optional()
+    """When the test of specificity sets it aside, from 1, and its statistic then."""
+    specific_statistic: float | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +97,10 @@ class FitRecord(Record):
     cv_auc: float | None
     cv_r2_total: float | None = optional()
     cv_auc_covariates: float | None = optional()
+    cv_r2_background: float | None = None
+    cv_r2_both: float | None = None
+    cv_auc_background: float | None = None
+    cv_auc_both: float | None = None
     statistic: float
     regions: list[Region]
     rank: Count
@@ -122,6 +133,19 @@ class FitRecord(Record):
         document["settings"]["cv"] = document.pop("cv")
         return document
 
+    @property
+    def has_probability(self) -> bool:
+        return self.settings.extent == "auto"
+
+    @property
+    def elimination(self) -> list[Region]:
+        """The regions in the order that the test of specificity sets them aside."""
+        return sorted((own for own in self.regions if own.specific_step), key=lambda own: own.specific_step or 0)
+
+    @property
+    def tests_specificity(self) -> bool:
+        return self.settings.background and len(self.elimination) == self.n_regions
+
     @staticmethod
     def make_key(cohort: str, settings: Settings, cv: int) -> str:
         """A setting at its default is left out, so that adding one changes no earlier fit's key."""
@@ -143,6 +167,7 @@ class FitRecord(Record):
             and not self.differences(other.settings, other.cv)
             and isclose(self.statistic, other.statistic, rel_tol=1e-5)
             and [region.voxels for region in self.regions] == [region.voxels for region in other.regions]
+            and [region.region for region in self.elimination] == [region.region for region in other.elimination]
         )
 
 
@@ -167,10 +192,12 @@ class Series:
     within: str | None
     groups: str | None
     """A fingerprint of who is in which group."""
+    sampler: str | None = optional()
+    """For two classes with covariates: "exact", or None in a series that was begun with swaps."""
 
     @property
     def key(self) -> str:
-        return fingerprint(self.fit, self.method, self.seed, self.groups)[:12]
+        return fingerprint(self.fit, self.method, self.seed, self.groups, *filter(None, [self.sampler]))[:12]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,6 +207,7 @@ class SeriesResult(Derived):
     method: str
     seed: int
     within: str | None
+    sampler: str | None = optional()
     n_permutations: Count
     n_unconverged: Count
 
@@ -190,6 +218,9 @@ class RegionTest:
     statistic: float
     p_fwe: float
     p_fwe_interval: Interval
+    p_specific: float | None = optional()
+    p_specific_interval: Interval | None = optional()
+    replication: float | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,8 +232,25 @@ class PermutationRecord(SeriesResult):
     statistic: float
     p_global: float
     p_global_interval: Interval
+    verdict: str | None = optional()
+    """One of "none", "unlocated" and "located", at the level `alpha`."""
+    alpha: float | None = optional()
+    n_halves: int | None = optional()
     regions: list[RegionTest]
     null_max: list[float]
+
+    @property
+    def level(self) -> float:
+        return self.alpha or DEFAULT_ALPHA
+
+    def is_specific(self, region: RegionTest) -> bool:
+        return region.p_specific is not None and region.p_specific <= self.level
+
+    def judged(self, alpha: float) -> Self:
+        """With its verdict at that level."""
+        at = replace(self, alpha=alpha)
+        located = any(map(at.is_specific, self.regions))
+        return replace(at, verdict="located" if located else "unlocated" if self.p_global <= alpha else "none")
 
     def suits(self, fit: FitRecord) -> bool:
         return len(self.regions) == fit.n_regions
@@ -262,6 +310,12 @@ class RegionRow:
     p_fwe: float | None = optional()
     redetection_rate: float | None = optional()
     label: str | None = optional()
+    p_specific: float | None = optional()
+    replication: float | None = optional()
+    volume_low: float | None = optional()
+    volume_high: float | None = optional()
+    status: str | None = optional()
+    """Either "specific" or "candidate"."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -274,7 +328,10 @@ class ExportRecord(Derived):
     template: str | None
     atlas: str | None
     alpha: float | None
+    specific: bool = False
     terms: list[int]
+    maps: list[str] = field(default_factory=list)
+    """Which of "probability" and "association" were written."""
     n_regions: Count
     n_dropped: Count
     columns: list[str]

@@ -44,7 +44,7 @@ def has_same_groups(test: SeriesResult, cohort: Cohort) -> bool:
         raise
     except InputError:
         return False
-    return Series(test.fit, test.method, test.seed, test.within, groups).key == test.key
+    return Series(test.fit, test.method, test.seed, test.within, groups, test.sampler).key == test.key
 
 
 def tested_fits(run: RunFolder) -> set[str]:
@@ -74,16 +74,34 @@ class Results:
 
     @property
     def columns(self) -> list[str]:
-        sources = {"p_fwe": self.permutation, "redetection_rate": self.redetection, "label": self.anatomy}
-        return [name for name, optional in _COLUMNS.items() if not optional or sources[name] is not None]
+        test, has_probability = self.permutation, self.fit.has_probability
+        present = {
+            "p_fwe": test is not None,
+            "redetection_rate": self.redetection is not None,
+            "label": self.anatomy is not None,
+            "p_specific": test is not None and test.verdict is not None,
+            "replication": test is not None and test.verdict is not None,
+            "volume_low": has_probability,
+            "volume_high": has_probability,
+            "status": self.fit.settings.background,
+        }
+        return [name for name, optional in _COLUMNS.items() if not optional or present[name]]
 
     @property
     def rows(self) -> list[RegionRow]:
         rows = []
         for k, region in enumerate(self.fit.regions):
             row = RegionRow(**{name: getattr(region, name) for name, optional in _COLUMNS.items() if not optional})
+            if region.volume_mm3_interval is not None:
+                row = replace(row, volume_low=region.volume_mm3_interval[0], volume_high=region.volume_mm3_interval[1])
+            if self.fit.settings.background:
+                row = replace(row, status="candidate")
             if self.permutation is not None:
-                row = replace(row, p_fwe=self.permutation.regions[k].p_fwe)
+                test = self.permutation.regions[k]
+                status = "specific" if self.permutation.is_specific(test) else row.status
+                row = replace(
+                    row, p_fwe=test.p_fwe, p_specific=test.p_specific, replication=test.replication, status=status
+                )
             if self.redetection is not None:
                 row = replace(row, redetection_rate=self.redetection.regions[k].redetection_rate)
             if self.anatomy is not None:

@@ -19,7 +19,9 @@ _MIN_GAIN = 2.0
 """A round must gain this much deviance, and a fiftieth of the gain so far, to earn another."""
 _SPECTRAL_BLOCKS = 16
 _TEXTURED = 0.5
-"""A dictionary whose evenness is under this is mostly texture."""
+"""A dictionary whose evenness is under this is a texture or a peak."""
+_MIXED = 0.2
+"""A texture has at least this share of its energy in its rarer sign; a peak has next to none."""
 
 
 class PathSolver(Solver):
@@ -68,14 +70,17 @@ class PathFit:
         if whole_path:
             b = best.terms.b if best.terms.rank else self.blocks.flat_dictionary
             path = self._follow(b, None, patience=3 * PATIENCE).path
-        return Solution(best.terms, best.lam, path, self.unconverged)
+        gain = self.null_deviance - float(self.outcome.deviance(best.fit.loss))
+        cost = best.criterion + gain - self._cost(best.terms) if best.terms.rank else 0.0
+        return Solution(best.terms, best.lam, path, self.unconverged, dictionary_cost=cost)
 
     def _add_terms(self, best: _State) -> _State:
         """Greedily, each from a spectral start on the residual; all the terms are then fitted together."""
         automatic, most = self.settings.rank == "auto", self.settings.max_rank
         if self.settings.texture_terms and best.terms.rank:
             # One texture fits only the blocks that share it, and would hide the rest of the region.
-            textured = _evenness(best.terms.b[:, 0], self.blocks.grid) < _TEXTURED
+            b, grid = best.terms.b[:, 0], self.blocks.grid
+            textured = _evenness(b, grid) < _TEXTURED and (self.settings.peak_terms or _rarer_sign(b, grid) > _MIXED)
             automatic, most = True, min(AUTO_RANK, self.blocks.d) if textured else 1
         while 0 < best.terms.rank < most:
             if self.settings.dictionary == "ols" and (best.terms.rank + 1) * self.blocks.d >= self.outcome.dof:
@@ -194,6 +199,13 @@ def _evenness(b: np.ndarray, grid: BlockGrid) -> float:
     block = b.reshape(grid.block)
     means = block.mean(axis=tuple(axis for axis, count in enumerate(grid.counts) if count > 1))
     return float(np.sqrt(np.mean(means**2) / np.mean(block**2)))
+
+
+def _rarer_sign(b: np.ndarray, grid: BlockGrid) -> float:
+    """The share of a dictionary's energy that has the rarer sign; each colour channel counts apart."""
+    block, axes = b.reshape(grid.block), tuple(axis for axis, count in enumerate(grid.counts) if count > 1)
+    energies = [np.square(np.maximum(sign * block, 0)).sum(axis=axes) for sign in (1, -1)]
+    return float(np.minimum(*energies).sum() / np.square(block).sum())
 
 
 def _count_groups(positions: np.ndarray) -> int:

@@ -1,0 +1,94 @@
+"""Outcomes with a known truth, made from real images: the sum over a planted shape, plus noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from scipy.ndimage import binary_dilation, gaussian_filter
+
+from benchmarks.common import Images
+from skpd_cli.cohort.images.space import resample_nearest
+from skpd_cli.report.atlas import Atlas, load_atlas
+from skpd_cli.simulate.brains import add_noise
+
+AREAS = (
+    "Putamen",
+    "Hippocampus",
+    "Insula",
+    "Thalamus",
+    "Precentral",
+    "Temporal_Sup",
+    "Caudate",
+    "Postcentral",
+    "SupraMarginal",
+    "Rolandic_Oper",
+    "Angular",
+    "Frontal_Inf_Oper",
+)
+_APART = 36
+"""The least distance between the centres of balls, in mm."""
+
+
+@dataclass(frozen=True)
+class Truth:
+    """`parts` are the true regions, as masks; a diffuse signal has none."""
+
+    parts: list[np.ndarray]
+    signal: np.ndarray
+
+    def mask(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.any([np.zeros(shape, bool), *self.parts], axis=0)
+
+    def hits(self, labels: np.ndarray) -> list[set[int]]:
+        """For each part, the labels that come within a voxel of it. Any other region is false."""
+        return [set(np.unique(labels[binary_dilation(part)]).tolist()) - {0} for part in self.parts]
+
+
+def balls(images: Images, rng: np.random.Generator, radius: float, count: int = 1) -> Truth:
+    """Each adds the same variance."""
+    while True:
+        planted = [images.plant(rng, radius) for _ in range(count)]
+        centres = np.array([np.argwhere(mask).mean(axis=0) for mask, _ in planted]) * images.space.voxel_sizes
+        if (np.linalg.norm(centres[:, None] - centres, axis=2) + _APART * np.eye(count)).min() >= _APART:
+            return Truth([mask for mask, _ in planted], sum(total / total.std() for _, total in planted))
+
+
+@cache
+def _aal() -> Atlas:
+    return load_atlas("aal", None)
+
+
+def atlas_area(images: Images, rng: np.random.Generator) -> Truth:
+    atlas, name = _aal(), f"{rng.choice(AREAS)}_{rng.choice(['L', 'R'])}"
+    (value,) = [value for value, own in atlas.names.items() if own == name]
+    area = resample_nearest((atlas.values == value).astype(np.uint8), atlas.space, images.space)
+    mask = (area > 0) & images.cells.support
+    return Truth([mask], images.total(mask))
+
+
+def whole_brain(images: Images, rng: np.random.Generator) -> Truth:
+    return Truth([], images.cells.values.sum(axis=0, dtype=float))
+
+
+def patchy(images: Images, rng: np.random.Generator) -> Truth:
+    """The weights are white noise, smoothed by a Gaussian of 4 voxels of the default grid."""
+    weights = gaussian_filter(rng.standard_normal(images.space.shape, np.float32), images.block / 2, mode="wrap")
+    return Truth([], (images.values.reshape(len(images.values), -1) @ weights.ravel()).astype(float))
+
+
+KINDS: dict[str, Callable[[Images, np.random.Generator], Truth]] = {
+    "6 mm ball": partial(balls, radius=6),
+    "12 mm ball": partial(balls, radius=12),
+    "20 mm ball": partial(balls, radius=20),
+    "Atlas area": atlas_area,
+    "Three balls": partial(balls, radius=12, count=3),
+    "Global": whole_brain,
+    "Patchy": patchy,
+}
+
+
+def draw(images: Images, kind: str, r2: float, stream: int, run: int) -> tuple[Truth, np.ndarray]:
+    rng = np.random.default_rng([stream, list(KINDS).index(kind), run])
+    truth = KINDS[kind](images, rng)
+    return truth, add_noise(truth.signal, r2, rng)

@@ -1,0 +1,82 @@
+"""Balls of three sizes on lattices over the whole image: everywhere that a region could have been found."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from skpd_cli.model.cells import Cells, pool
+from skpd_cli.model.rearrange import Shape
+
+_SIZES = ((0.42, 0.5), (0.75, 0.5), (1.25, 0.75))
+"""Each radius and the step of its lattice, in block widths: by default about 6, 11 and 19 mm."""
+_MOST_PLACES = 10_000
+"""For each size. Steps grow where a small block would give more."""
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """In cells: one ball's offsets and weights, and a centre in each tile that holds a cell that varies."""
+
+    cells: Cells
+    step: np.ndarray
+    offsets: np.ndarray
+    weights: np.ndarray
+
+    @cached_property
+    def tiles(self) -> np.ndarray:
+        return pool(self.cells.rows >= 0, tuple(self.step))
+
+    def sums(self, tiles: np.ndarray) -> np.ndarray:
+        margin = np.abs(self.offsets).max(axis=0) + self.step
+        rows = np.pad(self.cells.rows, np.column_stack([margin, margin]), constant_values=-1)
+        strides = np.array(rows.strides) // rows.itemsize
+        centres, offsets = (np.argwhere(tiles) * self.step + self.step // 2 + margin) @ strides, self.offsets @ strides
+        parts = []
+        for some in np.array_split(centres, 1 + len(centres) * len(offsets) // _ENTRIES_AT_ONCE):
+            members = rows.ravel()[some[:, None] + offsets]
+            used = members >= 0
+            starts = np.r_[0, np.cumsum(used.sum(axis=1))].astype(np.int32)
+            entries = np.broadcast_to(self.weights, used.shape)[used], members[used], starts
+            parts.append(csr_array(entries, shape=(len(some), len(self.cells.values))) @ self.cells.values)
+        return np.concatenate(parts)
+
+
+class Windows:
+    def __init__(self, cells: Cells, block: Shape) -> None:
+        self.cells = cells
+        self._lattices = [_lattice(cells, np.array(block) // cells.cell, radius, step) for radius, step in _SIZES]
+
+    def everywhere(self) -> np.ndarray:
+        """(windows, n): each subject's sum in each."""
+        return np.concatenate([lattice.sums(lattice.tiles) for lattice in self._lattices])
+
+    def within(self, region: np.ndarray) -> np.ndarray:
+        """The same for the windows that are centred in a region's mask, or nearest to its middle."""
+        touched, parts = pool(region, self.cells.cell), []
+        voxels = np.argwhere(touched)
+        middle = voxels[np.square(voxels - voxels.mean(axis=0)).sum(axis=1).argmin()]
+        for lattice in self._lattices:
+            centred = voxels[(voxels % lattice.step == lattice.step // 2).all(axis=1)]
+            tiles = np.zeros_like(lattice.tiles)
+            tiles[tuple((np.vstack([centred, middle]) // lattice.step).T)] = True
+            parts.append(lattice.sums(tiles))
+        return np.concatenate(parts)
+
+
+def _lattice(cells: Cells, block: np.ndarray, radius: float, spacing: float) -> _Lattice:
+    """An axis that one block spans, such as colour, is summed over whole."""
+    shape = np.array(cells.rows.shape)
+    whole = block >= shape
+    while True:
+        step = np.where(whole, shape, np.maximum(np.rint(spacing * block), 1)).astype(int)
+        if len(cells.values) / step.prod() <= _MOST_PLACES or whole.all():
+            break
+        spacing *= 1.2
+    reach = np.where(whole, shape, np.ceil(radius * block)).astype(int)
+    offsets = np.argwhere(np.ones(2 * reach + 1, bool)) - reach
+    width = np.exp(np.log(block[~whole]).mean()) if not whole.all() else 1
+    weights = np.clip(0.5 + width * (radius - np.linalg.norm((offsets / block)[:, ~whole], axis=1)), 0, 1)
+    return _Lattice(cells, step, offsets[weights > 0], weights[weights > 0].astype(np.float32))

@@ -1,0 +1,1 @@
+"""The diffuse background: a small Gaussian weight everywhere, beside the regions."""

@@ -1,0 +1,145 @@
+"""The linear mixed model in which a region is weighed against the background.
+
+y = fixed effects + background + noise, with covariance σ²(I + τK), as in genetic association (Kang et al. 2008). In
+K's eigenvectors every τ is a diagonal weighting, so a whole row of them is tried at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skpd_cli.model.background.kernels import Spectrum
+from skpd_cli.model.outcome import Sample
+
+_LARGEST_RATIO = 300
+_AROUND = np.array([1, 0, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 0.4, 0.55, 0.7, 0.82, 0.91, 1.1, 1.22, 1.45, 2, 4, 10])
+"""The τ that are tried, as multiples of the outcome's own: densely near it, and down to none at all."""
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Candidate scores without the covariates, as the mixed model reads them."""
+
+    values: np.ndarray
+    """(candidates, n) float32. Covariates may still be in them: they are only multiplied by residuals."""
+    rotated: np.ndarray
+    """(candidates, r): their coordinates along K's eigenvectors."""
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, sample: Sample, spectrum: Spectrum) -> "Scores":
+        return cls(values, values @ spectrum.vectors, sample.variances(values) * sample.n)
+
+    def __getitem__(self, chosen: np.ndarray) -> "Scores":
+        return Scores(self.values[chosen], self.rotated[chosen], self.squares[chosen])
+
+
+@dataclass(frozen=True)
+class Response:
+    """An outcome under each τ."""
+
+    values: np.ndarray
+    """(n,): without covariates and fixed effects by ordinary least squares."""
+    rotated: np.ndarray
+    loadings: np.ndarray
+    """(τ, fixed): its generalised projection on the fixed effects."""
+    losses: np.ndarray
+    deviances: np.ndarray
+    """−2 restricted log likelihood, with σ² profiled out."""
+
+
+class MixedModel:
+    """`fixed` is (effects, n), beside the sample's covariates. τ is looked for around that of `y`."""
+
+    def __init__(self, spectrum: Spectrum, sample: Sample, fixed: np.ndarray, y: np.ndarray) -> None:
+        self.spectrum = spectrum
+        self.sample = sample
+        self.fixed = _orthonormal(sample.whiten(fixed))
+        self.dof = sample.n - sample.basis.shape[1] - len(self.fixed)
+        self._fixed_rotated = self.fixed @ spectrum.vectors
+        least = 0.1 / spectrum.values.max(initial=1)
+        self._try(np.r_[0, np.geomspace(least, _LARGEST_RATIO, 150)])
+        self.ratio = float(self.ratios[self.response(y).deviances.argmin()])
+        """The REML estimate of τ for `y`."""
+        self._try(max(self.ratio, 10 * least) * _AROUND)
+        self.observed = self.response(y)
+
+    def _try(self, ratios: np.ndarray) -> None:
+        self.ratios = ratios
+        inflation = np.outer(ratios, self.spectrum.values)
+        self._shrink = inflation / (1 + inflation)  # V⁻¹ = I − U diag(shrink) Uᵀ
+        pulled = self._fixed_rotated * self._shrink[:, None]
+        values, vectors = np.linalg.eigh(np.eye(len(self.fixed)) - pulled @ self._fixed_rotated.T)
+        values = np.maximum(values, 1e-9)
+        self._unmix = (vectors / np.sqrt(values)[:, None]).transpose(0, 2, 1)
+        self._pulled = pulled
+        self._log_determinants = np.log1p(inflation).sum(axis=1) + np.log(values).sum(axis=1)
+
+    def response(self, y: np.ndarray) -> Response:
+        values = self.sample.whiten(y)
+        values -= (self.fixed @ values) @ self.fixed
+        rotated = (values.astype(np.float32) @ self.spectrum.vectors).astype(float)
+        loadings = -np.einsum("hij,hj->hi", self._unmix, self._pulled @ rotated)
+        losses = values @ values - self._shrink @ rotated**2 - np.square(loadings).sum(axis=1)
+        losses = np.maximum(losses, 1e-7 * (values @ values) + 1e-300)
+        return Response(values, rotated, loadings, losses, self._log_determinants + self.dof * np.log(losses))
+
+    def prepare(self, scores: Scores) -> "Candidates":
+        count, (ratios, effects, rank) = len(scores.values), self._pulled.shape
+        pulled = scores.rotated @ self._pulled.reshape(ratios * effects, rank).T.astype(np.float32)
+        overlap = (scores.values @ self.fixed.T.astype(np.float32))[:, None] - pulled.reshape(count, ratios, effects)
+        loadings = (self._unmix.astype(np.float32) @ overlap.transpose(1, 2, 0).copy()).transpose(2, 0, 1)
+        left = scores.squares[:, None] - np.square(scores.rotated) @ self._shrink.T.astype(np.float32)
+        left -= np.einsum("khi,khi->kh", loadings, loadings)
+        # What the fixed effects explain up to rounding is no candidate.
+        return Candidates(scores, loadings, np.where(left > 1e-5 * scores.squares[:, None], left, np.inf))
+
+    def correlations(self, candidates: "Candidates", response: Response) -> np.ndarray:
+        """(candidates, τ): their partial correlations with the outcome, by generalised least squares."""
+        scores, unit = candidates.scores, np.sqrt(response.losses[0])
+        products = (scores.values @ (response.values / unit).astype(np.float32))[:, None]
+        products = products - scores.rotated @ (self._shrink * response.rotated / unit).T.astype(np.float32)
+        products = unit * products - np.einsum("khi,hi->kh", candidates.loadings, response.loadings)
+        return products / np.sqrt(candidates.squares * response.losses)
+
+    def gains(self, correlations: np.ndarray, response: Response) -> np.ndarray:
+        """The deviance that each candidate removes, with τ estimated both with it and without."""
+        removed = -self.dof * np.log(np.maximum(1 - correlations**2, 1e-7))
+        return (removed - response.deviances + response.deviances.min()).max(axis=1)
+
+    def residual(self, response: Response) -> np.ndarray:
+        """V⁻¹ (y − fitted) at the response's own τ: its product with a score is that score's test."""
+        best = int(response.deviances.argmin())
+        coef = self._unmix[best].T @ response.loadings[best]
+        rotated = self._shrink[best] * (response.rotated - coef @ self._fixed_rotated)
+        return response.values - coef @ self.fixed - self.spectrum.vectors @ rotated.astype(np.float32)
+
+    def power(self, values: np.ndarray, exponent: float) -> np.ndarray:
+        """(I + τK) to that power, times (n,) values, at the estimated τ. The symmetric root keeps subjects apart."""
+        vectors, factors = self.spectrum.vectors, (1 + self.ratio * self.spectrum.values) ** exponent - 1
+        return values + vectors @ (factors * (values.astype(np.float32) @ vectors)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Scores, with all that does not depend on the outcome."""
+
+    scores: Scores
+    loadings: np.ndarray
+    """(candidates, τ, fixed)."""
+    squares: np.ndarray
+    """(candidates, τ): the generalised sum of squares that the fixed effects leave."""
+
+    def __getitem__(self, chosen: np.ndarray) -> "Candidates":
+        return Candidates(self.scores[chosen], self.loadings[chosen], self.squares[chosen])
+
+
+def has_room(sample: Sample, regions: int) -> bool:
+    """Whether the subjects are enough for a mixed model with so many regions."""
+    return sample.n - sample.basis.shape[1] >= 2 * regions + 8
+
+
+def _orthonormal(rows: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(rows, axis=1)
+    _, values, basis = np.linalg.svd(rows[norms > 0] / norms[norms > 0, None], full_matrices=False)
+    return basis[values > 1e-5]

@@ -1,0 +1,117 @@
+"""Predicting from the background, alone and together with the regions.
+
+Each kernel is a ridge regression, its strength chosen by leave-one-out error. The parts are then stacked (Breiman
+1996): weighed by how they predict training subjects whom they were not fitted to.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skpd_cli.model.background.kernels import Kernel, Spectrum
+from skpd_cli.model.folds import assign_folds
+from skpd_cli.model.locations import Design, LocationSolver
+from skpd_cli.model.outcome import FAMILIES, Outcome
+from skpd_cli.model.problem import Problem, mean_score
+from skpd_cli.model.procedure import Result
+from skpd_cli.system.parallel import thread_map
+
+_RATIOS = np.logspace(-5, 3, 33)
+_INNER_FOLDS = 5
+_STEADY = 0.02
+"""A ridge on the standardised parts, which are nearly collinear."""
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The linear predictor is `share` × the regions' score + Σ kernel · dual + the covariates' part `gamma`."""
+
+    share: float
+    duals: list[np.ndarray]
+    gamma: np.ndarray
+    eta: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Part:
+    score: np.ndarray
+    """Of every subject, from the fit to all the training subjects."""
+    unseen: np.ndarray
+    """Of each training subject, from a fit without them."""
+
+
+def blend(problem: Problem, y: np.ndarray, result: Result) -> tuple[Blend, Blend]:
+    """The background alone, and with the regions of `result`."""
+    outcome, kernels = FAMILIES[problem.settings.family](y, problem.sample), problem.background.kernels
+    duals, parts = zip(*thread_map(lambda kernel: _ridge(kernel, outcome), kernels, problem.jobs), strict=True)
+
+    def stacked(parts: Sequence[_Part]) -> Blend:
+        weights = _stack(np.array([part.unseen for part in parts]), outcome)
+        fit = outcome.with_offset(weights @ np.array([part.score for part in parts]))
+        own = [weight * dual for weight, dual in zip(weights, duals, strict=False)]
+        return Blend(float(weights[len(duals) :].sum()), own, fit.gamma, fit.eta)
+
+    alone = stacked(parts)
+    if result.maps is None:
+        return alone, alone
+    return alone, stacked([*parts, _Part(mean_score(problem.scores(result.terms)), _refitted(problem, y, result))])
+
+
+def _ridge(kernel: Kernel, outcome: Outcome) -> tuple[np.ndarray, _Part]:
+    sample, residual = outcome.sample, outcome.sample.whiten(outcome.residual(outcome.null))
+    spectrum = kernel.spectrum(sample)
+    rotated = residual @ spectrum.vectors
+    free = np.maximum(1 - np.square(sample.basis).sum(axis=1), 1e-9)
+    errors = _left_out_errors(spectrum, residual, rotated, free)
+    best = int(np.square(errors).sum(axis=0).argmin())
+    dual = spectrum.vectors @ (rotated / (1 / _RATIOS[best] + spectrum.values))
+    return dual, _Part(kernel.scores(dual), residual / free - errors[:, best])
+
+
+def _left_out_errors(spectrum: Spectrum, residual: np.ndarray, rotated: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """(n, strengths): the error over one minus the leverage. `free` is the latter for the covariates alone."""
+    shrink = 1 / (1 + 1 / np.outer(spectrum.values, _RATIOS))
+    errors = np.empty((len(residual), len(_RATIOS)))
+    for start in range(0, len(residual), 1024):
+        rows = slice(start, start + 1024)
+        vectors = spectrum.vectors[rows].astype(float)
+        left = np.maximum(free[rows, None] - vectors**2 @ shrink, 1e-6)
+        errors[rows] = (residual[rows, None] - vectors @ (rotated[:, None] * shrink)) / left
+    return errors
+
+
+def _refitted(problem: Problem, y: np.ndarray, result: Result) -> np.ndarray:
+    """The regions' score in inner folds: each grid keeps its dictionary and λ, and selects its blocks anew."""
+    settings, members = problem.settings, np.flatnonzero(problem.sample.weights)
+    rng = np.random.default_rng([settings.seed, 3])
+    folds = assign_folds(y[members], _INNER_FOLDS, settings.family == "binomial", rng)
+    held = [members[folds == fold] for fold in np.unique(folds)]
+    outcomes = [problem.on(np.isin(np.arange(len(y)), np.setdiff1d(members, own))).outcome(y)[0] for own in held]
+
+    def on_grid(k: int) -> np.ndarray:
+        scores, solution = np.zeros(len(y)), result.solutions[k]
+        if solution.terms.rank:
+            design = problem.grids[k].design(solution.terms.b)
+            for own, outcome in zip(held, outcomes, strict=True):
+                scores[own] = _selected(design, outcome, solution.lam)[own]
+        return scores
+
+    return np.mean(list(thread_map(on_grid, range(len(problem.grids)), problem.jobs)), axis=0)
+
+
+def _selected(design: Design, outcome: Outcome, lam: float) -> np.ndarray:
+    solver = LocationSolver(design, outcome)
+    return outcome.refit(design.columns(solver.solve(lam * solver.largest))).eta - outcome.null.eta
+
+
+def _stack(unseen: np.ndarray, outcome: Outcome) -> np.ndarray:
+    """The best weights that are not negative."""
+    from scipy.optimize import nnls
+
+    def solver(gram: np.ndarray, target: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, bool]:
+        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        root = np.linalg.cholesky(gram / np.outer(scale, scale) + _STEADY * np.eye(len(gram)))
+        return nnls(root.T, np.linalg.solve(root, target / scale))[0] / scale, True
+
+    return outcome.minimise(unseen, solver, np.zeros(len(unseen)), outcome.null.eta).coef

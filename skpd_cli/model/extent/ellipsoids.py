@@ -1,0 +1,134 @@
+"""Ellipsoids around one region: their prior, and each subject's sum over them.
+
+An ellipsoid is a vector of independent standard normal numbers under the prior: its centre, its log radius, how
+far from round it may be, and its shape. Everything here takes many at once, one a row.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from skpd_cli.model.cells import Cells
+from skpd_cli.model.rearrange import Shape
+
+RADIUS, RADIUS_SD = 0.72, 0.55
+"""The median radius in block widths, which is 11 mm by default, and the SD of its logarithm."""
+CENTRE_SD = 0.5
+"""In block widths, around the place where the blocks put the region."""
+STRETCH, STRETCH_SD = 0.15, 0.9
+"""The median SD of the log axis lengths, and the SD of its logarithm: many regions are round, and some very long."""
+_LONGEST = 1.5
+"""No axis is more than e to this power times the radius, or less than the inverse."""
+_DENSE = 0.08
+"""For cells that lie in over this share of the ellipsoids, a dense product is quicker than a sparse one."""
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """`spacing` is a voxel's size along each axis. An axis that one block spans, such as colour, has no extent."""
+
+    shape: Shape
+    block: Shape
+    spacing: np.ndarray
+
+    @cached_property
+    def axes(self) -> list[int]:
+        return [axis for axis, (d, size) in enumerate(zip(self.block, self.shape, strict=True)) if d < size]
+
+    def width(self, voxels: Shape) -> float:
+        """The side of a cube as large as a box of so many voxels."""
+        return float(np.exp(np.log(np.multiply(self.spacing, voxels)[self.axes]).mean()))
+
+
+class Ellipsoids:
+    """`anchor` is the prior's centre, in voxels."""
+
+    def __init__(self, cells: Cells, geometry: Geometry, anchor: np.ndarray) -> None:
+        self.cells = cells
+        self.geometry = geometry
+        self.anchor = anchor
+        self.order = order = len(geometry.axes)
+        self._pairs = np.array(list(combinations_with_replacement(range(order), 2))).T
+        self.size = order + 2 + self._pairs.shape[1]
+        self._unit = geometry.width(geometry.block)
+
+    def sums(self, parameters: np.ndarray) -> np.ndarray:
+        """(ellipsoids, n). A cell on the edge counts by about the share of it that lies inside."""
+        sums, order = np.empty((len(parameters), self.cells.values.shape[1]), np.float32), self._by_size(parameters)
+        for some in np.split(order, [len(order) * 7 // 8]):  # the largest would widen the box of all
+            sums[some] = self._sums(parameters[some])
+        return sums
+
+    def voxels(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The share of the ellipsoids that hold each voxel, flat; and how many voxels that vary each one holds."""
+        support, voxel = self.cells.support, (1,) * self.cells.support.ndim
+        index = np.where(support, np.arange(support.size, dtype=np.int32).reshape(support.shape), -1)
+        shares, sizes = np.zeros(support.size), []
+        for some in np.array_split(self._by_size(parameters), max(1, len(parameters) // 16)):
+            voxels, members = self._weights(parameters[some], index, voxel, self.geometry.width(voxel) / 2)
+            shares[voxels] += members @ np.ones(len(some), np.float32) / len(parameters)
+            sizes.append(np.ones(len(voxels), np.float32) @ members)
+        return shares, np.concatenate(sizes)
+
+    def _by_size(self, parameters: np.ndarray) -> np.ndarray:
+        return np.argsort(self._unpack(parameters)[2].max(axis=1), kind="stable")
+
+    def _sums(self, parameters: np.ndarray) -> np.ndarray:
+        cell = self.cells.cell
+        rows, weights = self._weights(parameters, self.cells.rows, cell, self.geometry.width(cell))
+        shared = np.count_nonzero(weights, axis=1) > _DENSE * len(parameters)
+        common, rare, values = weights[shared], weights[~shared], self.cells.values
+        place, owner = np.divmod(np.flatnonzero(rare != 0), len(parameters))
+        tails = csr_array((rare[place, owner], (owner, rows[~shared][place])), shape=(len(parameters), len(values)))
+        return common.T @ values[rows[shared]] + tails @ values
+
+    def _weights(
+        self, parameters: np.ndarray, index: np.ndarray, cell: Shape, edge: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `index` of each cell that they reach, and (cells, ellipsoids) weights that fall to 0 across `edge`."""
+        centres, radii, lengths, directions = self._unpack(parameters)
+        outer = 1 + edge / (2 * radii)
+        reach = outer[:, None] * np.sqrt(np.einsum("kij,kj->ki", directions**2, lengths**2))
+        names, points = self._points(index, cell, (centres - reach).min(axis=0), (centres + reach).max(axis=0))
+        # (x − c)ᵀ M (x − c) is linear in the monomials of x, so one product serves all points and ellipsoids.
+        metric = (directions / lengths[:, None] ** 2) @ directions.transpose(0, 2, 1)
+        pulled = np.einsum("kij,kj->ki", metric, centres)
+        first, second = self._pairs
+        factors = [metric[:, first, second] * (2 - (first == second)), -2 * pulled, (pulled * centres).sum(axis=1)]
+        monomials = np.vstack([points[first] * points[second], points, np.ones(len(names), np.float32)])
+        squares = monomials.T @ (np.column_stack(factors).T / outer**2).astype(np.float32)
+        used = (squares < 1).any(axis=1)
+        weights = squares[used]
+        np.sqrt(np.abs(weights, out=weights), out=weights)
+        weights -= 1
+        weights *= (-outer * radii / edge).astype(np.float32)
+        return names[used], np.clip(weights, 0, 1, out=weights)
+
+    def _points(
+        self, index: np.ndarray, cell: Shape, low: np.ndarray, high: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The live cells whose centres lie in a box: their indices, and (axes, cells) offsets from the anchor."""
+        axes, spacing = self.geometry.axes, self.geometry.spacing
+        window, offsets = [slice(None)] * index.ndim, []
+        for axis, least, most in zip(axes, low, high, strict=True):
+            along = ((np.arange(index.shape[axis]) + 0.5) * cell[axis] - 0.5 - self.anchor[axis]) * spacing[axis]
+            window[axis] = slice(*np.searchsorted(along, [least, most]))
+            offsets.append(along[window[axis]].astype(np.float32))
+        part = index[tuple(window)]
+        live = np.nonzero(part >= 0)
+        return part[live], np.array([along[live[axis]] for along, axis in zip(offsets, axes, strict=True)])
+
+    def _unpack(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Centres, mean radii, the lengths of the half-axes, and their directions as columns."""
+        order, (first, second) = self.order, self._pairs
+        radii = self._unit * RADIUS * np.exp(RADIUS_SD * parameters[:, order])
+        stretch = STRETCH * np.exp(STRETCH_SD * parameters[:, order + 1])
+        # The shape is the exponential of a symmetric matrix without trace, whose prior favours no direction.
+        logarithm = np.zeros((len(parameters), order, order))
+        logarithm[:, second, first] = parameters[:, order + 2 :] / np.sqrt(2 - (first == second))
+        values, directions = np.linalg.eigh(logarithm)
+        values = np.clip(stretch[:, None] * (values - values.mean(axis=1, keepdims=True)), -_LONGEST, _LONGEST)
+        return self._unit * CENTRE_SD * parameters[:, :order], radii, radii[:, None] * np.exp(values), directions

@@ -1,0 +1,51 @@
+"""The images that an export shows, and how specific regions are told from candidates in every picture."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from skpd_cli.run.records import RegionRow
+
+
+@dataclass(frozen=True)
+class Kind:
+    """They differ in line as well as in colour, for grey print and colour-blind readers."""
+
+    code: int
+    name: str
+    colour: str
+    colours: tuple[str, str]
+    """From a low probability to a high one."""
+    line: Literal["solid", "dashed"]
+
+
+SPECIFIC = Kind(2, "specific", "#c62800", ("#ffe680", "#e02800"), "solid")
+CANDIDATE = Kind(1, "candidate", "#1565c0", ("#c8f0ff", "#1060e0"), "dashed")
+KINDS = (CANDIDATE, SPECIFIC)
+LEGEND = "Solid red: specific. Dashed blue: candidate."
+
+
+def kind_of(row: RegionRow) -> Kind:
+    return SPECIFIC if row.status == SPECIFIC.name else CANDIDATE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maps:
+    """On the analysis grid, for the regions that are exported."""
+
+    labels: np.ndarray
+    coef: np.ndarray
+    probability: np.ndarray | None
+    owners: np.ndarray
+    """The label to which each voxel's probability belongs."""
+    association: np.ndarray | None
+
+    def kinds(self, regions: Sequence[RegionRow], beyond_masks: bool = False) -> np.ndarray:
+        """Each voxel's `Kind.code`, or 0."""
+        labels = self.owners if beyond_masks else self.labels
+        codes = np.zeros(max([labels.max(), *(row.region for row in regions)]) + 1, np.uint8)
+        for row in regions:
+            codes[row.region] = kind_of(row).code
+        return codes[labels]

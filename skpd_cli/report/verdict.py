@@ -1,0 +1,56 @@
+"""What a run shows, in a sentence or two for a reader who is no statistician."""
+
+from collections.abc import Sequence
+
+from skpd_cli.run.records import FitRecord, PermutationRecord
+from skpd_cli.run.results import Results
+
+
+def verdict(results: Results) -> str:
+    fit, test = results.fit, results.permutation
+    if test is None:
+        found = "These regions are only candidates" if fit.regions else "No candidate region was found"
+        return f"{found}: whether the images say anything about {fit.outcome} has not been tested yet."
+    if 1 / (test.n_permutations + 1) > test.level:
+        return f"{test.n_permutations} permutations are too few to show anything at the level {test.level:g}."
+    beyond = " beyond the covariates" * bool(fit.covariates)
+    if test.p_global > test.level:
+        chance = " The candidate regions may be chance." * bool(fit.regions)
+        return f"This cohort gives no evidence that the images predict {fit.outcome}{beyond}.{chance}"
+    signal = f"The images predict {fit.outcome}{beyond}"
+    if test.verdict is None:
+        return f"{signal}. {_untested(fit)}"
+    if test.verdict == "unlocated":
+        candidates = " The candidates may only stand in for differences that are spread widely." * bool(fit.regions)
+        return f"{signal}, but this cohort does not single out any region.{candidates}"
+    return f"{signal}, and {_located(test)}"
+
+
+def _located(test: PermutationRecord) -> str:
+    specific = [row.region for row in test.regions if test.is_specific(row)]
+    others = [row.region for row in test.regions if row.region not in specific]
+    adds = "it adds" if len(specific) == 1 else "each adds"
+    text = f"this cohort singles out {_listed(specific)}: {adds} to what the rest of the image says."
+    if others:
+        text += f" {_listed(others).capitalize()} {'remains a candidate' if len(others) == 1 else 'remain candidates'}."
+    return text
+
+
+def _untested(fit: FitRecord) -> str:
+    settings = fit.settings
+    if settings.background:
+        cause = "there are too few subjects for that test"
+    elif settings.preset == "paper" or settings.activation != "identity":
+        cause = (
+            f"{'the paper preset' if settings.preset == 'paper' else 'the nonlinear model'} has no valid test of that"
+        )
+    else:
+        cause = "this fit was made by a release that had no such test"
+    return f"Whether any region is singled out is unknown, since {cause}." + " They remain candidates." * bool(
+        fit.regions
+    )
+
+
+def _listed(labels: Sequence[int]) -> str:
+    *first, last = map(str, labels)
+    return f"regions {', '.join(first)} and {last}" if first else f"region {last}"

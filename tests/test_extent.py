@@ -1,0 +1,80 @@
+"""A region's size comes from the data."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from skpd_cli import SKPDRegressor
+from skpd_cli.model.extent.ellipsoids import Ellipsoids, Geometry
+from skpd_cli.model.extent.sampler import Population
+from skpd_cli.simulate.brains import add_noise
+from skpd_cli.simulate.studies import butterfly, disc
+from tests.helpers import planted, procedure_for, smooth_images
+
+
+def dice(found, truth):
+    return 2 * (found & truth).sum() / (found.sum() + truth.sum())
+
+
+@pytest.mark.parametrize("radius", [2.6, 9])
+def test_balls_far_from_the_blocks_size_get_their_own(radius):
+    images, truth = smooth_images(300, (32, 32, 32), 1), disc((32, 32, 32), (13.3, 17.1, 15.6), radius)
+    y = add_noise(images[:, truth].sum(axis=1), 0.6, np.random.default_rng(0))
+    auto, blocks = (SKPDRegressor(extent=extent).fit(images, y) for extent in (None, "blocks"))
+    assert dice(auto.region_mask_, truth) > max(0.75, dice(blocks.region_mask_, truth) + 0.1)
+    assert auto.probability_.dtype == np.float32 and 0 <= auto.probability_.min() <= auto.probability_.max() <= 1
+    assert truth[auto.probability_ > 0.8].mean() > 0.85 and blocks.probability_ is None
+    np.testing.assert_array_equal(auto.coef_, blocks.coef_)
+
+
+def test_blocks_keep_a_shape_that_no_ellipse_has():
+    truth = butterfly()[36:92, 40:96]
+    images, y = planted(1.0 * truth, 600)
+    auto, blocks = (SKPDRegressor(extent=extent, shifts=2, block=4).fit(images, y) for extent in (None, "blocks"))
+    assert np.array_equal(auto.region_mask_, blocks.region_mask_) and dice(auto.region_mask_, truth) > 0.8
+
+
+def test_the_extent_is_seeded():
+    images, y = planted(1.0 * disc((24, 24), (9, 13), 4), 150, sigma=7)
+    first, again, other = (SKPDRegressor(shifts=2, random_state=seed).fit(images, y).probability_ for seed in (0, 0, 1))
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+    assert np.corrcoef(first.ravel(), other.ravel())[0, 1] > 0.97
+
+
+@given(seed=st.integers(0, 999), order=st.integers(1, 3))
+def test_an_ellipsoids_sum_is_that_over_its_voxels(seed, order):
+    rng, shape = np.random.default_rng(seed), (14, 11, 12)[:order]
+    images, spacing = rng.standard_normal((5, *shape), np.float32), rng.uniform(1, 2, order)
+    cells, geometry = procedure_for(images).cells, Geometry(shape, (4,) * order, spacing)
+    family = Ellipsoids(cells, geometry, anchor := rng.uniform(2, 9, order))
+    parameters = rng.standard_normal((20, family.size))
+    points = (np.moveaxis(np.indices(shape), 0, -1) - anchor) * spacing
+    for sums, centre, radius, lengths, axes in zip(family.sums(parameters), *family._unpack(parameters), strict=True):
+        distance = np.linalg.norm((points - centre) @ axes / lengths, axis=-1)
+        weights = np.clip(0.5 + (1 - distance) * radius / geometry.width((1,) * order), 0, 1)
+        np.testing.assert_allclose(sums, np.tensordot(images - images.mean(axis=0), weights, order), atol=0.05)
+
+
+def test_the_sampler_finds_a_known_posterior_and_its_evidence():
+    class Itself:
+        size = 4
+        sums = staticmethod(np.copy)
+
+    def around(centre):
+        return lambda points: -np.square(points - centre).sum(axis=1) / (2 * 0.1**2)
+
+    errors = []
+    for seed in range(8):
+        population = Population(Itself(), np.random.default_rng(seed))
+        population.follow(around(0.5))
+        population.follow(around(1.0))
+        errors.append(population.log_evidence - 4 * (np.log(0.01 / 1.01) / 2 - 1 / (2 * 1.01)))
+    assert abs(np.mean(errors)) < 1
+    np.testing.assert_allclose(population.parameters.mean(axis=0), 1 / 1.01, atol=0.05)
+    np.testing.assert_allclose(population.parameters.std(axis=0), 0.1, atol=0.03)
+
+
+def test_a_peaked_dictionary_is_no_texture():
+    truth = disc((32, 32), (10, 21), 1.5)
+    assert SKPDRegressor(shifts=2, extent="blocks").fit(*planted(1.0 * truth, 800, sigma=0.3)).rank_ == 1
