@@ -19,6 +19,7 @@ from benchmarks.common import Images, dice, ixi, soop
 from benchmarks.results import publish, resumable
 from benchmarks.truths import KINDS, draw
 from skpd_cli.inference.crossval import cross_validate, scores
+from skpd_cli.inference.exchange import Exchange
 from skpd_cli.inference.permutation import BATCH, exceedances
 from skpd_cli.inference.specificity import NullScan, all_windows, eliminate
 from skpd_cli.model.extent.maps import Extents, find_extents
@@ -63,7 +64,7 @@ class Tester:
         for k, step in enumerate(steps):
             scan, count = NullScan(self.procedure, self.windows, y, extents.scores[order[k + 1 :]]), 0
             for start in range(0, DRAWS, BATCH):
-                null = scan.maxima(np.zeros(len(y)), seed, range(start, min(start + BATCH, DRAWS)))
+                null = scan.maxima(Exchange(np.zeros(len(y))), seed, range(start, min(start + BATCH, DRAWS)))
                 if (count := count + exceedances(step.statistic, null)) > ALLOWED:
                     break
             else:

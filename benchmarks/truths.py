@@ -61,8 +61,7 @@ def _aal() -> Atlas:
 
 def atlas_area(images: Images, rng: np.random.Generator) -> Truth:
     atlas, name = _aal(), f"{rng.choice(AREAS)}_{rng.choice(['L', 'R'])}"
-    (value,) = [value for value, own in atlas.names.items() if own == name]
-    area = resample_nearest((atlas.values == value).astype(np.uint8), atlas.space, images.space)
+    area = resample_nearest((atlas.areas == atlas.names.index(name)).astype(np.uint8), atlas.space, images.space)
     mask = (area > 0) & images.cells.support
     return Truth([mask], images.total(mask))
 

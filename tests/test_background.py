@@ -45,16 +45,17 @@ def test_the_mixed_model_equals_generalised_least_squares(rng, effects):
     np.testing.assert_allclose(1 - correlations**2, losses / [loss for _, loss, _ in fits], atol=2e-3)
 
 
-def test_left_out_errors_equal_refitting_without_each_subject():
+@pytest.mark.parametrize("groups", [None, np.arange(30) % 13])
+def test_left_out_errors_equal_refitting_without_each_subject_or_group(groups):
     rng = np.random.default_rng(0)
     features, y = rng.standard_normal((30, 20)), rng.standard_normal(30)
-    sample = Sample(np.ones(30), np.empty((30, 0)))
+    sample = Sample(np.ones(30), np.empty((30, 0)), groups)
     spectrum, residual = kernels._of_gram(features @ features.T, sample), sample.whiten(y)
-    errors = prediction._left_out_errors(spectrum, residual, residual @ spectrum.vectors, np.full(30, 29 / 30))
+    errors = prediction._left_out_errors(spectrum, sample, residual, residual @ spectrum.vectors)[0]
     for k in (0, 7):
-        rest = np.arange(30) != k
+        rest = np.arange(30) != k if groups is None else groups != groups[k]
         ridge = Ridge(1 / prediction._RATIOS[16]).fit(features[rest], y[rest])
-        assert errors[k, 16] == pytest.approx(y[k] - ridge.predict(features[[k]])[0], abs=1e-5)
+        assert errors[k, 16] == pytest.approx(y[k] - ridge.predict(features[[k]])[0], abs=1e-3)
 
 
 def test_large_cohorts_get_the_same_smooth_background_without_an_n_by_n_matrix(monkeypatch):

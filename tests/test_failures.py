@@ -45,7 +45,7 @@ def quick(monkeypatch):
     write_tiny()
     skip_drawing(monkeypatch)
     page = '<!DOCTYPE html>\n<html lang="en">{}</html>'
-    monkeypatch.setattr(report, "render", lambda **content: page.format(content["export"]))
+    monkeypatch.setattr(report, "render", lambda template, **content: page.format(content["export"]))
     monkeypatch.setattr(fit_files, "version", cache(fit_files.version))
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     monkeypatch.setattr(claim, "POLL_SECONDS", 0)

@@ -7,8 +7,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from skpd_cli.inference.exchange import Exchange
 from skpd_cli.inference.replication import half
+from skpd_cli.inference.shuffles import NullOutcomes
 from skpd_cli.inference.specificity import NullScan, Step, all_windows, eliminate, p_values
+from skpd_cli.model.outcome import Sample
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import disc
 from tests.helpers import (
@@ -139,7 +142,7 @@ def test_a_fixed_region_is_seldom_specific_under_a_patchy_signal(family):
         )
         y = y if family == "gaussian" else 1.0 * (y > 0)
         steps = eliminate(procedure, y, everywhere, np.zeros((1, 150)))
-        null = NullScan(procedure, windows, y, np.empty((0, 150))).maxima(np.zeros(150), seed, range(9))
+        null = NullScan(procedure, windows, y, np.empty((0, 150))).maxima(Exchange(np.zeros(150)), seed, range(9))
         values.append(p_values(steps, [[value] for value in null])[0])
     assert 0.4 < np.mean(values) < 0.7 and np.mean(np.array(values) <= 0.1) <= 0.2
 
@@ -155,5 +158,6 @@ def test_the_weakest_region_is_set_aside_first():
 
 def test_halves_are_complementary_and_split_each_stratum():
     strata = np.arange(41) % 3
-    assert (half(strata, 0, 2) ^ half(strata, 0, 3)).all() and (half(strata, 0, 0) != half(strata, 0, 2)).any()
-    assert np.abs(2 * np.bincount(strata, half(strata, 0, 5)) - np.bincount(strata)).max() <= 1
+    nulls = NullOutcomes(np.arange(41.0), Sample(np.ones(41), np.empty((41, 0))), "gaussian", strata, 0)
+    assert (half(nulls, 2) ^ half(nulls, 3)).all() and (half(nulls, 0) != half(nulls, 2)).any()
+    assert np.abs(2 * np.bincount(strata, half(nulls, 5)) - np.bincount(strata)).max() <= 1

@@ -27,4 +27,4 @@ last=$(submit --job-name=skpd-export --dependency="afterok:$fit,afterany:$parts"
 skpd permute --out "$OUT" --n "$N" --method outcome --seed 0 --within "$WITHIN" --merge && exec skpd export --out "$OUT"
 JOB
 )
-echo "Submitted jobs $fit, $parts and $last. The report will be $OUT/export/report.html."
+echo "Submitted jobs $fit, $parts and $last. The report will be $OUT/export/report.html; for several scores, $OUT/index.html."

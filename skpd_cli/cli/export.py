@@ -1,8 +1,11 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from skpd_cli.cli.options import Common, Out, common_options, flag, option, with_options
-from skpd_cli.cli.output import aligned, show, wrapped
+from skpd_cli.cli.output import region_table, show_each, wrapped
+
+if TYPE_CHECKING:
+    from skpd_cli.pipeline.export import Exported
 
 
 @with_options(common=common_options)
@@ -45,10 +48,15 @@ def command(
         specific=specific,
         jobs=common.jobs,
     )
-    exported = run_export(RunFolder(out), view)
+    run = RunFolder(out)
+    show_each(common.json, run_export(run, view), lambda own: own.to_json(), _lines, f"Index: {run.index}")
+
+
+def _lines(exported: "Exported") -> list[str]:
     record = exported.record
-    table = aligned(record.columns, record.regions)
+    table = region_table(record.columns, record.regions)
     if record.n_dropped:
-        table = table if record.regions else f"No {'specific' if specific else 'significant'} region."
-        table += f"\n{record.n_dropped} with {'p_specific' if specific else 'p_fwe'} above {record.alpha:g} left out."
-    show(common.json, exported.to_json(), table, wrapped(exported.verdict), f"Report: {exported.report}")
+        kind, column = ("specific", "p_specific") if record.specific else ("significant", "p_fwe")
+        table = table if record.regions else f"No {kind} region."
+        table += f"\n{record.n_dropped} with {column} above {record.alpha:g} left out."
+    return [table, wrapped(exported.verdict), f"Report: {exported.report}"]

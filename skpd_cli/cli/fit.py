@@ -12,10 +12,11 @@ from skpd_cli.cli.options import (
     require_table,
     with_options,
 )
-from skpd_cli.cli.output import aligned, show, wrapped
+from skpd_cli.cli.output import region_table, show_each, wrapped
 
 if TYPE_CHECKING:
     from skpd_cli.run.records import FitRecord
+    from skpd_cli.run.results import Results
 
 
 @with_options(common=common_options, given=input_options)
@@ -51,6 +52,10 @@ def command(
     family: Annotated[str, option("gaussian|binomial", "binomial is for two classes.")] = "gaussian",
     extent: Annotated[str | None, option("auto|blocks", "How a region's edge is found.  [default: auto]")] = None,
     cv: Annotated[int, option("K", "Folds for the held-out score; 0 is off.  [default: 5]")] = 5,
+    cv_repeats: Annotated[int, option("N", "Repeat the folds, and average.  [default: 1]")] = 1,
+    cv_by: Annotated[
+        str | None, option("COLUMN", "Hold out one value of this column, such as a site, at a time.")
+    ] = None,
     seed: Annotated[int, option("N", "Seed for the folds and the extents.  [default: 0]")] = 0,
     out: Out = Path("skpd_out"),
     common: Common,
@@ -63,10 +68,10 @@ def command(
       skpd fit --rank auto --force      # again, from the stored cohort
     """
     from skpd_cli.model.settings import Options
-    from skpd_cli.pipeline.fit import run_fit
+    from skpd_cli.pipeline.fit import Asked, run_fit
     from skpd_cli.pipeline.preprocess import Inputs
-    from skpd_cli.report.verdict import verdict
     from skpd_cli.run.folder import RunFolder
+    from skpd_cli.run.records import Folds
 
     options = Options(
         preset=preset,
@@ -88,10 +93,30 @@ def command(
     if given.keys() - {"adjust"}:
         require_table(given)
         inputs = Inputs(**given)
-    results = run_fit(options, RunFolder(out), inputs, cv, common.jobs, common.force, ["skpd", *sys.argv[1:]])
-    table, advice = aligned(results.columns, results.rows), " Run `skpd permute`." * (results.permutation is None)
-    footer = [_background(results.fit), wrapped(verdict(results) + advice)]
-    show(common.json, results.fit.to_json(), _headline(results.fit), table, *footer)
+    asked = Asked(options, inputs, Folds(cv, cv_repeats, cv_by), common.jobs, common.force, ["skpd", *sys.argv[1:]])
+    show_each(common.json, run_fit(RunFolder(out), asked), lambda results: results.fit.to_json(), _lines)
+
+
+def _lines(results: "Results") -> list[str]:
+    from skpd_cli.report.verdict import verdict
+
+    fit, advice = results.fit, " Run `skpd permute`." * (results.permutation is None)
+    table = region_table(results.columns, results.rows)
+    return [_headline(fit), table, *_effects(fit), _background(fit), wrapped(verdict(results) + advice)]
+
+
+def _effects(result: "FitRecord") -> list[str]:
+    what = "odds ratio {:.3g}" if result.classes else "{:+.3g}"
+    return [
+        f"Region {own.region}: {what.format(own.effect)} for one SD ({_between(own.effect_interval, '.3g')}), adding "
+        f"{own.variance_added:.1%} of the variance ({_between(own.variance_added_interval, '.1%')})."
+        for own in result.regions
+        if own.effect_interval and own.variance_added_interval
+    ]
+
+
+def _between(bounds: list[float], form: str) -> str:
+    return " to ".join(format(bound, form) for bound in bounds)
 
 
 def _headline(result: "FitRecord") -> str:
@@ -103,6 +128,8 @@ def _headline(result: "FitRecord") -> str:
     if result.cv_auc is not None:
         text += f", held-out AUC {result.cv_auc:.3f}"
         text += f" (covariates alone {result.cv_auc_covariates:.3f})" * bool(result.covariates)
+    if bounds := result.cv_r2_interval or result.cv_auc_interval:
+        text += f", 95% interval {_between(bounds, '.3f')}"
     return text
 
 

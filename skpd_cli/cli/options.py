@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
-from typer.core import TyperCommand
 
 from skpd_cli import __version__
+from skpd_cli.cli.help import GroupedHelp
 from skpd_cli.cli.output import start_logging
 from skpd_cli.system.cpus import available_cpus
 from skpd_cli.system.errors import InputError
@@ -19,7 +19,7 @@ Number = TypeVar("Number", int, float)
 _JOIN = "\0"  # cannot occur in an argument
 
 
-class ManyImages(TyperCommand):
+class ManyImages(GroupedHelp):
     """Lets `--images` take all the values that a shell glob expands to."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -112,7 +112,7 @@ def input_options(
     images: Images = None,
     images_from: ImagesFrom = None,
     outcome: Annotated[Path | None, option("FILE", "The table: CSV, TSV, Excel, Stata, SPSS or SAS.")] = None,
-    column: Annotated[str | None, option("NAME", "The outcome's column.")] = None,
+    column: Annotated[str | None, option("NAME[,NAME]", "The outcome's column; several get a run folder each.")] = None,
     id_column: IdColumn = None,
     image_column: ImageColumn = None,
     covariates: Annotated[list[str] | None, option("A,B", "Columns to adjust for.")] = None,
@@ -137,9 +137,16 @@ def input_options(
             "Take covariates out of images and outcome, or the outcome only.  [default: by preset]",
         ),
     ] = None,
+    groups: Annotated[str | None, option("COLUMN", "The family or subject of relatives or repeated scans.")] = None,
+    where: Annotated[list[str] | None, option("COLUMN=VALUE", "Use only those rows. Repeatable.")] = None,
+    adjust_total: Annotated[
+        bool, flag("--adjust-total", "Adjust for each image's total, such as lesion volume.")
+    ] = False,
+    min_overlap: Annotated[str | None, option("N|P%", "Use only voxels that are non-zero in so many subjects.")] = None,
+    cohort: Annotated[Path | None, option("DIR", "Read the images from another run folder's store.")] = None,
 ) -> dict[str, Any]:
     """The fields of `Inputs` that were given."""
-    given = {name: value for name, value in locals().items() if value not in (None, [])}
+    given = {name: value for name, value in locals().items() if value not in (None, [], False)}
     if images:
         given["images"] = image_list(images)
     for name in {"covariates", "categorical"} & given.keys():

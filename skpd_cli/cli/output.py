@@ -5,14 +5,17 @@ import logging
 import shutil
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
+    from skpd_cli.pipeline.scores import ScoreRow, Several
     from skpd_cli.run.records import RegionRow
 
-_FORMATS = {"sign": "+d", "stability": ".2f", "replication": ".2f"}
+Done = TypeVar("Done")
+_FORMATS = {"sign": "+d", "n_subjects": "d", "stability": ".2f", "replication": ".2f"}
 _FORMATS |= dict.fromkeys("xyz", ".1f") | dict.fromkeys(["volume_mm3", "volume_low", "volume_high"], ".0f")
 
 
@@ -43,7 +46,30 @@ def wrapped(text: str) -> str:
     return textwrap.fill(text, min(shutil.get_terminal_size().columns, 110)) if sys.stdout.isatty() else text
 
 
-def aligned(columns: Sequence[str], rows: Sequence["RegionRow"]) -> str:
+def region_table(columns: Sequence[str], rows: Sequence["RegionRow"]) -> str:
+    """Effect sizes would make it too wide."""
+    return aligned([name for name in columns if not name.startswith(("effect", "variance_added"))], rows)
+
+
+def show_each(
+    as_json: bool,
+    done: "Several[Done]",
+    content: Callable[[Done], Any],
+    lines: Callable[[Done], Sequence[str]],
+    *footer: str,
+) -> None:
+    """One run folder's lines, or those of several scores and then their summary."""
+    parts = ["\n".join(filter(None, lines(own))) for own in done.each]
+    if any(row.n_subjects for row in done.rows):
+        columns = [
+            own.name for own in fields(done.rows[0]) if any(getattr(row, own.name) is not None for row in done.rows)
+        ]
+        parts = [f"== {row.outcome}\n{part}" for row, part in zip(done.rows, parts, strict=True)]
+        parts.append("\n".join([aligned(columns, done.rows), *footer]))
+    show(as_json, done.to_json(content), "\n\n".join(parts))
+
+
+def aligned(columns: Sequence[str], rows: Sequence["RegionRow | ScoreRow"]) -> str:
     """The areas' names come last, since they hold spaces."""
     if not rows:
         return "No region found."

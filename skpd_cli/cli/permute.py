@@ -1,8 +1,11 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from skpd_cli.cli.options import Common, Out, common_options, flag, option, with_options
-from skpd_cli.cli.output import aligned, show, wrapped
+from skpd_cli.cli.output import region_table, show_each, wrapped
+
+if TYPE_CHECKING:
+    from skpd_cli.pipeline.permute import ShardDone, Tested
 
 
 @with_options(common=common_options)
@@ -30,19 +33,22 @@ def command(
       skpd permute --n 500
       skpd permute --n 5000 --shard 3/20      # then: skpd permute --merge
     """
-    from skpd_cli.pipeline.permute import ShardDone, run_permute
-    from skpd_cli.report.verdict import verdict
+    from skpd_cli.pipeline.permute import Test, run_permute
     from skpd_cli.run.folder import RunFolder
-    from skpd_cli.run.record import plain
+
+    test = Test(n, method, within, seed, alpha, shard, merge, scheduler, common.jobs, common.force)
+    done = run_permute(RunFolder(out), test)
+    footer = "Across several scores, go by p_study."
+    show_each(common.json, done, lambda own: own.to_json(), lambda own: _lines(own, alpha), footer)
+
+
+def _lines(done: "ShardDone | Tested", alpha: float) -> list[str]:
+    from skpd_cli.pipeline.permute import ShardDone
+    from skpd_cli.report.verdict import verdict
     from skpd_cli.run.records import PermutationRecord
 
-    done = run_permute(
-        RunFolder(out), n, method, within, seed, alpha, shard, merge, scheduler, common.jobs, common.force
-    )
     if isinstance(done, ShardDone):
-        text = f"Shard {done.shard} is done: {done.n_in_shard} of {done.n_permutations} permutations."
-        show(common.json, plain(done), text)
-        return
+        return [f"Shard {done.shard} is done: {done.n_in_shard} of {done.n_permutations} permutations."]
     record, count, footer = done.record, done.record.n_permutations, ""
     if isinstance(record, PermutationRecord):
         headline = f"Global p = {record.p_global:.4g} from {count} permutations"
@@ -56,4 +62,4 @@ def command(
         footer += wrapped(verdict(done.results))
     else:
         headline = f"Redetection in {count} shuffles of the regions. The rate is not a p-value."
-    show(common.json, record.to_json(), headline, aligned(done.results.columns, done.results.rows), footer)
+    return [headline, region_table(done.results.columns, done.results.rows), footer]

@@ -23,6 +23,9 @@ def command(
     background: Annotated[
         bool, flag("--background", "Predict with the diffuse background too, not only the regions.")
     ] = False,
+    replication: Annotated[
+        Path | None, option("FILE", "Write the accuracy and the regions' effects in the new cohort here.")
+    ] = None,
     out: shared.Out = Path("skpd_out"),
     common: Common,
 ) -> None:
@@ -33,12 +36,12 @@ def command(
       skpd predict --images new/*.nii.gz --table new.csv > scores.tsv
     """
     from skpd_cli.cohort.tables.values import Rules
-    from skpd_cli.pipeline.predict import predict
+    from skpd_cli.pipeline.predict import Query, run_predict
+    from skpd_cli.run.folder import RunFolder
     from skpd_cli.run.tables import format_table
 
-    rows = predict(
-        image_list(images),
-        out,
+    query = Query(
+        images=image_list(images),
         images_from=images_from,
         table=table,
         id_column=id_column,
@@ -48,5 +51,10 @@ def command(
         sheet=sheet,
         jobs=common.jobs,
         background=background,
+        replication=replication,
     )
-    show(common.json, {"predictions": rows}, format_table(list(rows[0]), rows).removesuffix("\n"))
+    done = run_predict(RunFolder(out), query)
+    document: dict[str, object] = {"predictions": done.rows}
+    if done.replication is not None:
+        document["replication"] = done.replication
+    show(common.json, document, format_table(list(done.rows[0]), done.rows).removesuffix("\n"))

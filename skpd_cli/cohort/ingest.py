@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from isal.isal_zlib import crc32
@@ -29,15 +29,24 @@ class _OutsideBoxError(Exception):
     """An image reaches past the box that a sample suggested."""
 
 
+class Entry(NamedTuple):
+    """What is known of one stored image."""
+
+    checksum: int
+    mass: float
+    """The sum of its absolute values."""
+    not_finite: int
+    level: Level
+    total: float
+
+
 @dataclass(frozen=True)
 class Stored:
-    """For each subject: a checksum, the sum of its absolute values, its count of NaN or infinite voxels, its level."""
-
     recipe: Recipe
     cell: Shape
     mean: np.ndarray
     support: np.ndarray
-    records: list[tuple[int, float, int, Level]]
+    records: list[Entry]
     digest: str
 
 
@@ -51,7 +60,7 @@ def ingest(
 ) -> Stored:
     """Fill `folder` with the files of a store. `prepare` checks the grid's shape and gives the cell."""
     reader.report_strays()
-    mask, lattice = _read_mask(mask_file, reader), reader.lattice
+    mask, lattice = _read_mask(mask_file, reader.source, reader.lattice), reader.lattice
     if lattice is None:
         recipe = Recipe(reader.source, Space(shape or reader.source.shape, np.eye(4)), False, normalize)
         return _fill(reader, folder, _masked(recipe, mask, mask_file), None, prepare)
@@ -78,15 +87,21 @@ def discard(folder: Path) -> None:
     remove_if_empty(folder)
 
 
+def place_mask(path: Path, recipe: Recipe) -> np.ndarray | None:
+    """A mask file as it would lie on a stored cohort's grid."""
+    mask = _read_mask(path, recipe.source, recipe.source.upright() if recipe.spatial else None)
+    return _masked(recipe, mask, path).mask
+
+
 def _read_plan(folder: Path) -> dict[str, Any]:
     plan = read_json(folder / _PLAN) if (folder / _PLAN).exists() else None
     return plan if isinstance(plan, dict) else {}
 
 
-def _read_mask(path: Path | None, reader: Reader) -> Piece | None:
+def _read_mask(path: Path | None, source: Space, lattice: Space | None) -> Piece | None:
     if path is None:
         return None
-    if reader.spatial:
+    if lattice is not None:
         image = open_image(path)
         warn_of_doubts([image])
         values, affine = image.read(), image.affine
@@ -95,11 +110,11 @@ def _read_mask(path: Path | None, reader: Reader) -> Piece | None:
             values, affine = np.asarray(np.load(path, mmap_mode="r"), float), None
         except (OSError, ValueError, EOFError, TypeError):
             values, affine = np.empty(0), None
-        if values.shape != reader.source.shape:
-            raise InputError(f"--mask {path} must be a .npy array of shape {reader.source.shape}, like the images.")
+        if values.shape != source.shape:
+            raise InputError(f"--mask {path} must be a .npy array of shape {source.shape}, like the images.")
     if not (values > 0).any():
         raise InputError(f"--mask {path} has no voxel above zero. Give another mask.")
-    return cut(values > 0, affine, reader.lattice)
+    return cut(values > 0, affine, lattice)
 
 
 def _masked(recipe: Recipe, mask: Piece | None, path: Path | None) -> Recipe:
@@ -128,6 +143,7 @@ def _fill(reader: Reader, folder: Path, recipe: Recipe, box: Box | None, prepare
     if finished:
         log.info("Resuming: %s already stored.", plural(len(finished), "image"))
     mean, support, records = np.zeros(shape), np.zeros(shape, bool), []
+    overlap = np.zeros(shape, np.min_scalar_type(n))
     with (
         (folder / store.IMAGES).open("rb+") as image_file,
         (folder / _POOLED).open("rb+") as pooled_file,
@@ -136,38 +152,44 @@ def _fill(reader: Reader, folder: Path, recipe: Recipe, box: Box | None, prepare
         ExitStack() as workers,  # they stop before their files close
     ):
 
-        def work(index: int) -> tuple[np.ndarray, tuple[int, float, int, Level]]:
+        def work(index: int) -> tuple[np.ndarray, Entry]:
             # The journal is only a hint: what it lists is used if the stored bytes still match.
             if index in finished and crc32(images[index]) == finished[index][0]:
-                image, (_, not_finite, level) = np.array(images[index]), finished[index]
+                image, (_, not_finite, level, total) = np.array(images[index]), finished[index]
             else:
                 piece = reader.piece(index)
                 own = None if box is None or reader.lattice is None else piece.box_in(reader.lattice)
                 if box is not None and own is not None and (union([box, own]) != box).any():
                     raise _OutsideBoxError
                 image, not_finite, level = recipe.apply(piece, reader.images[index].name), piece.not_finite, piece.level
+                total = recipe.total(piece, image)
                 _write_row(image_file.fileno(), images.offset, index, image)
             _write_row(pooled_file.fileno(), pooled.offset, index, pool(image, cell))
-            return image, (crc32(image), float(np.abs(image).sum()), not_finite, level)
+            return image, Entry(crc32(image), float(np.abs(image).sum()), not_finite, level, total)
 
         for index, (image, record) in enumerate(workers.enter_context(closing(reader.each(work, range(n))))):
             if index == 0:
                 first = image
             mean += image
             support |= image != first
+            overlap += image != 0
             records.append(record)
-            journal.write(f"{index} {record[0]} {record[2]} {' '.join(map(repr, record[3]))} .\n")
+            journal.write(
+                " ".join(map(repr, [index, record.checksum, record.not_finite, *record.level, record.total])) + " .\n"
+            )
             advance(1)
         os.fsync(image_file.fileno())
     if not support.any():
         raise InputError(f"All the images are the same as {reader.images[0].name}. Check --images and --mask.")
     mean /= n
-    digest, unit = fingerprint([record[0] for record in records]), (1,) * len(shape)
+    digest, unit = fingerprint([record.checksum for record in records]), (1,) * len(shape)
     path = folder / store.cells_name(cell)
     store.write_cells(path, digest, pooled, unit, pool(mean, cell), pool(support, cell), reader.jobs)
     mask = {} if recipe.mask is None else {"mask": recipe.mask}
-    levels = np.array([record[3] for record in records])
-    write_arrays(folder / store.SUMMARY, mean=mean, support=support, levels=levels, **mask)
+    levels, totals = np.array([record.level for record in records]), np.array([record.total for record in records])
+    write_arrays(
+        folder / store.SUMMARY, mean=mean, support=support, overlap=overlap, levels=levels, totals=totals, **mask
+    )
     return Stored(recipe, cell, mean, support, records, digest)
 
 
@@ -178,10 +200,11 @@ def _write_row(descriptor: int, offset: int, index: int, values: np.ndarray) -> 
         rest, position = rest[written:], position + written
 
 
-def _finished(journal: Path) -> dict[int, tuple[int, int, Level]]:
+def _finished(journal: Path) -> dict[int, tuple[int, int, Level, float]]:
     finished = {}
     for line in journal.read_text(errors="replace").splitlines():
         with suppress(ValueError):  # a line that a kill cut short
-            index, checksum, not_finite, typical, peak, balance, _ = line.split()
-            finished[int(index)] = int(checksum), int(not_finite), Level(float(typical), float(peak), float(balance))
+            index, checksum, not_finite, typical, peak, balance, total, _ = line.split()
+            level = Level(float(typical), float(peak), float(balance))
+            finished[int(index)] = int(checksum), int(not_finite), level, float(total)
     return finished

@@ -8,6 +8,7 @@ import numpy as np
 from skpd_cli.cohort.images.recipe import Piece, Recipe
 from skpd_cli.cohort.images.scales import Level, level_of, unlike_fit
 from skpd_cli.cohort.ingest import Stored
+from skpd_cli.cohort.selection import Selection
 from skpd_cli.cohort.store import ImageStore
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.progress import log
@@ -49,7 +50,7 @@ FLAG_TEXT = {
 class ScaleCheck:
     """Compares the scale of new images with a stored cohort's."""
 
-    def __init__(self, recipe: Recipe, store: ImageStore) -> None:
+    def __init__(self, recipe: Recipe, store: ImageStore | Selection) -> None:
         self._recipe, self._store = recipe, store
         self._recorded = store.summary.get("levels")
         self._own: dict[int, Level] = {}
@@ -80,4 +81,4 @@ class ScaleCheck:
             # Predicting needs no stored images. Their mean is as bright as they are, or for lesions far fainter.
             mean = level_of(self._store.summary["mean"])
             return [mean, mean._replace(typical=8 * mean.peak)]
-        return [level_of(image) for image in images[:: max(1, len(images) // _SAMPLED_IMAGES)]]
+        return [level_of(images[k]) for k in range(0, len(images), max(1, len(images) // _SAMPLED_IMAGES))]

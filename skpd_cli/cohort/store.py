@@ -84,13 +84,15 @@ class ImageStore:
     def images(self) -> np.ndarray:
         return np.asarray(self._map_images())
 
-    def verify(self) -> None:
-        """Read every image and compare it with the digest."""
+    def verify(self) -> list[int]:
+        """Read every image and compare it with the digest. Returns their checksums."""
         offset, size = self._map_images().offset, 4 * prod(self.shape[1:])
         with (self.folder / IMAGES).open("rb") as handle:
             handle.seek(offset)
-            if fingerprint([crc32(handle.read(size)) for _ in range(self.shape[0])]) != self.digest:
-                raise self._damaged(IMAGES)
+            checksums = [crc32(handle.read(size)) for _ in range(self.shape[0])]
+        if fingerprint(checksums) != self.digest:
+            raise self._damaged(IMAGES)
+        return checksums
 
     def cells(self, cell: Shape, jobs: int = 1, build_in: Path | None = None) -> Cells:
         """Made on first use, and again if damaged; in the folder `build_in` if that is given."""
@@ -105,6 +107,13 @@ class ImageStore:
             write_cells(path, self.digest, self.images, cell, mean, support, jobs)
             values = np.load(path, mmap_mode="r")
         return Cells(np.asarray(values), cell, mean, support)
+
+    def check(self, cell: Shape, jobs: int) -> None:
+        """Before workers start. Cells that were deleted or damaged are built again."""
+        self.cells(cell, jobs)
+
+    def has_cells(self, cell: Shape) -> bool:
+        return self._map_cells(self.folder / cells_name(cell), cell, "r", verify=True) is not None
 
     def existing_cells(self, cell: Shape, private: bool = False) -> Cells:
         """For workers, after `cells` has checked the file. Changes to a `private` copy stay in this process."""

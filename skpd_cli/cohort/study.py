@@ -1,149 +1,156 @@
 """Who is in the study: images paired with complete rows, in an order that the table's does not affect."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skpd_cli.cohort.images.reader import Image, open_images, open_stack
-from skpd_cli.cohort.matching import Match, match_files, match_stack
-from skpd_cli.cohort.matching.by_id import short_names
-from skpd_cli.cohort.matching.ids import natural_order
+from skpd_cli.cohort.images.reader import Image
+from skpd_cli.cohort.matching import Choice
+from skpd_cli.cohort.matching.ids import id_key
+from skpd_cli.cohort.pairing import NO_IMAGE, NO_ROW, NOT_CHOSEN, Exclusion, Listing, Pairing, report_exclusions
 from skpd_cli.cohort.tables import variables
-from skpd_cli.cohort.tables.table import Table
+from skpd_cli.cohort.tables.choosing import chosen_rows, score_columns
 from skpd_cli.cohort.tables.values import Values
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.settings import MIN_SUBJECTS
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.progress import log
 
-NO_ROW, NO_IMAGE = "no row in the table", "no image"
 
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """What the user says of the table's columns."""
 
-@dataclass(frozen=True)
-class Exclusion:
-    id: str
-    file: str
-    reason: str
-
-
-class Pairing:
-    """Images and rows, paired."""
-
-    def __init__(
-        self,
-        table: Table,
-        paths: Sequence[Path],
-        id_column: str | None,
-        image_column: str | None,
-        taken: set[int],
-    ) -> None:
-        self.paths = paths
-        self.stack = open_stack(paths[0]) if len(paths) == 1 else None
-        self.match: Match = (
-            match_files(table, paths, id_column, image_column, taken)
-            if self.stack is None
-            else match_stack(table, paths[0], len(self.stack), id_column)
-        )
-        self.names = [str(path) for path in paths] if self.stack is None else [image.name for image in self.stack]
-        self._show_pairs()
-
-    def _show_pairs(self) -> None:
-        """The first, a middle and the last, for the user to check by eye."""
-        match = self.match
-        rows = sorted(match.files, key=lambda row: natural_order(match.ids[row]))
-        names = short_names(self.paths) if self.stack is None else [Path(name).name for name in self.names]
-        shown = dict.fromkeys(rows[k] for k in (0, len(rows) // 2, -1))
-        pairs = ", ".join(f"{match.ids[row]} = {names[match.files[row]]}" for row in shown)
-        log.info("Pairs by %s: %s%s", match.basis, pairs, ", …" * (len(rows) > len(shown)))
-
-    def complete_rows(self, values: Values, columns: Sequence[int]) -> tuple[list[int], list[Exclusion]]:
-        """The rows that have an image and every one of the columns, and everyone else."""
-        match = self.match
-        rows = list(range(len(match.ids)))
-        if self.stack is None:
-            rows.sort(key=lambda row: natural_order(match.ids[row]))
-        excluded = [Exclusion(match.ids[row], "", NO_IMAGE) for row in rows if row not in match.files]
-        used = set(match.files.values())
-        excluded += [Exclusion("", name, NO_ROW) for file, name in enumerate(self.names) if file not in used]
-        rows = [row for row in rows if row in match.files]
-        for column in columns:
-            absent = {row for row, cell in zip(rows, values.cells(column, rows), strict=True) if cell is None}
-            reason = f"missing {values.table.names[column]}"
-            excluded += [
-                Exclusion(match.ids[row], self.names[match.files[row]], reason) for row in rows if row in absent
-            ]
-            rows = [row for row in rows if row not in absent]
-        return rows, excluded
-
-    def images(self, rows: Sequence[int]) -> list[Image]:
-        files = [self.match.files[row] for row in rows]
-        return open_images([self.paths[k] for k in files]) if self.stack is None else [self.stack[k] for k in files]
-
-
-def report_exclusions(excluded: Sequence[Exclusion]) -> None:
-    for reason in dict.fromkeys(entry.reason for entry in excluded):
-        who = [entry.id or Path(entry.file).name for entry in excluded if entry.reason == reason]
-        log.warning("Left out %s, %s: %s", f"{len(who):,}", reason, some(who, 4))
+    column: str | Sequence[str] | None = None
+    id_column: str | None = None
+    image_column: str | None = None
+    covariates: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    where: Sequence[str] = ()
+    groups: str | None = None
 
 
 @dataclass(frozen=True)
 class Study:
     ids: list[str]
     images: list[Image]
+    """Empty where they come from a store."""
     outcome: Variable
     y: np.ndarray
     covariates: list[Variable]
     terms: np.ndarray
     groups: dict[str, np.ndarray]
+    """Every column that could divide the subjects, as numbers."""
     excluded: list[Exclusion]
+    files: list[str]
+    related: np.ndarray | None = None
+    """The numbers of `--groups`."""
 
 
-def assemble(
-    values: Values,
-    paths: Sequence[Path],
-    column: str | None,
-    id_column: str | None,
-    image_column: str | None,
-    covariates: Sequence[str],
-    categorical: Sequence[str],
-) -> Study:
+def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, list[Study]]:
+    """Whose images are needed, and a study for each score. With one score the two are the same.
+
+    With several, the first has no outcome of its own, and it alone has `images`.
+    """
     table = values.table
-    factors = [table.index(name, "--categorical") for name in categorical]
-    columns = list(dict.fromkeys([table.index(name, "--covariates") for name in covariates] + factors))
-    named = [table.index(column, "--column")] if column else table.find(table.path.name.split(".")[0])
-    pairing = Pairing(table, paths, id_column, image_column, {*columns, *named})
-    target = variables.choose_outcome(table, column, pairing.match.columns)
-    if target in columns:
-        raise InputError(f"'{table.names[target]}' is the outcome. Take it out of --covariates and --categorical.")
-    rows, excluded = pairing.complete_rows(values, [target, *columns])
-    log.info(
-        "Matched %s by %s; the outcome is '%s'.",
-        plural(len(rows), "subject"),
-        pairing.match.basis,
-        table.names[target],
-    )
-    report_exclusions(excluded)
-    _require_subjects(table, len(rows), 0)
-    outcome, y = variables.read_outcome(values, target, rows)
-    adjusters, terms = variables.read_covariates(values, columns, set(factors), rows)
-    _require_subjects(table, len(rows), terms.shape[1])
-    variables.check_independent(table, outcome, y, adjusters, terms)
-    for variable in adjusters:
+    factors = [table.index(name, "--categorical") for name in roles.categorical]
+    columns = list(dict.fromkeys([table.index(name, "--covariates") for name in roles.covariates] + factors))
+    family = [] if roles.groups is None else [table.index(roles.groups, "--groups")]
+    targets = score_columns(table, roles.column) if roles.column else []
+    taken = {*columns, *(targets or table.find(table.path.name.split(".")[0]))}
+    choice = Choice(chosen_rows(values, roles.where), repeats=bool(family))
+    pairing = Pairing(table, listing, roles.id_column, roles.image_column, taken, choice)
+    targets = targets or [variables.choose_outcome(table, pairing.match.columns | set(family))]
+    studies: list[Study] = []
+    members: set[int] = set()
+    for target in targets:
+        if target in columns + family:
+            raise InputError(
+                f"'{table.names[target]}' is the outcome. Take it out of --covariates, --categorical and --groups."
+            )
+        rows, excluded = pairing.complete_rows(values, [target, *columns, *family])
         log.info(
-            "Covariate '%s': %s.",
-            variable.name,
-            f"categories {some(variable.levels)}" if variable.levels else "numeric",
+            "Matched %s by %s; the outcome is '%s'.",
+            plural(len(rows), "subject"),
+            pairing.match.basis,
+            table.names[target],
         )
-    ids = [pairing.match.ids[row] for row in rows]
-    return Study(ids, pairing.images(rows), outcome, y, adjusters, terms, variables.group_codes(values, rows), excluded)
+        report_exclusions([own for own in excluded if not studies or own.reason not in (NO_ROW, NO_IMAGE, NOT_CHOSEN)])
+        try:
+            studies.append(_study(values, pairing, rows, excluded, target, columns, set(factors), family))
+        except InputError as error:
+            if len(targets) == 1:
+                raise
+            raise InputError(f"Score '{table.names[target]}': {error} Or take that score out of --column.") from None
+        members.update(rows)
+    for variable in studies[0].covariates:
+        kind = f"categories {some(variable.levels)}" if variable.levels else "numeric"
+        log.info("Covariate '%s': %s.", variable.name, kind)
+    if len(studies) == 1:
+        study = replace(studies[0], images=pairing.images(rows))
+        return study, [study]
+    return _everyone(values, pairing, members), studies
 
 
-def _require_subjects(table: Table, n: int, terms: int) -> None:
+def _study(
+    values: Values,
+    pairing: Pairing,
+    rows: list[int],
+    excluded: list[Exclusion],
+    target: int,
+    columns: list[int],
+    factors: set[int],
+    family: list[int],
+) -> Study:
+    _require_subjects(values, pairing, len(rows), 0)
+    outcome, y = variables.read_outcome(values, target, rows)
+    adjusters, terms = variables.read_covariates(values, columns, factors, rows)
+    _require_subjects(values, pairing, len(rows), terms.shape[1])
+    variables.check_independent(values.table.path, outcome, y, adjusters, terms)
+    related = _related(values, pairing, family[0], rows) if family else None
+    ids, files = [pairing.ids[row] for row in rows], [pairing.file(row) for row in rows]
+    return Study(ids, [], outcome, y, adjusters, terms, variables.group_codes(values, rows), excluded, files, related)
+
+
+def _everyone(values: Values, pairing: Pairing, members: set[int]) -> Study:
+    paired, excluded = pairing.complete_rows(values, [])
+    excluded += [
+        Exclusion(pairing.ids[row], pairing.file(row), "no complete row") for row in paired if row not in members
+    ]
+    rows = [row for row in paired if row in members]
+    ids, files, nothing = (
+        [pairing.ids[row] for row in rows],
+        [pairing.file(row) for row in rows],
+        np.zeros((len(rows), 0)),
+    )
+    return Study(ids, pairing.images(rows), Variable(""), nothing.sum(axis=1), [], nothing, {}, excluded, files)
+
+
+def _related(values: Values, pairing: Pairing, column: int, rows: list[int]) -> np.ndarray:
+    table, codes = values.table, variables.numbered(values, column, rows)
+    name, count, groups_of = table.names[column], int(codes.max()) + 1, defaultdict(set)
+    for row, code in zip(rows, codes, strict=True):
+        groups_of[id_key(pairing.match.ids[row])].add(code)
+    if split := [pairing.ids[row] for row in rows if len(groups_of[id_key(pairing.match.ids[row])]) > 1]:
+        raise InputError(
+            f"{table.path}: --groups {name} puts scans of one subject into different groups: {some(split)}. Name the "
+            "column of the subject, or of the family."
+        )
+    if count < MIN_SUBJECTS:
+        raise InputError(
+            f"{table.path}: --groups {name} makes only {plural(count, 'group')}, and at least {MIN_SUBJECTS} are "
+            "needed. It names the family or the subject; for sites, use --covariates and `skpd permute --within`."
+        )
+    log.info("Groups by '%s': %s, of up to %d.", name, f"{count:,}", np.bincount(codes).max())
+    return codes
+
+
+def _require_subjects(values: Values, pairing: Pairing, n: int, terms: int) -> None:
     if n < MIN_SUBJECTS + terms:
         raise InputError(
-            f"Too few subjects: {n} have both an image and a complete row in {table.path}, and at least "
-            f"{MIN_SUBJECTS + terms} are needed. Check the IDs and the missing values"
-            f"{', or use fewer --covariates' if terms else ''}."
+            f"Too few subjects: {n} have both an image and a complete row in {values.table.path}, and at least "
+            f"{MIN_SUBJECTS + terms} are needed. Check the IDs{', --where' * (pairing.choice.rows is not None)} and "
+            f"the missing values{', or use fewer --covariates' if terms else ''}."
         )

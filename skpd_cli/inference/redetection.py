@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skpd_cli.inference.shuffles import generator, shuffle_within
-from skpd_cli.model.cells import Cells, pool
+from skpd_cli.inference.exchange import Exchange
+from skpd_cli.inference.shuffles import generator
+from skpd_cli.model.cells import Cells, Images, pool
+from skpd_cli.model.outcome import Sample
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.settings import Settings
 
@@ -14,12 +16,10 @@ _COVERED = 0.5
 
 
 class Redetection:
-    def __init__(
-        self, images: np.ndarray, labels: np.ndarray, settings: Settings, groups: np.ndarray, seed: int
-    ) -> None:
+    def __init__(self, images: Images, labels: np.ndarray, settings: Settings, exchange: Exchange, seed: int) -> None:
         self.labels = labels
         self.settings = settings
-        self.groups = groups
+        self.exchange = exchange
         self.seed = seed
         inside = labels > 0
         self.touched = pool(inside, settings.cell)
@@ -27,20 +27,19 @@ class Redetection:
         voxels = tuple(slice(part.start * c, part.stop * c) for part, c in zip(box, settings.cell, strict=True))
         self.inside = np.empty((int(self.touched.sum()), len(images)), np.float32)
         """What the regions' voxels add to each cell that holds any."""
-        for subject, image in enumerate(images):
+        for subject in range(len(images)):
+            image = images[subject]
             self.inside[:, subject] = pool(image[voxels] * inside[voxels], settings.cell)[self.touched[tuple(box)]]
 
-    def run(
-        self, cells: Cells, y: np.ndarray, covariates: np.ndarray, indices: Sequence[int]
-    ) -> list[tuple[list[int], bool]]:
+    def run(self, cells: Cells, y: np.ndarray, sample: Sample, indices: Sequence[int]) -> list[tuple[list[int], bool]]:
         """For each shuffle, the labels found again and convergence. `cells` is overwritten: pass a copy."""
         rows = cells.rows[self.touched]
         outside = cells.values[rows] - self.inside
         sizes = np.bincount(self.labels.ravel())
         results = []
         for index in indices:
-            cells.values[rows] = outside + self.inside[:, shuffle_within(self.groups, generator(self.seed, index))]
-            result = Procedure(cells, self.settings, covariates).run(y)
+            cells.values[rows] = outside + self.inside[:, self.exchange.order(generator(self.seed, index))]
+            result = Procedure(cells, self.settings, sample.covariates, groups=sample.groups).run(y)
             again = self.labels[:0] if result.maps is None else self.labels[result.maps.labels > 0]
             covered = np.bincount(again.ravel(), minlength=len(sizes)) >= _COVERED * sizes
             results.append(((np.flatnonzero(covered[1:]) + 1).tolist(), not result.unconverged))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skpd_cli.inference.shuffles import generator
+from skpd_cli.inference.shuffles import NullOutcomes, generator
 from skpd_cli.model.procedure import Procedure
 
 HALVES = 20
@@ -17,10 +17,10 @@ def can_halve(procedure: Procedure) -> bool:
     return procedure.settings.suits(procedure.sample.n // 2, procedure.sample.covariates.shape[1])
 
 
-def half(strata: np.ndarray, seed: int, index: int) -> np.ndarray:
-    """Half of each stratum. An odd index takes those whom the index before it left out."""
-    order = np.lexsort((generator(seed, index // 2, _STREAM).random(len(strata)), strata))
-    return np.isin(np.arange(len(strata)), order[index % 2 :: 2])
+def half(nulls: NullOutcomes, index: int) -> np.ndarray:
+    """An odd index takes those whom the index before it left out."""
+    classes = np.zeros(len(nulls.y)) if nulls.continuous else nulls.y
+    return nulls.exchange.half(classes, index % 2, generator(nulls.seed, index // 2, _STREAM))
 
 
 def found_again(

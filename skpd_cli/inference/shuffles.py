@@ -2,20 +2,14 @@
 
 import numpy as np
 
-from skpd_cli.inference.labels import ConditionalLabels, swap_labels
+from skpd_cli.inference.exchange import exchange_for
+from skpd_cli.inference.labels import swap_labels
 from skpd_cli.model.outcome import FAMILIES, Sample
 
 
 def generator(seed: int, *place: int) -> np.random.Generator:
     """`place` is the draw's index, then a number for each further use of that draw."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=place))
-
-
-def shuffle_within(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A uniform permutation that moves each subject inside its own group only."""
-    order = np.empty(len(groups), int)
-    order[np.argsort(groups, kind="stable")] = np.lexsort((rng.random(len(groups)), groups))
-    return order
 
 
 class NullOutcomes:
@@ -25,21 +19,28 @@ class NullOutcomes:
     """
 
     def __init__(
-        self, y: np.ndarray, sample: Sample, family: str, groups: np.ndarray, seed: int, swaps: bool = False
+        self,
+        y: np.ndarray,
+        sample: Sample,
+        family: str,
+        strata: np.ndarray,
+        seed: int,
+        swaps: bool = False,
+        keys: np.ndarray | None = None,
     ) -> None:
         self.y = y
-        self.groups = groups
+        self.exchange = exchange_for(strata, sample.groups, keys)
         self.seed = seed
         self.swaps = swaps
         self.continuous = family == "gaussian"
         self.eta = FAMILIES[family](y, sample).null.eta
         adjusted = not self.continuous and sample.covariates.size > 0
-        self.conditional = ConditionalLabels(y, self.eta, groups) if adjusted else None
+        self._labels = self.exchange.labels(y, self.eta) if adjusted else None
 
     def draw(self, index: int) -> np.ndarray:
         rng = generator(self.seed, index)
         if self.continuous:
-            return self.eta + (self.y - self.eta)[shuffle_within(self.groups, rng)]
-        if self.conditional is None:
-            return self.y[shuffle_within(self.groups, rng)]
-        return swap_labels(self.y, self.eta, self.groups, rng) if self.swaps else self.conditional.draw(rng)
+            return self.eta + self.exchange.residuals(self.y - self.eta, rng)
+        if self._labels is None:
+            return self.y[self.exchange.order(rng)]
+        return swap_labels(self.y, self.eta, self.exchange.strata, rng) if self.swaps else self._labels(rng)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skpd_cli.inference.labels import ConditionalLabels
+from skpd_cli.inference.exchange import Exchange
 from skpd_cli.inference.permutation import BATCH, p_value
-from skpd_cli.inference.shuffles import generator, shuffle_within
+from skpd_cli.inference.shuffles import generator
 from skpd_cli.inference.windows import Windows
 from skpd_cli.model.background.mixed import Candidates, MixedModel, Response, Scores
 from skpd_cli.model.outcome import Binomial, expit
@@ -72,15 +72,15 @@ class _Null:
         self.model = model = MixedModel(problem.spectrum, problem.sample, fixed, y)
         self._white = model.power(model.residual(model.observed), 0.5)
 
-    def draw(self, groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, exchange: Exchange, rng: np.random.Generator) -> np.ndarray:
         """Residuals are whitened, permuted and coloured again (Abney 2015); classes get a new background's odds."""
         model = self.model
         if self.eta is None:
-            return model.power(self._white[shuffle_within(groups, rng)], 0.5)
+            return model.power(exchange.residuals(self._white, rng), 0.5)
         spread = np.sqrt(model.ratio * model.spectrum.values * np.square(self._white).sum() / model.dof)
         background = model.spectrum.vectors @ (spread * rng.standard_normal(len(spread))).astype(np.float32)
         slope = max(float(np.mean(expit(self.eta) * expit(-self.eta))), 0.02 * self.y.var())
-        return ConditionalLabels(self.y, self.eta + background / slope, groups).draw(rng)
+        return exchange.labels(self.y, self.eta + background / slope)(rng)
 
 
 def all_windows(problem: Problem) -> Scores:
@@ -95,12 +95,12 @@ class NullScan:
         self._null = _Null(problem, y, others)
         self._candidates = self._null.model.prepare(windows)
 
-    def maxima(self, groups: np.ndarray, seed: int, indices: Sequence[int]) -> list[float]:
+    def maxima(self, exchange: Exchange, seed: int, indices: Sequence[int]) -> list[float]:
         """The best window's statistic in each draw. Draw i depends on the seed and i alone."""
         model, candidates, results = self._null.model, self._candidates, {}
         for batch in sorted({index // BATCH for index in indices}):
             own = [index for index in indices if index // BATCH == batch]
-            responses = [model.response(self._null.draw(groups, generator(seed, index, _STREAM))) for index in own]
+            responses = [model.response(self._null.draw(exchange, generator(seed, index, _STREAM))) for index in own]
             # Each draw has its own row of a product of fixed size, so its rounding never depends on the split.
             residuals = np.zeros((BATCH, candidates.scores.values.shape[1]), np.float32)
             for index, response in zip(own, responses, strict=True):

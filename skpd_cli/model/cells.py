@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,6 +13,20 @@ from skpd_cli.system.parallel import thread_map
 _SUBJECTS_AT_ONCE = 128
 _CELLS_AT_ONCE = 1000
 _VALUES_AT_ONCE = 1 << 17
+
+
+class Images(Protocol):
+    """(n, *shape) values that are read by subjects and planes: an array, or a selection from one."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: Any) -> np.ndarray: ...
 
 
 def pool(images: np.ndarray, cell: Shape) -> np.ndarray:
@@ -75,7 +90,7 @@ def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray
 
 
 def build_cells(
-    images: np.ndarray,
+    images: Images,
     cell: Shape,
     mean: np.ndarray,
     support: np.ndarray,

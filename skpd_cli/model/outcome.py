@@ -23,9 +23,13 @@ def expit(eta: np.ndarray) -> np.ndarray:
 
 
 class Sample:
-    """Weighted subjects (weight 0 is held out), and the unpenalised columns: an intercept, then covariates."""
+    """Weighted subjects (weight 0 is held out), and the unpenalised columns: an intercept, then covariates.
 
-    def __init__(self, weights: np.ndarray, covariates: np.ndarray) -> None:
+    `groups` numbers the subjects who are not independent of each other, such as relatives, from 0.
+    """
+
+    def __init__(self, weights: np.ndarray, covariates: np.ndarray, groups: np.ndarray | None = None) -> None:
+        self.groups = groups
         self.weights = weights
         self.covariates = covariates
         self.root = np.sqrt(weights)

@@ -10,6 +10,7 @@ import numpy as np
 from skpd_cli.model.background.kernels import Background, Spectrum
 from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.cells import Cells
+from skpd_cli.model.folds import assign_folds
 from skpd_cli.model.grid import Grid
 from skpd_cli.model.outcome import FAMILIES, Outcome, Sample
 from skpd_cli.model.settings import Settings
@@ -31,14 +32,15 @@ class Problem:
         jobs: int = 1,
         train: np.ndarray | None = None,
         shared: "Problem | None" = None,
+        groups: np.ndarray | None = None,
     ) -> None:
         self.cells = cells
         self.settings = settings
         self.jobs = jobs
         self.solver = choose_solver(settings)
         weights = np.ones(len(covariates)) if train is None else train.astype(float)
-        self.sample = Sample(weights, covariates)
-        self._image_sample = self.sample if settings.adjust == "both" else Sample(weights, covariates[:, :0])
+        self.sample = Sample(weights, covariates, groups)
+        self._image_sample = self.sample if settings.adjust == "both" else Sample(weights, covariates[:, :0], groups)
         self.blocks: list[Blocks] = (
             shared.blocks if shared else [Blocks(cells, grid) for grid in settings.grids(cells.support.shape)]
         )
@@ -46,7 +48,15 @@ class Problem:
 
     def on(self, train: np.ndarray) -> Self:
         """The same, trained on some subjects only. It shares what does not depend on them."""
-        return type(self)(self.cells, self.settings, self.sample.covariates, self.jobs, train, self)
+        sample = self.sample
+        return type(self)(self.cells, self.settings, sample.covariates, self.jobs, train, self, sample.groups)
+
+    def folds(self, y: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A fold for each training subject, and -1 for the others."""
+        members, groups, folds = self.sample.weights > 0, self.sample.groups, np.full(len(y), -1)
+        stratified = self.settings.family == "binomial"
+        folds[members] = assign_folds(y[members], count, stratified, rng, None if groups is None else groups[members])
+        return folds
 
     @cached_property
     def grids(self) -> list[Grid]:

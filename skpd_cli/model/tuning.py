@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from skpd_cli.model.folds import assign_folds
 from skpd_cli.model.problem import Problem, mean_score
 from skpd_cli.model.solvers.base import FRACTIONS
 from skpd_cli.model.terms import Solution, Step, Terms
@@ -24,14 +23,10 @@ def _by_folds(problem: Problem, y: np.ndarray, moments: np.ndarray | None) -> li
     """The largest λ within a standard error of the best held-out loss; the empty model competes."""
     settings, given = problem.settings, problem.solver.lambdas(lambda: problem.solve(y, moments)[0])
     lams = [np.inf, *(given or FRACTIONS)]
-    members = np.flatnonzero(problem.sample.weights)
-    folds = assign_folds(
-        y[members], _INNER_FOLDS, settings.family == "binomial", np.random.default_rng([settings.seed, 1])
-    )
-    losses = np.zeros((len(lams), len(y)))
-    for fold in np.unique(folds):
-        held = members[folds == fold]
-        inner = problem.on(np.isin(np.arange(len(y)), members[folds != fold]))
+    folds = problem.folds(y, _INNER_FOLDS, np.random.default_rng([settings.seed, 1]))
+    members, losses = np.flatnonzero(folds >= 0), np.zeros((len(lams), len(y)))
+    for fold in np.unique(folds[members]):
+        held, inner = folds == fold, problem.on((folds >= 0) & (folds != fold))
         outcome, solutions = inner.outcome(y)[0], inner.solve(y, lam=given, whole_path=True)
         for k, lam in enumerate(lams):
             terms = [_terms_at(solution, lam, problem.blocks[0].d) for solution in solutions]
@@ -39,6 +34,10 @@ def _by_folds(problem: Problem, y: np.ndarray, moments: np.ndarray | None) -> li
     losses = losses[:, members]
     excess = losses - losses[losses.mean(axis=1).argmin()]
     errors = excess.std(axis=1) / np.sqrt(len(members))
+    if (groups := problem.sample.groups) is not None:
+        errors = np.array([np.linalg.norm(np.bincount(groups[members], row - row.mean())) for row in excess]) / len(
+            members
+        )
     errors[0] *= 2  # any region at all needs firmer evidence
     chosen = int(np.argmax(excess.mean(axis=1) <= errors))
     solutions = problem.solve(y, moments, (lams[chosen],)) if chosen else problem.nothing()

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from skpd_cli import __version__
+from skpd_cli.inference.exchange import exchange_for
 from skpd_cli.inference.permutation import null_statistics
 from skpd_cli.inference.redetection import Redetection
 from skpd_cli.inference.replication import HALVES, can_halve, found_again, half
@@ -54,19 +55,21 @@ def _open(run: RunFolder, series: Series) -> Engine:
         raise InputError(f"A worker finds no fit in {run.root}. Every worker must see the run folder at that path.")
     cohort, fit = run.require_series(series)
     settings, store = fit.settings, cohort.store
-    y, covariates = cohort.response(settings.family), cohort.variables["covariates"]
-    groups = np.zeros(cohort.n, int) if series.within is None else cohort.groups(series.within)
+    y, sample = cohort.response(settings.family), cohort.sample
+    strata = np.zeros(cohort.n, int) if series.within is None else cohort.groups(series.within)
     if series.method == "region":
-        test = Redetection(store.images, run.model_arrays(fit)["labels"], settings, groups, series.seed)
+        exchange = exchange_for(strata, sample.groups)
+        test = Redetection(store.images, run.model_arrays(fit)["labels"], settings, exchange, series.seed)
 
         def shuffle(indices: range) -> Results:
             run.read(lambda: run.require_series(series))
             cells = run.read(lambda: store.existing_cells(settings.cell, private=True))
-            return [Draw(*result) for result in test.run(cells, y, covariates, indices)]
+            return [Draw(*result) for result in test.run(cells, y, sample, indices)]
 
         return shuffle
-    procedure = Procedure(store.existing_cells(settings.cell), settings, covariates)
-    nulls = NullOutcomes(y, procedure.sample, settings.family, groups, series.seed, swaps=series.sampler is None)
+    procedure = Procedure(store.existing_cells(settings.cell), settings, sample.covariates, groups=sample.groups)
+    keys = cohort.keys if series.sampler == "keyed" else None
+    nulls = NullOutcomes(y, sample, settings.family, strata, series.seed, series.sampler is None, keys)
     if not (fit.tests_specificity and fit.regions):
         return lambda indices: [Draw(*result) for result in null_statistics(procedure, nulls, indices)]
     return _Permutations(procedure, nulls, fit, run.model_arrays(fit))
@@ -88,7 +91,7 @@ class _Permutations:
 
     def __call__(self, indices: range) -> Results:
         nulls = self.nulls
-        maxima = zip(*(scan.maxima(nulls.groups, nulls.seed, indices) for scan in self.scans), strict=True)
+        maxima = zip(*(scan.maxima(nulls.exchange, nulls.seed, indices) for scan in self.scans), strict=True)
         results = zip(indices, null_statistics(self.procedure, nulls, indices), maxima, strict=True)
         return [Draw(*result, list(specific), self._half(index)) for index, result, specific in results]
 
@@ -96,5 +99,4 @@ class _Permutations:
         nulls = self.nulls
         if index >= HALVES or not can_halve(self.procedure):
             return None
-        strata = nulls.groups if nulls.continuous else 2 * nulls.groups + nulls.y
-        return found_again(self.procedure, nulls.y, half(strata, nulls.seed, index), self.labels, self.signs)
+        return found_again(self.procedure, nulls.y, half(nulls, index), self.labels, self.signs)

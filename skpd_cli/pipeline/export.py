@@ -13,8 +13,8 @@ from skpd_cli.cohort.stamps import files_of
 from skpd_cli.cohort.store import MEND_COHORT
 from skpd_cli.inference.association import t_map
 from skpd_cli.model.fitted import Model
-from skpd_cli.model.outcome import Sample
 from skpd_cli.pipeline.report import write_report
+from skpd_cli.pipeline.scores import Several, scores_in, update_summary
 from skpd_cli.report.atlas import Atlas, label_text, load_atlas
 from skpd_cli.report.maps import Maps
 from skpd_cli.report.verdict import verdict
@@ -95,10 +95,16 @@ def export(
         specific=specific,
         jobs=jobs,
     )
-    return run_export(RunFolder(out), view).to_json()
+    return run_export(RunFolder(out), view).to_json(Exported.to_json)
 
 
-def run_export(run: RunFolder, view: View) -> Exported:
+def run_export(run: RunFolder, view: View) -> Several[Exported]:
+    """Several scores also get an index page."""
+    done = [_export(folder, view) for folder in scores_in(run).values() or [run]]
+    return Several(done, update_summary(run, index=True))
+
+
+def _export(run: RunFolder, view: View) -> Exported:
     run.read(run.require_fit)
     with begin(run, "export") as step:
         record, results, failures = _stage(step, view)
@@ -152,8 +158,13 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
     _check(view, cohort, results)
     chosen = [row.region for row in results.rows if view.keeps(row)]
     terms = sorted(set(view.terms)) or list(range(1, fit.rank + 1)) * (fit.rank > 1)
-    names = [name for name in MAPS if name != "probability" or fit.has_probability]
-    _check_files(step, view, fit, export_files(run, chosen, terms, names, recipe.spatial))
+    wanted = {
+        "probability": fit.has_probability,
+        "association": True,
+        "overlap": cohort.record.lesions or cohort.record.min_overlap,
+    }
+    names = [name for name in MAPS if wanted[name]]
+    _check_files(step, view, fit, export_files(run, chosen, terms, names, recipe.spatial, fit.has_effects))
     step.drop(step.owned.export_files())
 
     arrays = run.model_arrays(fit)
@@ -180,6 +191,7 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
         probability=arrays["probability"] * np.isin(arrays["owners"], chosen) if fit.has_probability else None,
         owners=arrays.get("owners", labels),
         association=_association(cohort, fit, view.jobs, notes),
+        overlap=cohort.summary.get("overlap") if wanted["overlap"] else None,
     )
     further = {name: values for name in MAPS if (values := getattr(maps, name)) is not None}
     on_template = background is not None and view.space != "input"
@@ -219,18 +231,21 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
     )
     write_table(aside.export / "regions.tsv", record.columns, plain(record.regions))
     record.write(aside.export_record)
-    return record, results, write_report(step, cohort, results, record, model, maps, background)
+    return (
+        record,
+        results,
+        write_report(step, cohort, results, record, model, maps, arrays.get("region_means"), background),
+    )
 
 
 def _association(cohort: Cohort, fit: FitRecord, jobs: int, notes: list[str]) -> np.ndarray | None:
     try:
         images = cohort.images
-    except DamagedError:
-        notes.append("The voxel-wise association map is left out, since the stored images are gone or damaged.")
+    except DamagedError as error:
+        notes.append(f"The voxel-wise association map is left out. {error}")
         return None
-    sample = Sample(np.ones(cohort.n), cohort.variables["covariates"])
     with single_blas_thread():
-        t = t_map(images, cohort.summary["mean"], cohort.response(fit.settings.family), sample, jobs)
+        t = t_map(images, cohort.summary["mean"], cohort.response(fit.settings.family), cohort.sample, jobs)
     return t * cohort.summary["support"]
 
 

@@ -1,35 +1,82 @@
 """Fit the model to the stored cohort, and write its regions."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.tables.variables import Variable
-from skpd_cli.inference.crossval import cross_validate
+from skpd_cli.cohort.study import Study
+from skpd_cli.inference.crossval import cross_validate, hold_out
 from skpd_cli.inference.specificity import eliminate
 from skpd_cli.model.analysis import analyse
 from skpd_cli.model.background.mixed import has_room
-from skpd_cli.model.outcome import Binomial, Sample
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import Options, Settings
+from skpd_cli.pipeline.effects import effect_sizes, region_means
+from skpd_cli.pipeline.feasibility import Subjects, check_folds, resolve
 from skpd_cli.pipeline.fit_files import Fitted, describe, write_fit
-from skpd_cli.pipeline.preprocess import Inputs, stage_cohort
-from skpd_cli.run.cohort import Cohort
+from skpd_cli.pipeline.inputs import Inputs, Request
+from skpd_cli.pipeline.preprocess import each_score
+from skpd_cli.pipeline.scores import Several, scores_in, update_summary
+from skpd_cli.pipeline.staging import stage_cohort
+from skpd_cli.run.cohort import Cohort, divisions
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.ownership import Ownership
-from skpd_cli.run.records import FitRecord
+from skpd_cli.run.records import FitRecord, Folds
 from skpd_cli.run.results import Results, tested_fits
 from skpd_cli.run.step import Step, begin
 from skpd_cli.system.errors import DamagedError, InputError, some
 from skpd_cli.system.parallel import single_blas_thread
 from skpd_cli.system.progress import log, progress
 
-_MIN_CLASS = 5
 _ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The options of `skpd fit`."""
+
+    options: Options
+    inputs: Inputs | None
+    folds: Folds
+    jobs: int
+    force: bool
+    command: Sequence[str]
+
+    def check(self, study: Study, shape: Shape) -> None:
+        assert self.inputs is not None
+        table, ids = str(self.inputs.outcome), np.array(study.ids)
+
+        def divide(column: str) -> np.ndarray:
+            return divisions(study.groups, column, "--cv-by", table, ids, study.related)
+
+        options = replace(self.options, adjust=self.options.adjust or self.inputs.adjust)
+        resolve(options, self.folds, shape, Subjects(study.outcome, study.y, study.terms, study.related, divide))
+
+    def resolve(self, run: RunFolder, cohort: Cohort) -> tuple[Settings, Folds]:
+        options, variables = replace(self.options, adjust=self.options.adjust or cohort.record.adjust), cohort.variables
+        y, covariates, related = variables["outcome"], variables["covariates"], variables.get("related")
+        subjects = Subjects(cohort.outcome, y, covariates, related, lambda column: cohort.groups(column, "--cv-by"))
+        settings, folds = resolve(options, self.folds, tuple(cohort.record.grid.shape), subjects)
+        return settings.of_format_1() if self._keeps_procedure(run) else settings, folds
+
+    def files(self, run: RunFolder) -> list[Path]:
+        """What this fit must be free to write."""
+        unwritten = {
+            run.heldout: not self.folds.count,
+            run.probability: self.options.chosen_extent == "blocks" or self._keeps_procedure(run),
+            run.scores: True,
+        }
+        return [path for path in run.fit_files() if not unwritten.get(path)]
+
+    def _keeps_procedure(self, run: RunFolder) -> bool:
+        """The command that made a fit of format 1 still means that fit."""
+        old = None if self.force or self.options.extent == "auto" else FitRecord.read_if_sound(run.fit)
+        return old is not None and old.settings.is_of_format_1
 
 
 def fit(
@@ -41,63 +88,69 @@ def fit(
     jobs: int = 1,
     force: bool = False,
     command: Sequence[str] = (),
+    cv_repeats: int = 1,
+    cv_by: str | None = None,
 ) -> dict[str, Any]:
-    """Preprocess first if `inputs` are given. Returns the content of `fit.json`."""
-    return run_fit(options or Options(), RunFolder(out), inputs, cv, jobs, force, command).fit.to_json()
+    """Preprocess first if `inputs` are given. Returns the content of `fit.json`.
+
+    For several scores it returns `summary`, the rows of `summary.tsv`, and `scores`, that content for each.
+    """
+    asked = Asked(options or Options(), inputs, Folds(cv, cv_repeats, cv_by), jobs, force, command)
+    return run_fit(RunFolder(out), asked).to_json(lambda results: results.fit.to_json())
 
 
-def run_fit(
-    asked: Options, run: RunFolder, inputs: Inputs | None, cv: int, jobs: int, force: bool, command: Sequence[str]
-) -> Results:
+def run_fit(run: RunFolder, asked: Asked) -> Several[Results]:
+    asked.options.check()
+    check_folds(asked.folds)
+    work: Iterable[tuple[RunFolder, Request | None]]
+    if asked.inputs is None:
+        work = [(folder, None) for folder in scores_in(run).values() or [run]]
+    else:
+        work = each_score(run, asked.inputs, "fit", asked.jobs, asked.force, asked.check)
+    done = []
+    for folder, request in work:
+        done.append(_fit_one(folder, request, asked))
+        update_summary(folder)
+    return Several(done, update_summary(run))
+
+
+def _fit_one(run: RunFolder, request: Request | None, asked: Asked) -> Results:
     """The cohort and the fit are replaced together, or not at all."""
-    asked.check()
-    if cv == 1 or cv < 0:
-        raise InputError(f"--cv must be 0 (off) or at least 2, not {cv}.")
 
     def reusable(cohort: Cohort) -> Results | None:
-        return None if force else _reusable(run, cohort, _settings(run, asked, cohort, cv, force), cv)
+        return None if asked.force else _reusable(run, cohort, *asked.resolve(run, cohort))
 
     # A finished fit is read without the claim, so also from a folder that cannot be written to.
-    results = run.read(lambda: reusable(run.require_cohort())) if inputs is None else None
+    results = run.read(lambda: reusable(run.require_cohort())) if request is None else None
     if results is None:
         with begin(run, "fit") as step:
-            files = _expected_files(run, asked, cv, force)
-            if inputs is None:
-                step.check(files)
+            if request is None:
+                step.check(asked.files(run))
                 cohort = run.require_cohort()
             else:
-                early = replace(asked, adjust=asked.adjust or inputs.adjust)
-                cohort = stage_cohort(
-                    step,
-                    inputs,
-                    jobs,
-                    force,
-                    lambda study, shape: _resolve(early, shape, study.outcome, study.y, study.terms, cv),
-                    later=files,
-                )
+                cohort = stage_cohort(step, request, asked.jobs, asked.force, asked.check, later=asked.files(run))
             results = reusable(cohort)
             if results is None:
-                fitted = _fit(step, cohort, _settings(run, asked, cohort, cv, force), cv, jobs)
-                results = _stage(step, fitted, force, command)
+                results = _stage(step, _fit(step, cohort, *asked.resolve(run, cohort), asked.jobs), asked)
             step.commit()
     for note in results.fit.warnings:
         log.warning(note)
     return results
 
 
-def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, cv: int) -> Results | None:
+def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, folds: Folds) -> Results | None:
     """The fit in the folder if it is this one and whole; an error if it is another."""
     old = FitRecord.read(run.fit)
     if old is None:
         return None
-    changed = old.differences(settings, cv)
+    changed = old.differences(settings, folds)
     if changed or old.cohort != cohort.record.fingerprint:
         raise InputError(f"{run.root} holds a fit that differs in {some(changed) or 'its cohort'}. {_ADD_FORCE}")
     try:
         run.model_arrays(old)
     except DamagedError:
         return None
-    if not all(map(Ownership(run).is_intact, run.fit_files(settings, cv))):
+    if not all(map(Ownership(run).is_intact, run.fit_files(old))):
         return None
     log.info("Reusing the fit in %s.", run.root)
     if old.settings.is_of_format_1:
@@ -105,30 +158,36 @@ def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, cv: int) -> Re
     return Results.read(run, cohort, old)
 
 
-def _fit(step: Step, cohort: Cohort, settings: Settings, cv: int, jobs: int) -> Fitted:
-    y = cohort.response(settings.family)
+def _fit(step: Step, cohort: Cohort, settings: Settings, folds: Folds, jobs: int) -> Fitted:
+    y, sample = cohort.response(settings.family), cohort.sample
     if settings.family == "gaussian" and len(np.unique(y)) == 2:
         log.warning("The outcome '%s' has two values only; --family binomial may suit it better.", cohort.outcome.name)
-    with single_blas_thread(), progress("Fitting", 1 + cv) as advance:
+    with single_blas_thread(), progress(f"Fitting {cohort.outcome.name}", 1 + folds.count * folds.repeats) as advance:
         cells = cohort.store.cells(settings.cell, jobs, build_in=step.aside.cohort)
-        procedure = Procedure(cells, settings, cohort.variables["covariates"], jobs)
-        space = cohort.recipe.target
-        analysis = analyse(procedure, y, space.voxel_sizes if cohort.record.spatial else None)
+        procedure = Procedure(cells, settings, sample.covariates, jobs, groups=sample.groups)
+        analysis = analyse(procedure, y, cohort.recipe.target.voxel_sizes if cohort.record.spatial else None)
         extents, steps = analysis.extents, []
-        if settings.background and extents.regions and has_room(procedure.sample, len(extents.regions)):
+        if settings.background and extents.regions and has_room(sample, len(extents.regions)):
             steps = eliminate(procedure, y, extents.labels, extents.scores)
+        means = region_means(cohort, cells, extents.labels)
         advance(1)
-        held = cross_validate(procedure, y, cv, advance) if cv else None
-        return Fitted(cohort, settings, cv, analysis, held, steps)
+        if folds.by:
+            held = [hold_out(procedure, y, cohort.groups(folds.by, "--cv-by"), advance)]
+        else:
+            held = [cross_validate(procedure, y, folds.count, advance, k) for k in range(folds.repeats) if folds.count]
+        return Fitted(cohort, settings, folds, analysis, held, steps, means, effect_sizes(procedure, y, means))
 
 
-def _stage(step: Step, fitted: Fitted, force: bool, command: Sequence[str]) -> Results:
+def _stage(step: Step, fitted: Fitted, asked: Asked) -> Results:
     """A fit that comes out as the old one did takes over its identity, and so its tests and its export."""
-    run, record = step.run, describe(fitted, command)
+    run, record = step.run, describe(fitted, asked.command)
+    if os.path.lexists(run.scores) and not step.owned.owns(run.scores):  # a common name for a table of outcomes
+        log.warning("%s is not skpd's own, so the regions' means are not written there.", run.scores)
+        record = replace(record, has_scores=False)
     old = FitRecord.read_if_sound(run.fit)
     if old is not None and old.same_result(record):
-        record = replace(record, key=old.key, fingerprint=old.fingerprint)
-    elif old is not None and not force:
+        record = replace(record, key=old.key, fingerprint=old.fingerprint, format_version=old.format_version)
+    elif old is not None and not asked.force:
         raise InputError(f"The fit in {run.root} is damaged, and comes out otherwise now. {_ADD_FORCE}")
     earlier = tested_fits(run) if old is None else {old.fingerprint}
     step.drop(run.fit_files())
@@ -139,56 +198,3 @@ def _stage(step: Step, fitted: Fitted, force: bool, command: Sequence[str]) -> R
         results = Results(record)
     write_fit(step.aside, fitted, results)
     return results
-
-
-def _expected_files(run: RunFolder, asked: Options, cv: int, force: bool) -> list[Path]:
-    """What this fit will write, as far as that is known before the images are."""
-    files = run.fit_files(cv=cv)
-    if asked.chosen_extent == "blocks" or _keeps_procedure(run, asked, force):
-        files.remove(run.probability)
-    return files
-
-
-def _keeps_procedure(run: RunFolder, asked: Options, force: bool) -> bool:
-    """The command that made a fit of format 1 still means that fit."""
-    old = None if force or asked.extent == "auto" else FitRecord.read_if_sound(run.fit)
-    return old is not None and old.settings.is_of_format_1
-
-
-def _settings(run: RunFolder, asked: Options, cohort: Cohort, cv: int, force: bool) -> Settings:
-    options, variables = replace(asked, adjust=asked.adjust or cohort.record.adjust), cohort.variables
-    shape = tuple(cohort.record.grid.shape)
-    settings = _resolve(options, shape, cohort.outcome, variables["outcome"], variables["covariates"], cv)
-    return settings.of_format_1() if _keeps_procedure(run, asked, force) else settings
-
-
-def _resolve(
-    options: Options, shape: Shape, outcome: Variable, y: np.ndarray, covariates: np.ndarray, cv: int
-) -> Settings:
-    """The settings, once it is clear that these subjects can support them."""
-    settings, (n, terms) = options.resolve(shape), covariates.shape
-    if cv > n or (cv and n - -(-n // cv) < terms + 4):
-        raise InputError(f"--cv {cv} does not suit {n} subjects and {terms} covariate terms. Choose another, or 0.")
-    inner = 0.8 if settings.criterion == "cv" else 1
-    settings.check_subjects(int(n * inner), terms, " in each tuning fold" * (inner < 1))
-    if cv:
-        settings.check_subjects(int((n - -(-n // cv)) * inner), terms, " in each training fold")
-    values, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
-    if settings.family == "gaussian" and outcome.levels:
-        raise InputError(
-            f"The outcome '{outcome.name}' holds two classes ({some(outcome.levels)}). Add --family binomial."
-        )
-    if settings.family == "binomial":
-        if len(values) != 2:
-            raise InputError(
-                f"--family binomial needs two classes, but '{outcome.name}' has {len(values)} values. "
-                "Merge them with --recode, or drop --family."
-            )
-        if counts.min() < _MIN_CLASS:
-            raise InputError(
-                f"Too few subjects: the smaller class of '{outcome.name}' has {counts.min()}, and at least "
-                f"{_MIN_CLASS} are needed. Check the column, or add subjects."
-            )
-        if Binomial(codes.astype(float), Sample(np.ones(n), covariates)).null.loss < 1:
-            raise InputError(f"The covariates alone separate the classes of '{outcome.name}'. Use fewer --covariates.")
-    return settings

@@ -4,20 +4,22 @@ import platform
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 
 from skpd_cli import __version__
-from skpd_cli.inference.crossval import HeldOut, scores
+from skpd_cli.inference.crossval import HeldOut, intervals, mean_scores, scores
 from skpd_cli.inference.specificity import Step
 from skpd_cli.model.analysis import Analysis
 from skpd_cli.model.fitted import Model
 from skpd_cli.model.outcome import expit
 from skpd_cli.model.procedure import Result
 from skpd_cli.model.settings import Settings
+from skpd_cli.pipeline.effects import Effect
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.records import FitRecord, Region
+from skpd_cli.run.records import FitRecord, Folds, Region
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import write_table
 from skpd_cli.run.volumes import write_volume
@@ -28,18 +30,24 @@ from skpd_cli.system.files import fingerprint, write_arrays
 class Fitted:
     cohort: Cohort
     settings: Settings
-    cv: int
+    folds: Folds
     analysis: Analysis
-    held: HeldOut | None
+    held: list[HeldOut]
+    """One for each repeat."""
     steps: list[Step]
     """Of the test of specificity; none where the model has no such test."""
+    means: np.ndarray
+    effects: list[Effect]
 
 
 def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
     cohort, settings, held = fitted.cohort, fitted.settings, fitted.held
     model, result, regions = fitted.analysis.model, fitted.analysis.result, _describe_regions(fitted)
-    accuracy = {} if held is None else scores(held, cohort.response(settings.family), settings.family)
-    key = FitRecord.make_key(cohort.record.fingerprint, settings, fitted.cv)
+    y, family, folds = cohort.response(settings.family), settings.family, fitted.folds
+    accuracy = mean_scores(held, y, family) if held else {}
+    bounds = intervals(held, y, family, cohort.sample.groups, settings.seed) if held else {}
+    each = [scores(own, y, family)["cv_auc" if family == "binomial" else "cv_r2"] for own in held]
+    key = FitRecord.make_key(cohort.record.fingerprint, settings, folds)
     return FitRecord(
         key=key,
         fingerprint=fingerprint(key, f"{result.statistic:.5g}", [region.voxels for region in regions]),
@@ -57,6 +65,13 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
         cv_r2_both=accuracy.get("cv_r2_both"),
         cv_auc_background=accuracy.get("cv_auc_background"),
         cv_auc_both=accuracy.get("cv_auc_both"),
+        cv_r2_interval=bounds.get("cv_r2"),
+        cv_r2_background_interval=bounds.get("cv_r2_background"),
+        cv_r2_both_interval=bounds.get("cv_r2_both"),
+        cv_auc_interval=bounds.get("cv_auc"),
+        cv_auc_background_interval=bounds.get("cv_auc_background"),
+        cv_auc_both_interval=bounds.get("cv_auc_both"),
+        cv_each=each if len(each) > 1 else None,
         statistic=result.statistic,
         regions=regions,
         rank=model.rank,
@@ -64,8 +79,12 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
         whole_blocks=result.whole_blocks,
         lambda_=[solution.lam for solution in result.solutions],
         settings=settings,
-        cv=fitted.cv,
-        converged=not result.unconverged and (held is None or held.converged),
+        cv=folds.count,
+        cv_repeats=folds.repeats if folds.repeats > 1 else None,
+        cv_by=folds.by,
+        cv_by_key=folds.key,
+        has_scores=True,
+        converged=not result.unconverged and all(own.converged for own in held),
         warnings=_warnings(settings, model, result, held, accuracy),
         command=list(command),
         versions={"skpd-cli": __version__, "python": platform.python_version()}
@@ -75,7 +94,7 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
 
 def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
     """Every file of `RunFolder.fit_files`."""
-    cohort, held, record, analysis = fitted.cohort, fitted.held, results.fit, fitted.analysis
+    cohort, held, record, analysis = fitted.cohort, next(iter(fitted.held), None), results.fit, fitted.analysis
     model, result, extents, affine = analysis.model, analysis.result, analysis.extents, cohort.recipe.target.affine
     labels, arrays = extents.labels.astype(np.int16), model.to_arrays()
     if analysis.with_background is not None:
@@ -83,7 +102,7 @@ def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
     if extents.probability is not None and extents.owners is not None:
         arrays |= {"probability": extents.probability, "owners": extents.owners}
         write_volume(run.probability, extents.probability, affine)
-    write_arrays(run.model, **arrays, labels=labels, fit=np.array(record.fingerprint))
+    write_arrays(run.model, **arrays, labels=labels, region_means=fitted.means, fit=np.array(record.fingerprint))
     write_volume(run.coef, model.coef.astype(np.float32), affine)
     write_volume(run.labels, labels, affine)
     write_volume(run.mask, labels > 0, affine)
@@ -109,10 +128,17 @@ def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
         }
         if held.background is not None and held.both is not None:
             columns |= {"background": link(held.background), "both": link(held.both)}
-        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-        write_table(run.heldout, list(columns), (dict(zip(columns, row, strict=True)) for row in rows))
+        _write_columns(run.heldout, columns)
+    if record.has_scores:
+        means = {f"region_{label}": own for label, own in enumerate(fitted.means, 1)}
+        _write_columns(run.scores, {"id": cohort.variables["ids"], **means})
     results.write_table(run.regions)
     record.write(run.fit)
+
+
+def _write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    write_table(path, list(columns), (dict(zip(columns, row, strict=True)) for row in rows))
 
 
 def _classes(cohort: Cohort) -> list[str]:
@@ -120,10 +146,10 @@ def _classes(cohort: Cohort) -> list[str]:
 
 
 def _warnings(
-    settings: Settings, model: Model, result: Result, held: HeldOut | None, accuracy: dict[str, float]
+    settings: Settings, model: Model, result: Result, held: list[HeldOut], accuracy: dict[str, float]
 ) -> list[str]:
     notes = [result.convergence_warning()] if result.unconverged else []
-    if held is not None and not held.converged and not notes:
+    if not all(own.converged for own in held) and not notes:
         notes.append("The solver did not converge in every cross-validation fold; its last iterates were used.")
     gain = accuracy.get("cv_r2", accuracy.get("cv_auc", 1) - accuracy.get("cv_auc_covariates", 0))
     if model.rank and gain <= 0:
@@ -142,7 +168,7 @@ def _describe_regions(fitted: Fitted) -> list[Region]:
     for k, own in enumerate(fitted.analysis.extents.regions):
         x, y, z = (space.affine @ [*[*own.peak, 0, 0][:3], 1])[:3].round(2) + 0.0
         number, statistic = steps.get(k, (None, None))
-        bounds = own.voxels_interval
+        bounds, effect = own.voxels_interval, fitted.effects[k] if fitted.effects else None
         regions.append(
             Region(
                 region=k + 1,
@@ -159,6 +185,10 @@ def _describe_regions(fitted: Fitted) -> list[Region]:
                 volume_mm3_interval=None if bounds is None else [round(count * voxel, 2) for count in bounds],
                 specific_step=number,
                 specific_statistic=statistic,
+                effect=effect.size[0] if effect else None,
+                effect_interval=effect.size[1:] if effect else None,
+                variance_added=effect.variance_added[0] if effect else None,
+                variance_added_interval=effect.variance_added[1:] if effect else None,
             )
         )
     return regions

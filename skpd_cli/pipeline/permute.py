@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
+from functools import partial
 from itertools import groupby
-from math import ceil, lgamma
+from math import ceil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from skpd_cli import __version__
+from skpd_cli.inference.exchange import exchange_for
 from skpd_cli.inference.permutation import BATCH
 from skpd_cli.pipeline import batches
 from skpd_cli.pipeline.merging import choose_plan, require_all
+from skpd_cli.pipeline.scores import Several, scores_in, summary_rows, update_summary
 from skpd_cli.pipeline.summary import summarise
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
@@ -42,11 +45,44 @@ _SLOW_BATCH = 4
 
 
 @dataclass(frozen=True)
+class Test:
+    """The options of `skpd permute`."""
+
+    n: int | None
+    method: str | None
+    within: str | None
+    seed: int | None
+    alpha: float
+    shard: str | None
+    merge: bool
+    scheduler: str | None
+    jobs: int
+    force: bool
+
+    def check(self) -> None:
+        if self.n is not None and not 1 <= self.n <= MAX_N:
+            raise InputError(f"--n must be from 1 to {MAX_N:,}, not {self.n}.")
+        if self.method not in (None, *METHODS):
+            raise InputError(f"--method must be one of {', '.join(METHODS)}, not {self.method!r}.")
+        if not 0 < self.alpha <= 1:
+            raise InputError(f"--alpha must be above 0 and at most 1, not {self.alpha}.")
+        if self.seed is not None and self.seed < 0:
+            raise InputError(f"--seed must be 0 or more, not {self.seed}.")
+        if self.merge and (self.shard or self.scheduler):
+            raise InputError("--merge only joins finished parts. Run it without --shard and --scheduler.")
+        if self.shard is not None:
+            Shard.parse(self.shard)
+
+
+@dataclass(frozen=True)
 class ShardDone:
     shard: str
     method: str
     n_permutations: int
     n_in_shard: int
+
+    def to_json(self) -> dict[str, Any]:
+        return plain(self)
 
 
 @dataclass(frozen=True)
@@ -54,6 +90,9 @@ class Tested:
     record: PermutationRecord | RedetectionRecord
     results: Results
     """As they stood when the record was committed."""
+
+    def to_json(self) -> dict[str, Any]:
+        return self.record.to_json()
 
 
 def permute(
@@ -73,42 +112,40 @@ def permute(
     """Returns the content of `permutation.json` or `redetection.json`; for a shard, what it did.
 
     None means 500, "outcome", no groups and seed 0; in a merge, whatever the shards used. An empty `within` means no
-    groups, also in a merge.
+    groups, also in a merge. For several scores it returns `summary` and `scores`, as `fit` does.
     """
-    done = run_permute(RunFolder(out), n, method, within, seed, alpha, shard, merge, scheduler, jobs, force)
-    return plain(done) if isinstance(done, ShardDone) else done.record.to_json()
+    test = Test(n, method, within, seed, alpha, shard, merge, scheduler, jobs, force)
+    return run_permute(RunFolder(out), test).to_json(lambda done: done.to_json())
 
 
-def run_permute(
-    run: RunFolder,
-    n: int | None,
-    method: str | None,
-    within: str | None,
-    seed: int | None,
-    alpha: float,
-    shard: str | None,
-    merge: bool,
-    scheduler: str | None,
-    jobs: int,
-    force: bool,
-) -> ShardDone | Tested:
+def run_permute(run: RunFolder, test: Test) -> Several[ShardDone | Tested]:
+    test.check()
+    folders = list(scores_in(run).values()) or [run]
+    for folder in folders if len(folders) > 1 else ():  # so that no score is refused after others have run for hours
+        folder.read(partial(_check_fit, folder, test))
+    done = []
+    for folder in folders:
+        done.append(_permute(folder, test))
+        if test.shard is None:
+            update_summary(folder)
+    return Several(done, update_summary(run) if test.shard is None else summary_rows(run))
+
+
+def _check_fit(run: RunFolder, test: Test) -> tuple[Cohort, FitRecord]:
+    cohort, fit = run.require_fit()
+    if test.within:
+        _check_strata(cohort, test.within)
+    return cohort, fit
+
+
+def _permute(run: RunFolder, test: Test) -> ShardDone | Tested:
     """The permutations run without the claim, so side by side. It is taken only to commit their result."""
-    if n is not None and not 1 <= n <= MAX_N:
-        raise InputError(f"--n must be from 1 to {MAX_N:,}, not {n}.")
-    if method not in (None, *METHODS):
-        raise InputError(f"--method must be one of {', '.join(METHODS)}, not {method!r}.")
-    if not 0 < alpha <= 1:
-        raise InputError(f"--alpha must be above 0 and at most 1, not {alpha}.")
-    if seed is not None and seed < 0:
-        raise InputError(f"--seed must be 0 or more, not {seed}.")
-    if merge and (shard or scheduler):
-        raise InputError("--merge only joins finished parts. Run it without --shard and --scheduler.")
+    n, method, within, seed, alpha, shard, merge, scheduler, jobs, force = astuple(test)
     part, parts = Shard() if shard is None else Shard.parse(shard), Parts(run)
 
     def make_plan() -> tuple[FitRecord, Plan]:
-        cohort, fit = run.require_fit()
-        if within:
-            _check_groups(cohort, within, alpha)
+        cohort, fit = _check_fit(run, test)
+        _warn_of_few_arrangements(cohort, fit, within, alpha)
         groups = cohort.groups_key(within)
         if merge:
             return fit, choose_plan(parts, fit.fingerprint, n, method, seed, within, groups)
@@ -155,6 +192,8 @@ def run_permute(
 
 def _with_sampler(run: RunFolder, fit: FitRecord, series: Series) -> Series:
     """Two classes with covariates are drawn exactly, unless this very series was begun with swaps."""
+    if series.method == "outcome" and fit.format_version > 1:
+        return replace(series, sampler="keyed")
     if not (series.method == "outcome" and fit.classes and fit.covariates):
         return series
     parts, old = Parts(run), SeriesResult.read_if_sound(run.permutation)
@@ -199,7 +238,7 @@ def _commit(run: RunFolder, series: Series, record: PermutationRecord | Redetect
     return Tested(record, results)
 
 
-def _check_groups(cohort: Cohort, column: str, alpha: float) -> None:
+def _check_strata(cohort: Cohort, column: str) -> None:
     groups = cohort.groups(column)
     sizes = np.bincount(groups)
     y = cohort.variables["outcome"]
@@ -208,7 +247,15 @@ def _check_groups(cohort: Cohort, column: str, alpha: float) -> None:
             f"--within: the outcome never varies inside a group of '{column}', so nothing can be permuted. Choose "
             "another column."
         )
-    if sum(lgamma(size + 1) for size in sizes) < -np.log(alpha / 10):
+
+
+def _warn_of_few_arrangements(cohort: Cohort, fit: FitRecord, within: str | None, alpha: float) -> None:
+    related = cohort.sample.groups
+    if (related is None and not within) or (related is not None and not fit.classes):  # groups can also be mirrored
+        return
+    strata = cohort.groups(within) if within else np.zeros(cohort.n, int)
+    if exchange_for(strata, related).log_arrangements() < -np.log(alpha / 10):
+        column = within or cohort.record.groups
         log.warning("The groups of '%s' allow very few different permutations; the test has little power.", column)
 
 
@@ -239,9 +286,9 @@ def _compute(run: RunFolder, fit: FitRecord, series: Series, indices: range, job
 
 
 def _check_store(run: RunFolder, series: Series, jobs: int) -> None:
-    """Once here, not in every worker. Cells that were deleted or damaged are built again."""
+    """Once here, not in every worker."""
     cohort, fit = run.require_series(series)
-    cohort.store.cells(fit.settings.cell, jobs)
+    cohort.store.check(fit.settings.cell, jobs)
     if series.method == "region":
         cohort.store.verify()
 

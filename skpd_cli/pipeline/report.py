@@ -34,6 +34,7 @@ def write_report(
     export: ExportRecord,
     model: Model,
     maps: Maps,
+    means: np.ndarray | None,
     template: tuple[np.ndarray, Space] | None,
 ) -> list[str]:
     """A picture that fails is named in the report and in what is returned; the others are still drawn."""
@@ -43,6 +44,8 @@ def write_report(
     with warnings.catch_warnings(action="ignore"):
         try:
             drawings = _maps(cohort, fit, export, maps, template) | _charts(run, fit, permutation, model, export.terms)
+            if means is not None and export.regions:
+                drawings["effects"] = partial(_effects, cohort, fit, export, means)
         except Exception as error:
             drawings, failures = {}, [f"The plotting libraries did not load: {error}"]
         for name, draw in drawings.items():
@@ -52,10 +55,11 @@ def write_report(
             except Exception as error:
                 failures.append(f"The picture '{name}' could not be drawn: {error}")
     for name, content in pictures.items():
-        if name == "overlay" or name.startswith("term-"):
+        if name in ("overlay", "effects") or name.startswith("term-"):
             write_bytes(step.aside.export / f"{name}.png", content)
     text, references = methods(cohort.record, results, export)
     page = render(
+        "report.html",
         cohort=cohort.record,
         fit=fit,
         export=export,
@@ -93,7 +97,10 @@ def _maps(
 
         peak = fit.regions[regions[0].region - 1].peak_voxel if regions else None
         drawings = {"overlay": lambda: arrays.overlay(maps, regions, peak, empty_text)}
-        return drawings | {"association": lambda: arrays.association(maps, regions, peak)}
+        return drawings | {
+            "association": lambda: arrays.association(maps, regions, peak),
+            "overlap": lambda: arrays.overlap(maps, regions, peak),
+        }
     from skpd_cli.report.brain import BrainPictures
     from skpd_cli.report.viewer import viewer
 
@@ -101,6 +108,7 @@ def _maps(
     drawings = {
         "overlay": lambda: brain().overlay("The regions lie outside the template" if regions else empty_text),
         "association": lambda: brain().association(),
+        "overlap": lambda: brain().overlap(cohort.record.min_overlap or 1),
         "registration": lambda: brain().registration(cohort.summary["mean"]),
     }
     if regions:
@@ -126,6 +134,12 @@ def _charts(
         title = f"Dictionary of term {term}" + f", grid {grid}" * (len(model.factors) > 1)
         drawings[f"term-{term:02d}_dictionary"] = partial(arrays.dictionary, model.factors[grid].b[term - 1], title)
     return drawings
+
+
+def _effects(cohort: Cohort, fit: FitRecord, export: ExportRecord, means: np.ndarray) -> bytes:
+    from skpd_cli.report import charts
+
+    return charts.effects(export.regions, means, cohort.response(fit.settings.family), cohort.sample, fit)
 
 
 def _short_command(words: list[str]) -> str:

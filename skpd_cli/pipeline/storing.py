@@ -15,11 +15,15 @@ from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.scales import mixed_scales
 from skpd_cli.cohort.ingest import discard, ingest
 from skpd_cli.cohort.quality import flag_subjects
+from skpd_cli.cohort.selection import select
 from skpd_cli.cohort.stamps import Sources
+from skpd_cli.cohort.store import ImageStore
+from skpd_cli.cohort.study import Study
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import Options
 from skpd_cli.run.cohort import Cohort
-from skpd_cli.run.records import CohortRecord
+from skpd_cli.run.links import Source
+from skpd_cli.run.records import CohortRecord, StoreLink
 from skpd_cli.run.step import Step
 from skpd_cli.system.errors import DamagedError, InputError, plural
 from skpd_cli.system.files import SCRATCH_SUFFIX, require_disk
@@ -38,13 +42,19 @@ class Likeness(Enum):
 class StoredImages:
     """Where a store is, and what `cohort.json` says of it."""
 
-    folder: Path
+    store: ImageStore
     recipe: Recipe
+    resampled: bool
     digest: str
     stamp: str
     sources_digest: str | None
     flags: dict[str, list[str]]
     notes: list[str]
+    fresh: bool = False
+    """Whether the notes were just logged."""
+    link: StoreLink | None = None
+    selection: dict[str, np.ndarray] | None = None
+    """For another folder's store: the summary of this cohort's subjects."""
 
 
 def compare(old: CohortRecord, sources: Sources, force: bool) -> Likeness:
@@ -57,19 +67,24 @@ def compare(old: CohortRecord, sources: Sources, force: bool) -> Likeness:
     return Likeness.SAME if sources.released_stamp_covers_all and not force else Likeness.UNKNOWN
 
 
-def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool) -> StoredImages | None:
-    """None if the store is damaged, or its flags name the subjects otherwise."""
+def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool, totals: bool) -> StoredImages | None:
+    """None if the store is damaged, lacks the `totals` that are needed, or its flags name the subjects otherwise."""
     try:
-        recipe = cohort.recipe
-        if not cohort.images.size or cohort.variables["ids"].tolist() != list(ids):
+        own = cohort.own_store
+        recipe = Recipe.from_json(cohort.info, own.summary.get("mask"))
+        if (
+            not own.images.size
+            or cohort.variables["ids"].tolist() != list(ids)
+            or (totals and "totals" not in own.summary)
+        ):
             return None
         if force:
-            cohort.store.verify()
+            own.verify()
     except DamagedError:
         return None
     old = cohort.record
     stamp = old.images_key if old.sources_digest is None else sources.stamp
-    return StoredImages(cohort.store.folder, recipe, old.images_digest, stamp, old.sources_digest, old.flags, old.notes)
+    return StoredImages(own, recipe, old.resampled, old.images_digest, stamp, old.sources_digest, old.flags, old.notes)
 
 
 def store_images(step: Step, sources: Sources, ids: Sequence[str], check: Callable[[Shape], object]) -> StoredImages:
@@ -108,11 +123,27 @@ def store_images(step: Step, sources: Sources, ids: Sequence[str], check: Callab
         reader = Reader(sources.images, sources.jobs)
         stored = ingest(reader, folder, sources.shape, sources.normalize, sources.mask, prepare)
         flags = flag_subjects(ids, stored, np.load(folder / store.cells_name(stored.cell), mmap_mode="r"))
-    if affected := [record[2] for record in stored.records if record[2]]:
+    if affected := [record.not_finite for record in stored.records if record.not_finite]:
         notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
         log.warning(notes[-1])
-    if sources.normalize == "none" and (doubt := mixed_scales(ids, [record[3] for record in stored.records])):
+    if sources.normalize == "none" and (doubt := mixed_scales(ids, [record.level for record in stored.records])):
         notes.append(doubt)
         log.warning(doubt)
     step.take_store(folder)
-    return StoredImages(folder, stored.recipe, stored.digest, stamp, sources.digest, flags, notes)
+    own = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest)
+    return StoredImages(
+        own, stored.recipe, sources.shape is not None, stored.digest, stamp, sources.digest, flags, notes, True
+    )
+
+
+def from_source(source: Source, study: Study, reader: Path) -> StoredImages:
+    """The study's images in another folder's store, which is only read."""
+    record, places = source.record, {file: row for row, file in enumerate(source.files())}
+    rows, own = np.array([places[file] for file in study.files]), source.store
+    selection, digest = select(own, rows)
+    ids = set(Cohort.at(own.folder, record).variables["ids"][rows].tolist())
+    flags = {kind: [who for who in listed if ids & set(who.split(" = "))] for kind, listed in record.flags.items()}
+    flags, link = {kind: who for kind, who in flags.items() if who}, source.link(reader)
+    return StoredImages(
+        own, source.recipe, record.resampled, digest, "", None, flags, record.notes, False, link, selection
+    )

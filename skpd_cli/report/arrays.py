@@ -49,6 +49,14 @@ def association(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | 
     return _draw(maps.association, maps.kinds(regions), _through(maps.association, peak), "Voxel-wise association (t)")
 
 
+def overlap(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | None) -> bytes | None:
+    if maps.overlap is None:
+        return None
+    return _draw(
+        maps.overlap.astype(float), maps.kinds(regions), _through(maps.overlap, peak), "Subjects with a lesion"
+    )
+
+
 def _through(values: np.ndarray, peak: Sequence[int] | None) -> list[Plane]:
     return planes(values.shape, peak or [size // 2 for size in values.shape])
 

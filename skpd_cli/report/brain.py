@@ -85,6 +85,20 @@ class BrainPictures:
         _scale(figure, (0.9, 0.15, 0.015, 0.65), "PuOr_r", -limit, limit, "t")
         return png(figure)
 
+    def overlap(self, least: int) -> bytes | None:
+        """Two sets of slices. Voxels with fewer than `least` subjects stay grey."""
+        if self.maps.overlap is None:
+            return None
+        counts = resample_nearest(self.maps.overlap.astype(np.float32), self.source, self.space)
+        figure, most = new_figure(9, 2 * _ROW_INCHES, managed=False), max(float(counts.max()), least + 1)
+        for bottom, point in ((0.5, (-34, -8, 2)), (0.01, (34, -44, 36))):
+            slices = self._anatomy(figure, (0.01, bottom, 0.87, 0.44), self.template, point)
+            slices.image(counts, least - 0.5, cmap="viridis", vmin=least, vmax=most)
+            self._outlines(slices)
+        figure.text(0.01, 0.96, "Lesion overlap", size=11)
+        _scale(figure, (0.9, 0.3, 0.015, 0.4), "viridis", least, most, "subjects")
+        return png(figure)
+
     def registration(self, mean: np.ndarray) -> bytes:
         """The cohort's mean image under the template's outlines."""
         from scipy.ndimage import gaussian_filter

@@ -1,14 +1,17 @@
 """Charts of the evidence: held-out predictions, the tuning path and the null distribution."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from skpd_cli.model.outcome import Sample
 from skpd_cli.model.settings import Settings
 from skpd_cli.report.canvas import BLUE, GREY, RED, new_figure, png
-from skpd_cli.report.maps import CANDIDATE, SPECIFIC
-from skpd_cli.run.records import PermutationRecord
+from skpd_cli.report.maps import CANDIDATE, SPECIFIC, kind_of
+from skpd_cli.run.records import FitRecord, PermutationRecord, RegionRow
 
+_MOST_PANELS = 12
 Rows = Sequence[Mapping[str, str]]
 
 
@@ -34,6 +37,37 @@ def heldout(rows: Rows, classes: Sequence[str] | None) -> bytes:
         axes.axline((y.mean(), y.mean()), slope=1, color=GREY, linewidth=0.8)
         axes.set(xlabel="Held-out prediction", ylabel="Outcome")
     axes.spines[["top", "right"]].set_visible(False)
+    return png(figure)
+
+
+def effects(regions: Sequence[RegionRow], means: np.ndarray, y: np.ndarray, sample: Sample, fit: FitRecord) -> bytes:
+    """Each region's mean against the outcome: adjusted for the covariates, or for two classes side by side."""
+    shown, columns = regions[:_MOST_PANELS], min(len(regions), 3)
+    figure = new_figure(max(3 * columns, 4.5), 2.8 * -(-len(shown) // columns) + 0.2)
+    style: dict[str, Any] = {"s": 8, "alpha": min(0.7, 15 / np.sqrt(len(y))), "linewidths": 0}
+    adjusted = ", adjusted" * bool(fit.covariates)
+    for k, row in enumerate(shown):
+        axes, kind, own = (
+            figure.add_subplot(-(-len(shown) // columns), columns, k + 1),
+            kind_of(row),
+            means[row.region - 1],
+        )
+        own = sample.whiten(own) + own.mean()
+        if fit.classes:
+            axes.scatter(own, y + np.random.default_rng(0).uniform(-0.2, 0.2, len(y)), color=kind.colour, **style)
+            axes.set_yticks([0, 1], fit.classes, parse_math=False)
+            for code in (0, 1):
+                axes.plot([own[y == code].mean()] * 2, [code - 0.3, code + 0.3], color="black", linestyle=kind.line)
+        else:
+            outcome, ends = sample.whiten(y) + y.mean(), np.array([own.min(), own.max()])
+            slope = np.cov(own, outcome)[0, 1] / (own.var(ddof=1) or 1)
+            axes.scatter(own, outcome, color=kind.colour, **style)
+            axes.plot(ends, y.mean() + slope * (ends - own.mean()), color="black", linestyle=kind.line, linewidth=1)
+        axes.set_title(f"Region {row.region}, {kind.name}", size=10, color=kind.colour)
+        axes.set_xlabel(f"Mean in the region{adjusted}")
+        if k % columns == 0:
+            axes.set_ylabel(fit.outcome[:40] + adjusted * (not fit.classes), parse_math=False)
+        axes.spines[["top", "right"]].set_visible(False)
     return png(figure)
 
 

@@ -41,6 +41,8 @@ class Maps:
     owners: np.ndarray
     """The label to which each voxel's probability belongs."""
     association: np.ndarray | None
+    overlap: np.ndarray | None
+    """For lesions: the count of subjects in whom each voxel is non-zero."""
 
     def kinds(self, regions: Sequence[RegionRow], beyond_masks: bool = False) -> np.ndarray:
         """Each voxel's `Kind.code`, or 0."""

@@ -14,6 +14,10 @@ _REFERENCES = {
     "Berrett et al., 2020": "Berrett, T. B., Wang, Y., Barber, R. F., & Samworth, R. J. (2020). The conditional "
     "permutation test for independence while controlling for confounders. Journal of the Royal Statistical "
     "Society Series B, 82(1), 175–197.",
+    "Winkler et al., 2015": "Winkler, A. M., Webster, M. A., Vidaurre, D., Nichols, T. E., & Smith, S. M. (2015). "
+    "Multi-level block permutation. NeuroImage, 123, 253–268.",
+    "Andrews et al., 2024": "Andrews, I., Kitagawa, T., & McCloskey, A. (2024). Inference on winners. Quarterly "
+    "Journal of Economics, 139(1), 305–358.",
     "Abney, 2015": "Abney, M. (2015). Permutation testing in the presence of polygenic variation. Genetic "
     "Epidemiology, 39(4), 249–258.",
     "Phipson & Smyth, 2010": "Phipson, B., & Smyth, G. K. (2010). Permutation p-values should never be zero: "
@@ -24,7 +28,7 @@ _REFERENCES = {
 
 def methods(cohort: CohortRecord, results: Results, export: ExportRecord) -> tuple[str, list[str]]:
     fit = results.fit
-    sentences = [*_data(cohort, fit), *_model(fit), *_tests(fit, results.permutation, results.redetection)]
+    sentences = [*_data(cohort, fit), *_model(fit), *_tests(cohort, fit, results.permutation, results.redetection)]
     sentences.append(verdict(results))
     if export.alpha is not None:
         sentences.append(f"Regions with {'specific ' * export.specific}p ≤ {export.alpha:g} are reported.")
@@ -52,9 +56,18 @@ def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
         "mean": " Each was divided by the mean of its non-zero voxels.",
         "zscore": " The non-zero voxels of each were z-scored.",
     }
-    sentences = [
-        f"Images of {fit.n_subjects:,} subjects were {' and '.join(steps)}.{scaling.get(cohort.normalize, '')}"
-    ]
+    subject = f"{fit.n_subjects:,} images" if cohort.groups else f"Images of {fit.n_subjects:,} subjects"
+    sentences = [f"{subject} were {' and '.join(steps)}.{scaling.get(cohort.normalize, '')}"]
+    if cohort.where:
+        sentences.append(f"Only rows with {' and '.join(cohort.where)} were used.")
+    if cohort.groups:
+        sentences.append(
+            f"They formed {cohort.n_groups:,} groups ({cohort.groups}), which no split of the cohort parted."
+        )
+    if cohort.min_overlap:
+        sentences.append(f"Only voxels that were non-zero in at least {cohort.min_overlap:,} images were analysed.")
+    if cohort.adjust_total:
+        sentences.append(f"Each image's total{' (the lesion volume)' * bool(cohort.lesions)} was a covariate.")
     if fit.covariates:
         how = (
             "regressed out of both the images and the outcome"
@@ -128,14 +141,24 @@ def _model(fit: FitRecord) -> list[str]:
             "masks are the level set of the voxels' probabilities with the highest expected Dice overlap."
         )
     if fit.cv:
+        folds = f"{fit.cv}-fold cross-validation" + f", {fit.cv_repeats} times over" * bool(fit.cv_repeats)
+        folds = f"holding out each of the {fit.cv} values of {fit.cv_by} in turn" if fit.cv_by else folds
+        interval = "; its interval is a bootstrap of the held-out predictions" * fit.has_effects
         sentences.append(
-            f"Accuracy was measured by {fit.cv}-fold cross-validation, with all adjustment and tuning "
-            "repeated inside each training set."
+            f"Accuracy was measured by {folds}, with all adjustment and tuning repeated inside each "
+            f"training set{interval}."
+        )
+    if any(region.effect is not None for region in fit.regions):
+        sentences.append(
+            "Effects are per standard deviation of a region's mean, in one regression on all regions and covariates, "
+            "with estimates and intervals conditional on the region's selection (Andrews et al., 2024)."
         )
     return sentences
 
 
-def _tests(fit: FitRecord, permutation: PermutationRecord | None, redetection: RedetectionRecord | None) -> list[str]:
+def _tests(
+    cohort: CohortRecord, fit: FitRecord, permutation: PermutationRecord | None, redetection: RedetectionRecord | None
+) -> list[str]:
     sentences = []
     if permutation is not None:
         what = "the class labels" if fit.classes else "the outcome"
@@ -146,6 +169,7 @@ def _tests(fit: FitRecord, permutation: PermutationRecord | None, redetection: R
                 else "'s residuals (Freedman & Lane, 1983)"
             )
         within = f", within levels of {permutation.within}" if permutation.within else ""
+        within += ", exchanging whole groups of equal size (Winkler et al., 2015)" * bool(cohort.groups)
         sentences.append(
             f"The whole procedure was repeated on {permutation.n_permutations:,} permutations of {what}{within}. "
             "Each region's statistic was compared with the largest of each permutation, with p = (1 + count) / (1 + "

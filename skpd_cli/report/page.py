@@ -1,4 +1,4 @@
-"""The report: one HTML file that needs no network. Every value is escaped by the template engine."""
+"""HTML pages that need no network. Every value is escaped by the template engine."""
 
 from base64 import b64encode
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 
-def render(**content: Any) -> str:
+def render(template: str, **content: Any) -> str:
     environment = Environment(
         loader=PackageLoader("skpd_cli.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     environment.filters["embedded"] = lambda picture: "data:image/png;base64," + b64encode(picture).decode()
-    return environment.get_template("report.html").render(**content)
+    return environment.get_template(template).render(**content)

@@ -26,6 +26,14 @@ def verdict(results: Results) -> str:
     return f"{signal}, and {_located(test)}"
 
 
+def study_verdict(results: Results, p_study: float | None) -> str:
+    """For one score among several."""
+    test = results.permutation
+    if test is not None and p_study is not None and test.p_global <= test.level < p_study:
+        return f"On its own: {verdict(results)} But among so many scores, that may be chance."
+    return verdict(results)
+
+
 def _located(test: PermutationRecord) -> str:
     specific = [row.region for row in test.regions if test.is_specific(row)]
     others = [row.region for row in test.regions if row.region not in specific]

@@ -28,7 +28,7 @@ STALE_SECONDS = 60.0
 """A holder on another host is dead once its heartbeat is this old."""
 PATIENCE_SECONDS = 30.0
 POLL_SECONDS = 0.05
-_BRIEF = ("permute", "export", "repair")
+_BRIEF = ("permute", "export", "summary", "repair")
 """These hold the claim for seconds, so others wait for them."""
 
 _held_here: set[str] = set()

@@ -1,6 +1,7 @@
 """A run's cohort: its own variables, and the store that holds its images."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,12 +11,16 @@ from typing import Any, Self
 import numpy as np
 
 from skpd_cli.cohort.images.recipe import Recipe
+from skpd_cli.cohort.matching.ids import id_key
+from skpd_cli.cohort.selection import Selection
 from skpd_cli.cohort.store import MEND_COHORT, ImageStore
 from skpd_cli.cohort.study import Study
 from skpd_cli.cohort.tables.table import fold
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.cells import Cells
+from skpd_cli.model.outcome import Sample
 from skpd_cli.model.rearrange import Shape
+from skpd_cli.run.links import Source
 from skpd_cli.run.record import plain
 from skpd_cli.run.records import CohortRecord
 from skpd_cli.run.tables import write_table
@@ -29,18 +34,54 @@ OWN_FILES = (RECORD, VARIABLES, GROUPS, SUBJECTS, EXCLUDED)
 
 
 def variables_key(
-    y: np.ndarray, terms: np.ndarray, adjust: str | None, outcome: Variable, covariates: Sequence[Variable]
+    y: np.ndarray,
+    terms: np.ndarray,
+    adjust: str | None,
+    outcome: Variable,
+    covariates: Sequence[Variable],
+    related: np.ndarray | None = None,
 ) -> str:
+    """Of what the table gave."""
     described = [{"name": variable.name, "levels": variable.levels} for variable in (outcome, *covariates)]
-    return fingerprint(y.tolist(), terms.tolist(), adjust, {"outcome": described[0], "covariates": described[1:]})
+    roles: dict[str, Any] = {"outcome": described[0], "covariates": described[1:]}
+    return fingerprint(
+        y.tolist(), terms.tolist(), adjust, roles | ({} if related is None else {"groups": related.tolist()})
+    )
+
+
+def divisions(
+    columns: dict[str, np.ndarray], column: str, option: str, table: str, ids: np.ndarray, related: np.ndarray | None
+) -> np.ndarray:
+    """The numbers of a column that divides the subjects, such as sites, for the `option` that names it."""
+    found = [name for name in columns if name == column] or [name for name in columns if fold(name) == fold(column)]
+    if len(found) != 1:
+        raise InputError(
+            f"{option}: {table} had no column '{column}' that puts subjects into groups."
+            f"{suggestion(column, columns)} The choices are: {some(columns, 40) or 'none'}."
+        )
+    codes = columns[found[0]]
+    if (codes < 0).any():
+        raise InputError(
+            f"{option}: column '{column}' is missing for {plural(int((codes < 0).sum()), 'subject')} "
+            f"({some(ids[codes < 0])}). Fill it in, or add it to --covariates, which leaves them out, and fit again."
+        )
+    if related is not None:
+        split = np.isin(related, related[codes != codes[np.unique(related, return_index=True)[1]][related]])
+        if split.any():
+            raise InputError(
+                f"{option}: some of the --groups are split between values of '{column}': {some(ids[split])}. Give "
+                f"each group one value there, leave those groups out, or drop {option}."
+            )
+    return codes
 
 
 def write_study(folder: Path, study: Study, record: CohortRecord) -> None:
     """All of a cohort's files but the store's."""
-    write_arrays(folder / VARIABLES, ids=np.array(study.ids), outcome=study.y, covariates=study.terms)
+    related = {} if study.related is None else {"related": study.related}
+    write_arrays(folder / VARIABLES, ids=np.array(study.ids), outcome=study.y, covariates=study.terms, **related)
     names, codes = json.dumps(list(study.groups)), list(study.groups.values())
     write_arrays(folder / GROUPS, names=np.array(names), codes=np.array(codes))
-    subjects = ({"id": id, "file": image.name} for id, image in zip(study.ids, study.images, strict=True))
+    subjects = ({"id": id, "file": file} for id, file in zip(study.ids, study.files, strict=True))
     write_table(folder / SUBJECTS, ["id", "file"], subjects)
     write_table(folder / EXCLUDED, ["id", "file", "reason"], plain(study.excluded))
     record.write(folder / RECORD)
@@ -52,12 +93,22 @@ class Cohort:
 
     folder: Path
     record: CohortRecord
-    store: ImageStore
+    store: ImageStore | Selection
 
     @classmethod
-    def at(cls, folder: Path, record: CohortRecord, store: Path | None = None) -> Self:
-        shape = (record.n_subjects, *record.grid.shape)
-        return cls(folder, record, ImageStore(store or folder, shape, record.images_digest))
+    def at(cls, folder: Path, record: CohortRecord, store: ImageStore | None = None) -> Self:
+        """`store` holds the images of a cohort that is not in its place yet."""
+        shape, link = (record.n_subjects, *record.grid.shape), record.store
+        own = store or ImageStore(folder, shape, record.images_digest)
+        if link is not None and store is None:
+            return cls(folder, record, Selection(folder, shape, lambda: Source.of(link, folder.parent).store))
+        selected = link is not None or record.min_overlap is not None
+        return cls(folder, record, Selection(folder, shape, lambda: own) if selected else own)
+
+    @property
+    def own_store(self) -> ImageStore:
+        """The whole store in its folder, which is there unless the record links to another."""
+        return ImageStore(self.folder, (self.n, *self.record.grid.shape), self.record.images_digest)
 
     @cached_property
     def info(self) -> dict[str, Any]:
@@ -78,12 +129,28 @@ class Cohort:
 
     @cached_property
     def variables(self) -> dict[str, np.ndarray]:
-        """`ids`, `outcome` and the (n, terms) `covariates`."""
+        """`ids`, `outcome`, the (n, terms) `covariates` and, with `--groups`, `related`."""
         arrays, record = self._read(VARIABLES, "ids", "outcome", "covariates"), self.record
-        key = variables_key(arrays["outcome"], arrays["covariates"], record.adjust, record.outcome, record.covariates)
+        own = slice(-1 if record.adjust_total else None)
+        terms, covariates = arrays["covariates"][:, own], record.covariates[own]
+        key = variables_key(arrays["outcome"], terms, record.adjust, record.outcome, covariates, arrays.get("related"))
         if key != record.variables_key:
             raise DamagedError(f"{self.folder / VARIABLES} does not belong with {self.folder / RECORD}. {MEND_COHORT}")
         return arrays
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample(np.ones(self.n), self.variables["covariates"], self.variables.get("related"))
+
+    @property
+    def keys(self) -> np.ndarray:
+        """A 64-bit number for each subject, from its ID alone."""
+        seen: Counter[str] = Counter()
+        keys = []
+        for id in map(id_key, self.variables["ids"].tolist()):
+            seen[id] += 1
+            keys.append(int(fingerprint(id, seen[id])[:16], 16))
+        return np.array(keys, np.uint64)
 
     def response(self, family: str) -> np.ndarray:
         """The outcome as the model takes it: of two classes, the higher is 1."""
@@ -95,7 +162,7 @@ class Cohort:
         return self.store.summary
 
     @property
-    def images(self) -> np.ndarray:
+    def images(self) -> Any:
         return self.store.images
 
     def cells(self, cell: Shape, jobs: int = 1, private: bool = False) -> Cells:
@@ -106,25 +173,12 @@ class Cohort:
     def recipe(self) -> Recipe:
         return Recipe.from_json(self.info, self.summary.get("mask"))
 
-    def groups(self, column: str) -> np.ndarray:
+    def groups(self, column: str, option: str = "--within") -> np.ndarray:
         """A group number for each subject, from a column of the table."""
         stored = self._read(GROUPS, "names", "codes")
-        names = json.loads(str(stored["names"]))
-        found = [k for k, name in enumerate(names) if name == column]
-        found = found or [k for k, name in enumerate(names) if fold(name) == fold(column)]
-        if len(found) != 1:
-            raise InputError(
-                f"--within: {self.record.table} had no column '{column}' that puts subjects into groups."
-                f"{suggestion(column, names)} The choices are: {some(names, 40) or 'none'}."
-            )
-        codes = stored["codes"][found[0]]
-        if (codes < 0).any():
-            raise InputError(
-                f"--within: column '{column}' is missing for {plural(int((codes < 0).sum()), 'subject')} "
-                f"({some(self.variables['ids'][codes < 0])}). Fill it in, or add it to --covariates, which "
-                "leaves them out, and fit again."
-            )
-        return codes
+        columns = dict(zip(json.loads(str(stored["names"])), stored["codes"], strict=True))
+        ids, related = self.variables["ids"], self.variables.get("related")
+        return divisions(columns, column, option, self.record.table, ids, related)
 
     def groups_key(self, column: str | None) -> str | None:
         """A fingerprint of who is in which group."""

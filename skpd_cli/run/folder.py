@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from skpd_cli.model.settings import Settings
 from skpd_cli.run.claim import PRIVATE
 from skpd_cli.run.cohort import RECORD, Cohort
 from skpd_cli.run.records import MEND_FIT, CohortRecord, FitRecord, Series
@@ -40,6 +39,9 @@ class RunFolder:
         self.regions = root / "regions.tsv"
         self.heldout = root / "heldout.tsv"
         self.tuning = root / "tuning.tsv"
+        self.scores = root / "scores.tsv"
+        self.summary = root / "summary.tsv"
+        self.index = root / "index.html"
         self.fit = root / "fit.json"
         self.parts = root / "permutations"
         self.permutation = root / "permutation.json"
@@ -49,10 +51,15 @@ class RunFolder:
         self.export_record = self.export / "export.json"
         self.report = self.export / "report.html"
 
-    def fit_files(self, settings: Settings | None = None, cv: int = 1) -> list[Path]:
-        """What a fit with these settings writes; without them, what any fit may."""
+    def fit_files(self, fit: FitRecord | None = None) -> list[Path]:
+        """What that fit wrote; without one, what any fit may."""
+        some = {
+            self.heldout: fit is None or fit.cv > 0,
+            self.probability: fit is None or fit.has_probability,
+            self.scores: fit is None or fit.has_scores,
+        }
         files = [self.fit, self.model, self.coef, self.labels, self.mask, self.regions, self.tuning]
-        return files + [self.heldout] * (cv > 0) + [self.probability] * (settings is None or settings.extent == "auto")
+        return files + [path for path, written in some.items() if written]
 
     def staging(self, key: str) -> Path:
         """Where images are stored before they take their place. It outlasts a kill, so that they can be resumed."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from skpd_cli.cohort import store
+from skpd_cli.cohort.selection import SELECTION
 from skpd_cli.run import cohort
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import OfSeries, Parts, is_part_name
@@ -27,8 +28,14 @@ from skpd_cli.run.signatures import array_names, is_broken, starts_like_ours
 from skpd_cli.system.errors import DamagedError, InputError, some
 from skpd_cli.system.files import checksum
 
-MAPS = ("probability", "association")
-_ARRAY_KEYS = {"model.npz": "fit", store.SUMMARY: "support", cohort.VARIABLES: "ids", cohort.GROUPS: "codes"}
+MAPS = ("probability", "association", "overlap")
+_ARRAY_KEYS = {
+    "model.npz": "fit",
+    store.SUMMARY: "support",
+    cohort.VARIABLES: "ids",
+    cohort.GROUPS: "codes",
+    SELECTION: "rows",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,11 +45,11 @@ class Manifest(Record):
 
 
 def export_files(
-    run: RunFolder, regions: Iterable[int], terms: Iterable[int], maps: Iterable[str], spatial: bool
+    run: RunFolder, regions: Iterable[int], terms: Iterable[int], maps: Iterable[str], spatial: bool, effects: bool
 ) -> list[Path]:
     """All that an export of these regions, terms and further maps writes."""
     volumes = ["regions", "mask", "coef", *maps, *(f"region-{k:02d}_mask" for k in regions)]
-    names = ["export.json", "report.html", "regions.tsv", "overlay.png"]
+    names = ["export.json", "report.html", "regions.tsv", "overlay.png"] + ["effects.png"] * effects
     for term in terms:
         volumes.append(f"term-{term:02d}_coef")
         names.append(f"term-{term:02d}_dictionary.png")
@@ -69,9 +76,7 @@ class Ownership:
         if self._fit is not None and not os.path.lexists(run.cohort_record):
             self._implied.update(self._cohort_names())
         self.infer(run.cohort_record, self._cohort_names)
-        self.infer(
-            run.fit, lambda: run.fit_files() if self._fit is None else run.fit_files(self._fit.settings, self._fit.cv)
-        )
+        self.infer(run.fit, lambda: run.fit_files(self._fit))
         self.infer(run.export_record, self._export_names)
 
     def infer(self, record: Path, names: Callable[[], Iterable[Path]]) -> None:
@@ -153,7 +158,15 @@ class Ownership:
 
     def made_from_fit(self) -> list[Path]:
         run = self.run
-        return [run.permutation, run.redetection, run.anatomy, *Parts(run).files(), *self.export_files()]
+        return [
+            run.permutation,
+            run.redetection,
+            run.anatomy,
+            run.summary,
+            run.index,
+            *Parts(run).files(),
+            *self.export_files(),
+        ]
 
     def _is_as_written(self, path: Path) -> bool:
         if checksum(path) == self.written[path]:
@@ -168,7 +181,9 @@ class Ownership:
         return path in self.written or path in self._implied
 
     def _cohort_names(self) -> list[Path]:
-        return [self.run.cohort / name for name in (*cohort.OWN_FILES, store.IMAGES, store.SUMMARY)]
+        run, record = self.run, self._cohort
+        names = [*cohort.OWN_FILES, SELECTION] + [store.IMAGES, store.SUMMARY] * (record is None or not record.store)
+        return [run.cohort / name for name in names] + [run.summary, run.index] * bool(record and record.scores)
 
     def _export_names(self) -> list[Path]:
         record, spatial = (
@@ -176,6 +191,13 @@ class Ownership:
             self._cohort is None or self._cohort.spatial,
         )
         if record is not None:
-            return export_files(self.run, [row.region for row in record.regions], record.terms, record.maps, spatial)
+            return export_files(
+                self.run,
+                [row.region for row in record.regions],
+                record.terms,
+                record.maps,
+                spatial,
+                "effect" in record.columns,
+            )
         regions, rank = (0, 0) if self._fit is None else (self._fit.n_regions, self._fit.rank)
-        return export_files(self.run, range(1, regions + 1), range(1, rank + 1), MAPS, spatial)
+        return export_files(self.run, range(1, regions + 1), range(1, rank + 1), MAPS, spatial, True)

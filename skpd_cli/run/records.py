@@ -15,6 +15,7 @@ from skpd_cli.system.files import fingerprint
 
 MEND_FIT = "Run `skpd fit --force` with the original options. Its tests are kept if it comes out the same."
 DEFAULT_ALPHA = 0.05
+_FOLD_KEYS = ("cv", "cv_repeats", "cv_by")
 Interval = Annotated[list[float], Meta(min_length=2, max_length=2)]
 Count = Annotated[int, Meta(ge=0)]
 
@@ -23,6 +24,24 @@ Count = Annotated[int, Meta(ge=0)]
 class Grid:
     shape: Annotated[list[Count], Meta(min_length=1)]
     affine: Annotated[list[Annotated[list[float], Meta(min_length=4, max_length=4)]], Meta(min_length=4, max_length=4)]
+
+
+@dataclass(frozen=True)
+class StoreLink:
+    """The run folder that holds the images, from this one and from the root; and its `store_key`."""
+
+    relative: str
+    absolute: str
+    key: str
+
+
+@dataclass(frozen=True)
+class Score:
+    """One of several outcomes, with its run folder inside this one."""
+
+    outcome: str
+    folder: Annotated[str, Meta(pattern=r"^[^./][^/]*$")]
+    variables_key: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +74,20 @@ class CohortRecord(Record):
     notes: list[str]
     sources_digest: str | None = optional()
     """Of the image files' bytes."""
+    store: StoreLink | None = optional()
+    scores: list[Score] | None = optional()
+    """With these, the folder has no outcome of its own."""
+    where: list[str] | None = optional()
+    groups: str | None = optional()
+    n_groups: int | None = optional()
+    adjust_total: bool | None = optional()
+    """If so, the total is the last of the covariates."""
+    min_overlap: int | None = optional()
+    lesions: bool | None = optional()
+
+    @property
+    def store_key(self) -> str:
+        return fingerprint(self.images_digest, plain(self.grid), self.sources_digest)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +108,21 @@ class Region:
     specific_step: int | None = optional()
     """When the test of specificity sets it aside, from 1, and its statistic then."""
     specific_statistic: float | None = optional()
+    effect: float | None = optional()
+    """The change in the outcome for one SD of its mean; for two classes, the odds ratio."""
+    effect_interval: Interval | None = optional()
+    variance_added: float | None = optional()
+    variance_added_interval: Interval | None = optional()
+
+
+@dataclass(frozen=True)
+class Folds:
+    """How accuracy is measured: in `count` folds, 0 being not at all; at random, or by a column's `key` of groups."""
+
+    count: int
+    repeats: int = 1
+    by: str | None = None
+    key: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +149,14 @@ class FitRecord(Record):
     cv_r2_both: float | None = None
     cv_auc_background: float | None = None
     cv_auc_both: float | None = None
+    cv_r2_interval: Interval | None = optional()
+    cv_r2_background_interval: Interval | None = optional()
+    cv_r2_both_interval: Interval | None = optional()
+    cv_auc_interval: Interval | None = optional()
+    cv_auc_background_interval: Interval | None = optional()
+    cv_auc_both_interval: Interval | None = optional()
+    cv_each: list[float] | None = optional()
+    """`cv_r2` or `cv_auc` of each repeat, if there are several."""
     statistic: float
     regions: list[Region]
     rank: Count
@@ -109,7 +165,12 @@ class FitRecord(Record):
     lambda_: list[float]
     settings: Settings
     cv: Count
-    """In the file, one of the settings."""
+    cv_repeats: int | None = optional()
+    cv_by: str | None = optional()
+    """In the file, these three are among the settings."""
+    cv_by_key: str | None = optional()
+    has_scores: bool | None = optional()
+    """Whether `scores.tsv` was written."""
     converged: bool
     warnings: list[str]
     command: list[str]
@@ -126,12 +187,20 @@ class FitRecord(Record):
     @classmethod
     def migrate(cls, document: dict[str, Any]) -> dict[str, Any]:
         settings = document.get("settings")
-        return document | {"cv": settings.get("cv")} if isinstance(settings, dict) else document
+        return document | {name: settings.get(name) for name in _FOLD_KEYS} if isinstance(settings, dict) else document
 
     def to_json(self) -> dict[str, Any]:
         document = plain(self)
-        document["settings"]["cv"] = document.pop("cv")
+        document["settings"] |= {name: document.pop(name) for name in _FOLD_KEYS if name in document}
         return document
+
+    @property
+    def folds(self) -> Folds:
+        return Folds(self.cv, self.cv_repeats or 1, self.cv_by, self.cv_by_key)
+
+    @property
+    def has_effects(self) -> bool:
+        return self.has_scores is not None
 
     @property
     def has_probability(self) -> bool:
@@ -147,24 +216,27 @@ class FitRecord(Record):
         return self.settings.background and len(self.elimination) == self.n_regions
 
     @staticmethod
-    def make_key(cohort: str, settings: Settings, cv: int) -> str:
+    def make_key(cohort: str, settings: Settings, folds: Folds) -> str:
         """A setting at its default is left out, so that adding one changes no earlier fit's key."""
         chosen = {own.name: getattr(settings, own.name) for own in fields(settings)}
         defaults = {own.name for own in fields(settings) if chosen[own.name] == own.default}
+        cv = folds.count if folds == Folds(folds.count) else plain(folds)
         return fingerprint(cohort, {name: value for name, value in chosen.items() if name not in defaults}, cv)
 
-    def differences(self, settings: Settings, cv: int) -> list[str]:
+    def differences(self, settings: Settings, folds: Folds) -> list[str]:
         """The names of the settings that this fit has otherwise."""
-        names = [own.name for own in fields(settings)]
-        return [name for name in names if getattr(self.settings, name) != getattr(settings, name)] + ["cv"] * (
-            self.cv != cv
-        )
+        names = [
+            own.name for own in fields(settings) if getattr(self.settings, own.name) != getattr(settings, own.name)
+        ]
+        old = self.folds
+        differ = old.count != folds.count, old.repeats != folds.repeats, old.key != folds.key
+        return names + [name for name, changed in zip(_FOLD_KEYS, differ, strict=True) if changed]
 
     def same_result(self, other: "FitRecord") -> bool:
         """But for rounding, as between two kinds of processor."""
         return (
             self.cohort == other.cohort
-            and not self.differences(other.settings, other.cv)
+            and not self.differences(other.settings, other.folds)
             and isclose(self.statistic, other.statistic, rel_tol=1e-5)
             and [region.voxels for region in self.regions] == [region.voxels for region in other.regions]
             and [region.region for region in self.elimination] == [region.region for region in other.elimination]
@@ -193,7 +265,7 @@ class Series:
     groups: str | None
     """A fingerprint of who is in which group."""
     sampler: str | None = optional()
-    """For two classes with covariates: "exact", or None in a series that was begun with swaps."""
+    """Usually "keyed": tied to the IDs. On a fit of format 1, None, or "exact" for labels that are not swapped."""
 
     @property
     def key(self) -> str:
@@ -316,6 +388,12 @@ class RegionRow:
     volume_high: float | None = optional()
     status: str | None = optional()
     """Either "specific" or "candidate"."""
+    effect: float | None = optional()
+    effect_low: float | None = optional()
+    effect_high: float | None = optional()
+    variance_added: float | None = optional()
+    variance_added_low: float | None = optional()
+    variance_added_high: float | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -331,9 +409,35 @@ class ExportRecord(Derived):
     specific: bool = False
     terms: list[int]
     maps: list[str] = field(default_factory=list)
-    """Which of "probability" and "association" were written."""
+    """Which of "probability", "association" and "overlap" were written."""
     n_regions: Count
     n_dropped: Count
     columns: list[str]
     regions: list[RegionRow]
     warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionReplication:
+    region: int
+    effect: float
+    effect_interval: Interval
+    p: float
+    same_sign: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplicationRecord(Derived):
+    """What `predict --replication` writes. It lies wherever the user says."""
+
+    outcome: str
+    n_subjects: Count
+    n_in_fit: Count
+    """Image files that the fit itself used."""
+    r2: float | None
+    r2_interval: Interval | None
+    auc: float | None
+    auc_interval: Interval | None
+    auc_covariates: float | None
+    correlation: float | None
+    regions: list[RegionReplication]

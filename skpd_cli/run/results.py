@@ -23,6 +23,7 @@ from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import write_text
 
 Kind = TypeVar("Kind", bound=Derived)
+EFFECT_COLUMNS = [f"{name}{end}" for name in ("effect", "variance_added") for end in ("", "_low", "_high")]
 _COLUMNS = {own.name: own.metadata.get("optional", False) for own in fields(RegionRow)}
 
 
@@ -84,7 +85,7 @@ class Results:
             "volume_low": has_probability,
             "volume_high": has_probability,
             "status": self.fit.settings.background,
-        }
+        } | dict.fromkeys(EFFECT_COLUMNS, self.fit.has_effects)
         return [name for name, optional in _COLUMNS.items() if not optional or present[name]]
 
     @property
@@ -94,6 +95,11 @@ class Results:
             row = RegionRow(**{name: getattr(region, name) for name, optional in _COLUMNS.items() if not optional})
             if region.volume_mm3_interval is not None:
                 row = replace(row, volume_low=region.volume_mm3_interval[0], volume_high=region.volume_mm3_interval[1])
+            if (effect := region.effect_interval) is not None and (added := region.variance_added_interval) is not None:
+                row = replace(row, effect=region.effect, effect_low=effect[0], effect_high=effect[1])
+                row = replace(
+                    row, variance_added=region.variance_added, variance_added_low=added[0], variance_added_high=added[1]
+                )
             if self.fit.settings.background:
                 row = replace(row, status="candidate")
             if self.permutation is not None:

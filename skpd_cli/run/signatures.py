@@ -12,10 +12,12 @@ _STARTS = {
     ".gz": b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff",  # no name, time, level or system: unlike nibabel's and FSL's
     ".npy": b"\x93NUMPY",
     ".png": b"\x89PNG",
-    "report.html": b'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n<meta name="viewport"',
+    ".html": b'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n<meta name="viewport"',
     "regions.tsv": b"region\tx\ty\tz\tvolume_mm3\tsign\tstability",
     "heldout.tsv": b"id\tfold\toutcome\tprediction\tcovariates_only",
     "tuning.tsv": b"grid\tlambda\tcriterion\tchosen",
+    "scores.tsv": b"id\tregion_1",
+    "summary.tsv": b"outcome\tp_global\tp_study",
     "subjects.tsv": b"id\tfile\n",
     "excluded.tsv": b"id\tfile\treason\n",
     ".csv": b"participant_id,",

@@ -85,6 +85,16 @@ class Recipe:
             piece.values, [area_weights(new, old / new, (old / new - 1) / 2, old) for new, old in sizes]
         )
 
+    def total(self, piece: Piece, image: np.ndarray) -> float:
+        """The sum of the values times their voxels' volume, outside the mask too. `image` is `apply`'s result."""
+        if self.normalize in ("mean", "zscore"):
+            return float(image.sum(dtype=float) * abs(np.linalg.det(self.target.affine)))
+        if piece.values is None:
+            return 0.0
+        volume = 1 if piece.space is None else abs(np.linalg.det(piece.space.affine))
+        scale = (piece.level.peak or 1) if self.normalize == "max" else 1
+        return float(piece.values.sum(axis=int(np.argmax(piece.values.strides))).sum(dtype=float) * volume / scale)
+
     def apply(self, piece: Piece, name: str) -> np.ndarray:
         if self.normalize == "max" and piece.values is not None and piece.level.peak:
             # Before resampling, which turns a mask's edge, and all of a small lesion, into fractions.

@@ -1,5 +1,5 @@
 """Pairing image files with table rows: by ID or by a column of file names, never by position."""
 
-from skpd_cli.cohort.matching.pairs import Match, listed_images, match_files, match_stack
+from skpd_cli.cohort.matching.pairs import Choice, Match, listed_images, match_files, match_stack
 
-__all__ = ["Match", "listed_images", "match_files", "match_stack"]
+__all__ = ["Choice", "Match", "listed_images", "match_files", "match_stack"]

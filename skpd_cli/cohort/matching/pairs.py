@@ -3,16 +3,19 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from skpd_cli.cohort.images.sources import image_stem, is_image_name
 from skpd_cli.cohort.matching.by_id import BY_NAME, match_ids, no_match
 from skpd_cli.cohort.matching.columns import column_title
 from skpd_cli.cohort.matching.ids import id_key
+from skpd_cli.cohort.matching.scans import by_session, session_column
 from skpd_cli.cohort.tables.table import Table, fold, is_id_name
 from skpd_cli.cohort.tables.values import MISSING, readings
 from skpd_cli.system.errors import InputError, some
+
+_MOST_SCANS = 200
 
 
 @dataclass(frozen=True)
@@ -24,9 +27,25 @@ class Match:
     columns: set[int]
     """The columns that identify subjects."""
     basis: str
+    unchosen: dict[int, int] = field(default_factory=dict)
+    """The same as `files`, for rows that were not chosen."""
 
 
-def match_stack(table: Table, path: Path, count: int, id_column: str | None) -> Match:
+@dataclass(frozen=True)
+class Choice:
+    """The rows that count, None being all; and whether a subject may have several."""
+
+    rows: set[int] | None = None
+    repeats: bool = False
+
+    def keeps(self, row: int) -> bool:
+        return self.rows is None or row in self.rows
+
+
+_EVERYONE = Choice()
+
+
+def match_stack(table: Table, path: Path, count: int, id_column: str | None, choice: Choice = _EVERYONE) -> Match:
     """A stack holds its subjects in the table's row order."""
     if count != len(table.rows):
         raise InputError(
@@ -37,32 +56,51 @@ def match_stack(table: Table, path: Path, count: int, id_column: str | None) -> 
     first = table.column(0)
     if not columns and len(set(first)) == count and not any(readings(fold(cell)) for cell in first):
         columns = [0]
-    if columns:
-        _refuse_repeats(table, columns[0], range(count), fold)
+    files = {k: k for k in range(count) if choice.keeps(k)}
+    if columns and not choice.repeats:
+        _refuse_repeats(table, columns[0], files, fold)
     ids = table.column(columns[0]) if columns else [""] * count
-    return Match([id or str(k) for k, id in enumerate(ids, 1)], {k: k for k in range(count)}, set(columns), "row order")
+    return Match(
+        [id or str(k) for k, id in enumerate(ids, 1)],
+        files,
+        set(columns),
+        "row order",
+        {k: k for k in range(count) if k not in files},
+    )
 
 
 def match_files(
-    table: Table, paths: Sequence[Path], id_column: str | None, image_column: str | None, taken: set[int]
+    table: Table,
+    paths: Sequence[Path],
+    id_column: str | None,
+    image_column: str | None,
+    taken: set[int],
+    choice: Choice = _EVERYONE,
 ) -> Match:
     """`taken` are columns known to be the outcome or covariates."""
+    key: Callable[[str], str]
     id_columns = _id_columns(table, id_column)
     file_columns = [table.index(image_column, "--image-column")] if image_column else _file_columns(table)
     trials = {k: _by_file_name(table, k, paths) for k in file_columns}
     if image_column is None and not any(trials.values()):
         verdict = match_ids(table, paths, None if id_column is None else id_columns[0], taken)
-        column, pairs = verdict.best.column.index, verdict.best.pairs
-        ids, allies = table.column(column), verdict.allies
-        rows = [row for key in verdict.best.keys for row in verdict.best.column.rows[key]]
-        _refuse_repeats(table, column, rows, id_key)
+        best, allies = verdict.best, verdict.allies
+        column = label = best.column.index
+        # A few rows of a repeated ID are enough to show a mistake; a subject's scans are never this many.
+        found = {(row, file) for file, key in best.reading.found for row in best.column.rows[key][:_MOST_SCANS]}
+        ids, pairs, key = table.column(column), by_session(table, paths, found), id_key
     else:
         column = _best_file_column(table, paths, trials)
-        label, pairs, allies = (id_columns or [column])[0], trials[column], set()
+        label, pairs, allies, key = (id_columns or [column])[0], trials[column], set(), str
         ids = [row[label] or row[column] for row in table.rows]
-        _refuse_repeats(table, label, {row for row, _ in pairs}, str)
-    files = _one_to_one(pairs, ids, paths, table)
-    return Match(ids, files, {column, *allies, *id_columns, *file_columns}, column_title(table.names[column], column))
+    chosen = {(row, file) for row, file in pairs if choice.keeps(row)}
+    if not choice.repeats:
+        _refuse_repeats(table, label, {row for row, _ in chosen}, key)
+    files, title = _one_to_one(chosen, ids, paths, table), column_title(table.names[column], column)
+    naming = {column, *allies, *id_columns, *file_columns}
+    if (session := session_column(table)) is not None and len(table.names) - len(naming) > 1:
+        naming.add(session)
+    return Match(ids, files, naming, title, dict(sorted(pairs - chosen)))
 
 
 def listed_images(table: Table, image_column: str | None) -> list[str]:
@@ -135,7 +173,8 @@ def _refuse_repeats(table: Table, column: int, with_image: Iterable[int], key: C
     if repeats:
         raise InputError(
             f"{table.path}: duplicate IDs in {column_title(table.names[column], column)}: {some(repeats)}. "
-            "Keep one row for each subject, or name another column with --id-column."
+            "Keep one row for each subject, or name another column with --id-column. If the rows are visits, pick "
+            "one with --where, or keep all with --groups."
         )
 
 
@@ -146,8 +185,8 @@ def _one_to_one(pairs: set[tuple[int, int]], ids: list[str], paths: Sequence[Pat
         rows[file].append(row)
     if shared := [f"\n  {paths[file]}: {some(ids[row] for row in own)}" for file, own in rows.items() if len(own) > 1]:
         raise InputError(
-            f"Ambiguous IDs: these images match more than one row of {table.path}. Rename them, or {BY_NAME}."
-            + "".join(shared[:50])
+            f"Ambiguous IDs: these images match more than one row of {table.path}. Rename them, add a session_id "
+            f"column for BIDS sessions, or {BY_NAME}." + "".join(shared[:50])
         )
     if double := [f"\n  {ids[row]}: {some(paths[file] for file in own)}" for row, own in files.items() if len(own) > 1]:
         raise InputError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from shlex import quote
 
 import numpy as np
@@ -10,6 +11,9 @@ from skpd_cli.cohort.tables.screening import screen
 from skpd_cli.cohort.tables.table import Table, fold
 from skpd_cli.cohort.tables.values import Values, category
 from skpd_cli.system.errors import InputError, some, suggestion
+
+TOTAL = "image total"
+"""The name of the covariate that `--adjust-total` adds."""
 
 
 @dataclass(frozen=True)
@@ -24,10 +28,8 @@ class Variable:
         return [f"{self.name}={level}" for level in self.levels[1:]] if self.levels else [self.name]
 
 
-def choose_outcome(table: Table, name: str | None, taken: set[int]) -> int:
-    """The named column, else the only one not `taken`, else the one named like the file."""
-    if name is not None:
-        return table.index(name, "--column")
+def choose_outcome(table: Table, taken: set[int]) -> int:
+    """The only column that is not `taken`, else the one named like the file."""
     free = [k for k, own in enumerate(table.names) if own and k not in taken]
     if len(free) != 1:
         like_file = [k for k in free if fold(table.names[k]) == fold(table.path.name.split(".")[0])]
@@ -121,7 +123,7 @@ def encode_new(
 
 
 def check_independent(
-    table: Table, outcome: Variable, y: np.ndarray, variables: list[Variable], terms: np.ndarray
+    table: Path | str, outcome: Variable, y: np.ndarray, variables: list[Variable], terms: np.ndarray
 ) -> None:
     """Name the first covariate, or the outcome, that the covariates before it determine."""
     owners = [variable.name for variable in variables for _ in variable.terms] + [outcome.name]
@@ -134,7 +136,7 @@ def check_independent(
         others = some(dict.fromkeys(f"'{owners[j]}'" for j in np.flatnonzero(np.abs(weights) > 1e-4)))
         role = "outcome" if k == len(owners) - 1 else "covariate"
         raise InputError(
-            f"{table.path}: the {role} '{owners[k]}' is collinear with {others}: one follows from the other. "
+            f"{table}: the {role} '{owners[k]}' is collinear with {others}: one follows from the other. "
             "Take one of them out of --covariates."
         )
 
@@ -144,11 +146,16 @@ def group_codes(values: Values, rows: Sequence[int]) -> dict[str, np.ndarray]:
     groups = {}
     for column, name in enumerate(values.table.names):
         if name and len({values.table.rows[row][column] for row in rows}) <= max(len(rows) - 1, 1):
-            cells = values.cells(column, rows)
-            names = {cell: category(cell) for cell in set(cells) if cell is not None}
-            codes = {level: code for code, level in enumerate(sorted(set(names.values())))}
-            groups[name] = np.array([-1 if cell is None else codes[names[cell]] for cell in cells], np.int32)
+            groups[name] = numbered(values, column, rows)
     return groups
+
+
+def numbered(values: Values, column: int, rows: Sequence[int]) -> np.ndarray:
+    """A number from 0 for each different value, and -1 for missing."""
+    cells = values.cells(column, rows)
+    names = {cell: category(cell) for cell in set(cells) if cell is not None}
+    codes = {level: code for code, level in enumerate(sorted(set(names.values())))}
+    return np.array([-1 if cell is None else codes[names[cell]] for cell in cells], np.int32)
 
 
 def _levels(values: Values, column: int, rows: Sequence[int]) -> list[str]:

@@ -4,15 +4,14 @@ Each kernel is a ridge regression, its strength chosen by leave-one-out error. T
 1996): weighed by how they predict training subjects whom they were not fitted to.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from skpd_cli.model.background.kernels import Kernel, Spectrum
-from skpd_cli.model.folds import assign_folds
 from skpd_cli.model.locations import Design, LocationSolver
-from skpd_cli.model.outcome import FAMILIES, Outcome
+from skpd_cli.model.outcome import FAMILIES, Outcome, Sample
 from skpd_cli.model.problem import Problem, mean_score
 from skpd_cli.model.procedure import Result
 from skpd_cli.system.parallel import thread_map
@@ -62,32 +61,49 @@ def _ridge(kernel: Kernel, outcome: Outcome) -> tuple[np.ndarray, _Part]:
     sample, residual = outcome.sample, outcome.sample.whiten(outcome.residual(outcome.null))
     spectrum = kernel.spectrum(sample)
     rotated = residual @ spectrum.vectors
-    free = np.maximum(1 - np.square(sample.basis).sum(axis=1), 1e-9)
-    errors = _left_out_errors(spectrum, residual, rotated, free)
+    errors, without = _left_out_errors(spectrum, sample, residual, rotated)
     best = int(np.square(errors).sum(axis=0).argmin())
     dual = spectrum.vectors @ (rotated / (1 / _RATIOS[best] + spectrum.values))
-    return dual, _Part(kernel.scores(dual), residual / free - errors[:, best])
+    return dual, _Part(kernel.scores(dual), without - errors[:, best])
 
 
-def _left_out_errors(spectrum: Spectrum, residual: np.ndarray, rotated: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """(n, strengths): the error over one minus the leverage. `free` is the latter for the covariates alone."""
-    shrink = 1 / (1 + 1 / np.outer(spectrum.values, _RATIOS))
-    errors = np.empty((len(residual), len(_RATIOS)))
-    for start in range(0, len(residual), 1024):
-        rows = slice(start, start + 1024)
-        vectors = spectrum.vectors[rows].astype(float)
-        left = np.maximum(free[rows, None] - vectors**2 @ shrink, 1e-6)
-        errors[rows] = (residual[rows, None] - vectors @ (rotated[:, None] * shrink)) / left
-    return errors
+def _left_out_errors(
+    spectrum: Spectrum, sample: Sample, residual: np.ndarray, rotated: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's error when it is left out with its group: (n, strengths), and (n,) for the covariates alone.
+
+    That is (I − H)⁻¹ times the fitted errors, H being the group's part of the hat matrix.
+    """
+    shrink = np.column_stack([1 / (1 + 1 / np.outer(spectrum.values, _RATIOS)), np.zeros(len(spectrum.values))])
+    errors = np.zeros((len(residual), shrink.shape[1]))
+    for members in _groups_by_size(sample):
+        vectors, basis = spectrum.vectors[members].astype(float), sample.basis[members]
+        fitted = residual[members, None] - vectors @ (rotated[:, None] * shrink)
+        free = np.eye(members.shape[1]) * (1 + 1e-6) - basis @ basis.transpose(0, 2, 1)
+        if members.shape[1] == 1:
+            errors[members] = fitted / np.maximum(free - np.square(vectors) @ shrink, 1e-6)
+            continue
+        for k, own in enumerate(shrink.T):
+            hat = (vectors * own) @ vectors.transpose(0, 2, 1)
+            errors[members, k] = np.linalg.solve(free - hat, fitted[:, :, k, None])[..., 0]
+    return errors[:, :-1], errors[:, -1]
+
+
+def _groups_by_size(sample: Sample) -> Iterator[np.ndarray]:
+    """The training subjects, as (groups, members) a few at a time. Without groups each is alone."""
+    train = np.flatnonzero(sample.weights)
+    groups = train if sample.groups is None else sample.groups[train]
+    sizes = np.bincount(groups)[groups]
+    for size in np.unique(sizes):
+        members = train[sizes == size][np.argsort(groups[sizes == size], kind="stable")].reshape(-1, size)
+        yield from np.array_split(members, min(len(members), 1 + members.size // 1024))
 
 
 def _refitted(problem: Problem, y: np.ndarray, result: Result) -> np.ndarray:
     """The regions' score in inner folds: each grid keeps its dictionary and λ, and selects its blocks anew."""
-    settings, members = problem.settings, np.flatnonzero(problem.sample.weights)
-    rng = np.random.default_rng([settings.seed, 3])
-    folds = assign_folds(y[members], _INNER_FOLDS, settings.family == "binomial", rng)
-    held = [members[folds == fold] for fold in np.unique(folds)]
-    outcomes = [problem.on(np.isin(np.arange(len(y)), np.setdiff1d(members, own))).outcome(y)[0] for own in held]
+    folds = problem.folds(y, _INNER_FOLDS, np.random.default_rng([problem.settings.seed, 3]))
+    held = [folds == fold for fold in np.unique(folds[folds >= 0])]
+    outcomes = [problem.on((folds >= 0) & ~own).outcome(y)[0] for own in held]
 
     def on_grid(k: int) -> np.ndarray:
         scores, solution = np.zeros(len(y)), result.solutions[k]

@@ -76,10 +76,11 @@ def search(problem: Problem, y: np.ndarray, regions: list[Found], geometry: Geom
 
 
 def _update(region: Found, population: Population, model: MixedModel) -> None:
-    population.follow(_likelihood(model, region.sign))
+    inflation = _design_effect(model, region.block_score)
+    population.follow(_likelihood(model, region.sign, inflation))
     unit = (region.block_score / (np.abs(region.block_score).max() or 1)).astype(np.float32)
     # The likelihood has charged for one weight already.
-    blocks = float(_likelihood(model, 1)(unit[None])[0] - max(region.block_cost - np.log(model.dof), 0) / 2)
+    blocks = float(_likelihood(model, 1, inflation)(unit[None])[0] - max(region.block_cost - np.log(model.dof), 0) / 2)
     region.by_blocks = blocks > population.log_evidence + _MARGIN
     region.log_evidence = blocks if region.by_blocks else population.log_evidence
     region.score = region.block_score if region.by_blocks else population.sums.mean(axis=0, dtype=float)
@@ -92,15 +93,24 @@ def _model(problem: Problem, y: np.ndarray, others: list[np.ndarray], own: np.nd
     return MixedModel(problem.spectrum, problem.sample, np.array([*others, total * needed]), y)
 
 
-def _likelihood(model: MixedModel, sign: int) -> Likelihood:
+def _likelihood(model: MixedModel, sign: int, inflation: float) -> Likelihood:
     """The region's weight has the sign given, and is integrated out as in the BIC."""
 
     def likelihood(sums: np.ndarray) -> np.ndarray:
         candidates = model.prepare(Scores.of(sums, model.sample, model.spectrum))
         correlations = np.maximum(sign * model.correlations(candidates, model.observed), 0)
-        return (model.gains(correlations, model.observed) - np.log(model.dof)) / 2
+        return (model.gains(correlations, model.observed) / inflation - np.log(model.dof)) / 2
 
     return likelihood
+
+
+def _design_effect(model: MixedModel, score: np.ndarray) -> float:
+    """How many times over relatives or repeated scans count the same evidence for a score."""
+    if model.sample.groups is None:
+        return 1.0
+    score, residual = model.sample.whiten(score), model.observed.values
+    products = score * (residual - score * (score @ residual) / (score @ score or 1))
+    return max(float(np.square(np.bincount(model.sample.groups, products)).sum() / (products @ products or 1)), 1.0)
 
 
 def _adds(problem: Problem, y: np.ndarray, score: np.ndarray, others: list[np.ndarray]) -> float:

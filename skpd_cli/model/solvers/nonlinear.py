@@ -10,6 +10,7 @@ import numpy as np
 
 from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.dictionary import smooth_basis, solve_dictionary
+from skpd_cli.model.folds import assign_folds
 from skpd_cli.model.grid import Grid
 from skpd_cli.model.locations import Design, LocationSolver
 from skpd_cli.model.outcome import Fit, Gaussian, Outcome, Sample
@@ -81,6 +82,10 @@ class _NonlinearFit:
         sample = outcome.sample
         rng = np.random.default_rng([settings.seed, 2])
         self._held = rng.permutation(np.flatnonzero(sample.weights))[: max(2, round(_VALIDATION_SHARE * sample.n))]
+        if (groups := sample.groups) is not None:
+            members = np.flatnonzero(sample.weights)
+            folds = assign_folds(outcome.y[members], round(1 / _VALIDATION_SHARE), False, rng, groups[members])
+            self._held = members[folds == 0]
         weights = sample.weights.copy()
         weights[self._held] = 0
         self.inner = Gaussian(outcome.y, Sample(weights, sample.covariates))

@@ -1,0 +1,127 @@
+"""Images and rows, paired; and who is left out, with the reason."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from skpd_cli.cohort.images.reader import Image, open_images, open_stack
+from skpd_cli.cohort.matching import Choice, match_files, match_stack
+from skpd_cli.cohort.matching.by_id import short_names
+from skpd_cli.cohort.matching.ids import natural_order
+from skpd_cli.cohort.matching.scans import scan_names
+from skpd_cli.cohort.tables.table import Table
+from skpd_cli.cohort.tables.values import Values
+from skpd_cli.system.errors import some
+from skpd_cli.system.progress import log
+
+NO_ROW, NO_IMAGE = "no row in the table", "no image"
+NOT_CHOSEN, NOT_STORED = "not chosen by --where", "not among the stored images"
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    id: str
+    file: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The images to choose from: files, or the volumes of one stack."""
+
+    paths: Sequence[Path]
+    volumes: int | None = None
+    stack: Sequence[Image] = ()
+    stored: Collection[str] | None = None
+    """Where the images come from a store, the names of those in it. Their files are never opened."""
+
+    @classmethod
+    def of_files(cls, paths: Sequence[Path]) -> Self:
+        stack = open_stack(paths[0]) if len(paths) == 1 else None
+        return cls(paths) if stack is None else cls(paths, len(stack), stack)
+
+    @property
+    def names(self) -> list[str]:
+        if self.volumes is None:
+            return [str(path) for path in self.paths]
+        return [f"{self.paths[0]}[{k}]" for k in range(self.volumes)]
+
+    def open(self, files: Sequence[int]) -> list[Image]:
+        if self.stored is not None:
+            return []
+        return open_images([self.paths[k] for k in files]) if self.volumes is None else [self.stack[k] for k in files]
+
+
+class Pairing:
+    """`ids` has one name for each row: the subject's ID or, if subjects have several scans, the scan's."""
+
+    def __init__(
+        self,
+        table: Table,
+        listing: Listing,
+        id_column: str | None,
+        image_column: str | None,
+        taken: set[int],
+        choice: Choice,
+    ) -> None:
+        self.listing, self.choice, self.names = listing, choice, listing.names
+        if listing.volumes is None:
+            self.match = match = match_files(table, listing.paths, id_column, image_column, taken, choice)
+            self._short = short_names(listing.paths)
+        else:
+            self.match = match = match_stack(table, listing.paths[0], listing.volumes, id_column, choice)
+            self._short = [Path(name).name for name in self.names]
+        self.ids = scan_names(table, match.ids, {row: self._short[file] for row, file in match.files.items()})
+        self._show_pairs()
+
+    def _show_pairs(self) -> None:
+        """The first, a middle and the last, for the user to check by eye."""
+        rows = sorted(self.match.files, key=lambda row: natural_order(self.ids[row]))
+        shown = dict.fromkeys(rows[k] for k in (0, len(rows) // 2, -1) if rows)
+        pairs = ", ".join(f"{self.ids[row]} = {self._short[self.match.files[row]]}" for row in shown)
+        log.info("Pairs by %s: %s%s", self.match.basis, pairs or "none", ", …" * (len(rows) > len(shown)))
+
+    def complete_rows(self, values: Values, columns: Sequence[int]) -> tuple[list[int], list[Exclusion]]:
+        """The rows that have an image and every one of the columns, and everyone else."""
+        match, stored = self.match, self.listing.stored
+        rows = list(range(len(self.ids)))
+        if self.listing.volumes is None:
+            rows.sort(key=lambda row: natural_order(self.ids[row]))
+        excluded = [
+            Exclusion(
+                self.ids[row],
+                self.names[match.unchosen[row]] if row in match.unchosen else "",
+                NO_IMAGE if self.choice.keeps(row) else NOT_CHOSEN,
+            )
+            for row in rows
+            if row not in match.files
+        ]
+        used = {*match.files.values(), *match.unchosen.values()}
+        excluded += [Exclusion("", name, NO_ROW) for file, name in enumerate(self.names) if file not in used]
+        rows = [row for row in rows if row in match.files]
+
+        def leave_out(absent: set[int], reason: str) -> list[int]:
+            excluded.extend(Exclusion(self.ids[row], self.file(row), reason) for row in rows if row in absent)
+            return [row for row in rows if row not in absent]
+
+        for column in columns:
+            absent = {row for row, cell in zip(rows, values.cells(column, rows), strict=True) if cell is None}
+            rows = leave_out(absent, f"missing {values.table.names[column]}")
+        if stored is not None:
+            rows = leave_out({row for row in rows if self.file(row) not in stored}, NOT_STORED)
+        return rows, excluded
+
+    def file(self, row: int) -> str:
+        return self.names[self.match.files[row]]
+
+    def images(self, rows: Sequence[int]) -> list[Image]:
+        return self.listing.open([self.match.files[row] for row in rows])
+
+
+def report_exclusions(excluded: Sequence[Exclusion]) -> None:
+    for reason in dict.fromkeys(entry.reason for entry in excluded):
+        who = [entry.id or Path(entry.file).name for entry in excluded if entry.reason == reason]
+        (log.info if reason == NOT_CHOSEN else log.warning)(
+            "Left out %s, %s: %s", f"{len(who):,}", reason, some(who, 4)
+        )

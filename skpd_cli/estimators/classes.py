@@ -1,0 +1,263 @@
+"""The three estimators."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, assert_all_finite
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from skpd_cli.cohort.images.space import Space
+from skpd_cli.estimators import images
+from skpd_cli.model.analysis import analyse
+from skpd_cli.model.cells import build_cells, summarise
+from skpd_cli.model.fitted import WithBackground
+from skpd_cli.model.outcome import expit
+from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.settings import MIN_SUBJECTS, Options
+from skpd_cli.system.cpus import available_cpus
+from skpd_cli.system.parallel import single_blas_thread
+
+
+class _SKPD(BaseEstimator):
+    """What the three estimators share."""
+
+    _family = "gaussian"
+    random_state: int | np.random.RandomState | None
+    n_jobs: int | None
+    # For estimators that were pickled before they had these.
+    mask: Any = None
+    extent: str | None = None
+    space_: Space | None = None
+    with_background_: WithBackground | None = None
+
+    def _fit(self, X: np.ndarray, y: np.ndarray, covariates: Any, groups: Any) -> Self:
+        given = {field.name: getattr(self, field.name) for field in fields(Options) if hasattr(self, field.name)}
+        state = self.random_state
+        seed = int(state.randint(1 << 31)) if isinstance(state, np.random.RandomState) else state or 0
+        settings = Options(**given, family=self._family, seed=seed).resolve(X.shape[1:])
+        terms = _covariates(covariates, len(X))
+        settings.check_subjects(len(X), terms.shape[1])
+        jobs = self.n_jobs or 1
+        jobs = jobs if jobs > 0 else max(1, available_cpus() + 1 + jobs)
+        with single_blas_thread():
+            with np.errstate(invalid="ignore"):
+                mean, support = summarise(X, jobs)
+            assert_all_finite(mean, input_name="X")  # saves a pass over the images
+            cells = build_cells(X, settings.cell, mean, support, jobs)
+            procedure = Procedure(cells, settings, terms, jobs, groups=_groups(groups, len(X)))
+            analysis = analyse(
+                procedure, y.astype(np.float64), None if self.space_ is None else self.space_.voxel_sizes
+            )
+        result, model = analysis.result, analysis.model
+        self.model_ = model
+        self.with_background_ = analysis.with_background
+        self.coef_ = model.coef
+        self.intercept_ = model.intercept
+        self.covariate_coef_ = model.covariate_coef
+        self.rank_ = model.rank
+        self.lam_ = float(np.median([solution.lam for solution in result.solutions]))
+        self.region_labels_ = analysis.extents.labels
+        self.probability_ = analysis.extents.probability
+        self.region_mask_ = self.region_labels_ > 0
+        maps: dict[str, np.ndarray | None] = {
+            "coef": self.coef_.astype(np.float32),
+            "regions": self.region_labels_.astype(np.int16),
+            "probability": self.probability_,
+        }
+        for name, values in maps.items():
+            image = None if self.space_ is None or values is None else images.as_image(values, self.space_)
+            setattr(self, f"{name}_img_", image)
+        self.converged_ = not result.unconverged
+        if result.unconverged:
+            warnings.warn(result.convergence_warning(), ConvergenceWarning, stacklevel=3)
+        return self
+
+    def _validate(self, X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+        mask, self.space_ = (None, None) if self.mask is None else images.load_mask(self.mask)
+        if images.is_images(X):
+            X, self.space_ = images.load(X, self.space_)
+        X, y = validate_data(self, X, y, allow_nd=True, ensure_min_samples=2, ensure_all_finite=False, **options)
+        if not X.size:
+            raise ValueError(f"X has shape {X.shape}; every axis of the images needs a voxel.")
+        if mask is not None and mask.shape != X.shape[1:]:
+            raise ValueError(f"`mask` has shape {mask.shape}, but the images have {X.shape[1:]}.")
+        return X if mask is None else np.where(mask, X, 0), y
+
+    def _linear_predictor(self, X: Any, covariates: Any, background: bool) -> np.ndarray:
+        check_is_fitted(self)
+        if images.is_images(X):
+            if self.space_ is None:
+                raise ValueError("The fit was made from an array, which has no place in the world. Pass an array.")
+            X = images.load(X, self.space_)[0]
+        X = validate_data(self, X, allow_nd=True, reset=False)
+        if X.shape[1:] != self.coef_.shape:
+            raise ValueError(f"X holds images of shape {X.shape[1:]}, but the fit had {self.coef_.shape}.")
+        terms = _covariates(covariates, len(X))
+        if terms.shape[1] != len(self.covariate_coef_):
+            raise ValueError(
+                f"The fit had {len(self.covariate_coef_)} covariates, but {terms.shape[1]} were passed as `covariates`."
+            )
+        if not background:
+            return self.model_.predict(X, terms)
+        if (both := self.with_background_) is None:
+            raise ValueError("The paper preset and the nonlinear model have no background. Drop `background`.")
+        return np.array([both.score(image) for image in X]) + terms @ both.covariate_coef
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+
+class _LinearSKPD(_SKPD):
+    def __init__(
+        self,
+        *,
+        preset: str = "default",
+        block: int | Sequence[int] = 8,
+        rank: int | str | None = None,
+        shifts: int | None = None,
+        dictionary: str | None = None,
+        cell: int | None = None,
+        lam: float | Sequence[float] | None = None,
+        criterion: str = "bic",
+        hard_threshold: float = 0.0,
+        adjust: str | None = None,
+        extent: str | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = None,
+        mask: Any = None,
+    ) -> None:
+        self.preset = preset
+        self.block = block
+        self.rank = rank
+        self.shifts = shifts
+        self.dictionary = dictionary
+        self.cell = cell
+        self.lam = lam
+        self.criterion = criterion
+        self.hard_threshold = hard_threshold
+        self.adjust = adjust
+        self.extent = extent
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.mask = mask
+
+
+class _Regressor(RegressorMixin, _SKPD):
+    def fit(self, X: Any, y: Any, covariates: Any = None, groups: Any = None) -> Self:
+        """`X` is an (n, *image_shape) array, paths, Nifti images or a 4D image, in the order of `y`.
+
+        `covariates` is (n, q) numbers, and `groups` labels relatives or repeated scans.
+        """
+        return self._fit(*self._validate(X, y, y_numeric=True), covariates, groups)
+
+    def predict(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
+        return self._linear_predictor(X, covariates, background)
+
+
+class SKPDRegressor(_Regressor, _LinearSKPD):
+    """Sparse Kronecker Product Decomposition for a continuous outcome.
+
+    The parameters are the options of `skpd fit`: `lam` is `--lambda`, `random_state` is `--seed`, `n_jobs` is
+    `--jobs`, and None leaves a choice to the preset.
+
+    After `fit`, `coef_`, `region_mask_`, `region_labels_` (1 is the strongest) and `probability_` have the images'
+    shape. `predict(X, background=True)` adds the diffuse background to the regions. Given images or an image as
+    `mask`, `coef_img_`, `regions_img_` and `probability_img_` hold them on the mask's grid, or the first image's.
+    `intercept_`, `covariate_coef_`, `rank_`, `lam_` and `converged_` describe the fit, and `model_.factors`
+    holds each grid's A and B.
+    """
+
+
+class SKPDClassifier(ClassifierMixin, _LinearSKPD):
+    """`SKPDRegressor` with a logistic link, for two classes. `coef_` is the log odds of `classes_[1]`."""
+
+    _family = "binomial"
+
+    def fit(self, X: Any, y: Any, covariates: Any = None, groups: Any = None) -> Self:
+        X, y = self._validate(X, y)
+        check_classification_targets(y)
+        if (kind := type_of_target(y, input_name="y")) != "binary":
+            raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError("y holds one class only; two are needed.")
+        return self._fit(X, codes, covariates, groups)
+
+    def decision_function(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
+        return self._linear_predictor(X, covariates, background)
+
+    def predict_proba(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
+        eta = self.decision_function(X, covariates, background=background)
+        return np.column_stack([expit(-eta), expit(eta)])
+
+    def predict(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
+        positive = self.decision_function(X, covariates, background=background) > 0
+        return self.classes_[positive.astype(int)]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+class NonlinearSKPDRegressor(_Regressor):
+    """y = Σᵣ ⟨Aᵣ, g(X ∗ Bᵣ)⟩ with g "relu" or "sigmoid", and λ chosen on a fifth of the subjects.
+
+    Parameters and results are those of `SKPDRegressor`. `coef_` is Σᵣ Aᵣ ⊗ Bᵣ: it shows where the model
+    looks, but predictions are not linear in it.
+    """
+
+    def __init__(
+        self,
+        *,
+        activation: str = "relu",
+        preset: str = "default",
+        block: int | Sequence[int] = 8,
+        rank: int | str | None = None,
+        shifts: int | None = None,
+        cell: int | None = None,
+        lam: float | Sequence[float] | None = None,
+        hard_threshold: float = 0.0,
+        adjust: str | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = None,
+        mask: Any = None,
+    ) -> None:
+        self.activation = activation
+        self.preset = preset
+        self.block = block
+        self.rank = rank
+        self.shifts = shifts
+        self.cell = cell
+        self.lam = lam
+        self.hard_threshold = hard_threshold
+        self.adjust = adjust
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.mask = mask
+
+
+def _covariates(values: Any, n: int) -> np.ndarray:
+    if values is None:
+        return np.empty((n, 0))
+    terms = check_array(values, ensure_2d=False, dtype=np.float64, input_name="covariates")
+    if len(terms) != n:
+        raise ValueError(f"`covariates` has {len(terms)} rows, but X holds {n} images.")
+    return terms.reshape(n, -1)
+
+
+def _groups(labels: Any, n: int) -> np.ndarray | None:
+    if labels is None:
+        return None
+    codes = np.unique(np.asarray(labels), return_inverse=True)[1]
+    if codes.shape != (n,) or codes.max() + 1 < MIN_SUBJECTS:
+        raise ValueError(f"`groups` must have a label for each of the {n} images, and {MIN_SUBJECTS} different ones.")
+    return codes

@@ -1,0 +1,62 @@
+"""Each subject's mean in each region of a fit, and the regions' effect sizes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skpd_cli.inference.effects import after_selection, slopes
+from skpd_cli.model.cells import Cells, pool
+from skpd_cli.model.procedure import Procedure
+from skpd_cli.run.cohort import Cohort
+from skpd_cli.system.errors import DamagedError
+from skpd_cli.system.progress import log
+
+_MOST_LOG_ODDS = 30
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Each is an estimate, then its 95% interval."""
+
+    size: list[float]
+    variance_added: list[float]
+
+
+def region_means(cohort: Cohort, cells: Cells, labels: np.ndarray) -> np.ndarray:
+    """(regions, n)."""
+    from scipy.ndimage import find_objects
+
+    means = np.empty((labels.max(), cohort.n))
+    try:
+        images = cohort.images
+    except DamagedError:
+        log.warning("The stored images are gone, so the regions' means are worked out from the coarser cells.")
+        for k in range(len(means)):
+            shares = pool(1.0 * (labels == k + 1), cells.cell) / np.maximum(pool(1.0 * cells.support, cells.cell), 1)
+            sums = shares[shares > 0] @ cells.values[cells.rows[shares > 0]]
+            means[k] = sums / np.count_nonzero(labels == k + 1) + cells.mean[labels == k + 1].mean()
+        return means
+    for k, box in enumerate(find_objects(labels)):
+        inside = labels[box] == k + 1
+        means[k] = [images[subject, *box][inside].mean(dtype=float) for subject in range(cohort.n)]
+    return means
+
+
+def spreads(means: np.ndarray) -> np.ndarray:
+    """(regions, 1): the SD that an effect is given per."""
+    spread = means.std(axis=1, ddof=1, keepdims=True)
+    return np.where(spread > 0, spread, 1)
+
+
+def effect_sizes(procedure: Procedure, y: np.ndarray, means: np.ndarray) -> list[Effect]:
+    """For two classes the size is an odds ratio. None where the regions leave too few subjects over."""
+    sample, family = procedure.sample, procedure.settings.family
+    if not 0 < len(means) <= sample.n - sample.basis.shape[1] - 3:
+        return []
+    found, effects = slopes(means / spreads(means), y, sample, family), []
+    for slope, share in zip(after_selection(found, sample.n, procedure.blocks[0].p), found.shares, strict=True):
+        added = np.minimum(slope**2 * share, 1)
+        low = 0.0 if slope[1] < 0 < slope[2] else added[1:].min()
+        size = np.exp(slope.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)) if family == "binomial" else slope
+        effects.append(Effect(size.tolist(), [float(added[0]), float(low), float(added[1:].max())]))
+    return effects

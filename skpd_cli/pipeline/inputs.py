@@ -1,0 +1,118 @@
+"""What `preprocess` and `fit` are given, and the studies that the table makes of it. No image is read here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from skpd_cli.cohort.images.recipe import NORMALIZATIONS
+from skpd_cli.cohort.images.sources import find_images
+from skpd_cli.cohort.lesions import least_overlap
+from skpd_cli.cohort.matching import listed_images
+from skpd_cli.cohort.pairing import Listing
+from skpd_cli.cohort.study import Roles, Study, assemble
+from skpd_cli.cohort.tables.table import read_table
+from skpd_cli.cohort.tables.values import Rules, Values
+from skpd_cli.model.rearrange import Shape
+from skpd_cli.model.settings import Options
+from skpd_cli.run.links import Source
+from skpd_cli.system.errors import InputError
+
+DEFAULT_SHAPE = (80, 96, 80)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs(Roles):
+    """The options of `skpd preprocess`. `shape` is sizes, "native", or None for the default."""
+
+    outcome: Path | str
+    images: Sequence[str | Path] = ()
+    images_from: Path | str | None = None
+    missing: Sequence[str] = ()
+    recode: Sequence[str] = ()
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    shape: Sequence[int] | str | None = None
+    mask: Path | str | None = None
+    normalize: str = "none"
+    adjust: str | None = None
+    real: Sequence[str] = ()
+    adjust_total: bool = False
+    min_overlap: int | str | None = None
+    cohort: Path | str | None = None
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(list(self.missing), list(self.recode), self.decimal, list(self.real))
+
+
+@dataclass(frozen=True)
+class Request:
+    """With several `scores`, `study` is everyone whom any of them needs."""
+
+    inputs: Inputs
+    study: Study
+    scores: Sequence[Study] = ()
+    source: Source | None = None
+    """Where the images are stored already."""
+
+    def of_score(self, study: Study, parent: Path) -> "Request":
+        return replace(self, study=study, scores=(), source=self.source or Source.at(parent))
+
+    @property
+    def shape(self) -> Shape | None:
+        """None keeps the images' own voxels: the default for arrays and single slices."""
+        asked, first = self.inputs.shape, self.study.images[0]
+        if asked is None:
+            return None if first.affine is None or 1 in first.shape else DEFAULT_SHAPE
+        if isinstance(asked, str) and asked == "native":
+            return None
+        if isinstance(asked, str) or len(asked) != len(first.shape) or min(asked) < 1:
+            raise InputError(
+                f"--shape must be native, or {len(first.shape)} sizes above zero for these images, not {asked}."
+            )
+        return tuple(int(size) for size in asked)
+
+
+def read_request(inputs: Inputs, out: Path) -> Request:
+    if inputs.normalize not in NORMALIZATIONS:
+        raise InputError(f"--normalize must be one of {', '.join(NORMALIZATIONS)}, not {inputs.normalize!r}.")
+    Options(adjust=inputs.adjust).check()
+    path, listed = Path(inputs.outcome), None if inputs.images_from is None else Path(inputs.images_from)
+    if str(path) == str(listed) == "-":
+        raise InputError("--outcome and --images-from cannot both read standard input. Put one in a file.")
+    source = None if inputs.cohort is None else _source(inputs, Path(inputs.cohort), out)
+    if inputs.adjust_total and (source.record.normalize if source else inputs.normalize) == "zscore":
+        raise InputError("--adjust-total: after --normalize zscore every image's total is zero. Drop one of the two.")
+    names = [inputs.column, *inputs.column.split(",")] if isinstance(inputs.column, str) else inputs.column or []
+    hints = [*names, inputs.id_column, inputs.image_column, *inputs.covariates, *inputs.categorical]
+    table = read_table(path, [path.name.split(".")[0], *filter(None, hints)], inputs.encoding, inputs.sheet)
+    images = [inputs.images] if isinstance(inputs.images, str | Path) else inputs.images
+    if source is None:
+        paths = find_images(images if images or listed else listed_images(table, inputs.image_column), listed)
+        values, listing = Values(table, inputs.rules), Listing.of_files(paths)
+    else:
+        values, listing = (
+            Values(table, inputs.rules),
+            source.listing(find_images(images, listed) if images or listed else ()),
+        )
+    everyone, scores = assemble(values, listing, inputs)
+    for study in scores if inputs.min_overlap is not None else ():
+        least_overlap(inputs.min_overlap or 0, len(study.ids))
+    return Request(inputs, everyone, scores if len(scores) > 1 else (), source)
+
+
+def _source(inputs: Inputs, root: Path, out: Path) -> Source:
+    """The options that shape a store may be repeated beside `--cohort`, but they cannot change it."""
+    source = Source.at(root)
+    record, shape = source.record, inputs.shape
+    if source.root.resolve() == out.resolve():
+        raise InputError(f"--cohort {root} keeps its images in {out} itself. Give --out another folder.")
+    same_shape = not record.resampled if isinstance(shape, str) else shape is None or list(shape) == record.grid.shape
+    agree = {"--shape": same_shape, "--normalize": inputs.normalize in ("none", record.normalize)}
+    for option, same in (agree | {"--mask": inputs.mask is None or source.has_mask(Path(inputs.mask))}).items():
+        if not same:
+            raise InputError(
+                f"The images in --cohort {root} were stored with another {option}. Drop it, or drop --cohort."
+            )
+    return source

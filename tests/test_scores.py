@@ -1,0 +1,152 @@
+"""Several scores on one store."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from skpd_cli.model.settings import Options
+from skpd_cli.pipeline.export import export
+from skpd_cli.pipeline.fit import fit
+from skpd_cli.pipeline.permute import permute
+from skpd_cli.pipeline.predict import predict
+from skpd_cli.pipeline.preprocess import Inputs, preprocess
+from skpd_cli.pipeline.scores import folder_names
+from skpd_cli.system.errors import InputError
+from tests.folders import skip_drawing, visible
+from tests.helpers import read_json, read_tsv, refused, skpd, skpd_json, write_csv
+
+QUICK = Options(block=4, shifts=1)
+ODD = "<b>time, s/min"
+
+
+@pytest.fixture(autouse=True)
+def table(study):
+    rows = [
+        {
+            "id": row["participant_id"],
+            "a": "n/a" if k % 7 == 0 else row["score"],
+            "b": "n/a" if k % 5 == 0 else row["noise"],
+            ODD: round(row["score"] + row["noise"], 3),
+            "few": row["noise"] if k < 6 else "n/a",
+            "age": row["age"],
+        }
+        for k, row in enumerate(study.rows)
+    ]
+    write_csv("t.csv", rows)
+
+
+@pytest.fixture
+def inputs(study):
+    return lambda **own: Inputs(**{"images": [study.folder], "outcome": "t.csv", "shape": "native"} | own)
+
+
+def test_three_scores_from_fit_to_index(study):
+    common = [
+        "--images",
+        study.folder,
+        "--outcome",
+        "t.csv",
+        "--shape",
+        "native",
+        "--block",
+        4,
+        "--shifts",
+        1,
+        "--cv",
+        2,
+        "--jobs",
+        1,
+        "--covariates",
+        "age",
+    ]
+    assert "== b\nb: 96 subjects" in skpd("fit", *common, "--column", f"a,{ODD},b").stdout
+    assert len(list(Path("skpd_out").rglob("*.npy"))) == 2
+    for shard in ("1/2", "2/2"):
+        skpd("permute", "--n", 39, "--shard", shard, "--jobs", 1)
+    assert "p_study" in skpd("permute", "--merge").stdout
+    rows = read_tsv("skpd_out/summary.tsv")
+    assert [row["outcome"] for row in rows] == ["a", ODD, "b"] and list(rows[0])[:3] == [
+        "outcome",
+        "p_global",
+        "p_study",
+    ]
+    assert [float(row["p_study"]) <= 0.05 for row in rows] == [True, True, False]
+    assert all(float(row["p_study"]) >= float(row["p_global"]) for row in rows)
+    skpd("export", "--space", "input")
+    page = Path("skpd_out/index.html").read_text()
+    assert ">&lt;b&gt;time, s/min</a>" in page and 'href="./%3Cb%3Etime%2C%20s_min/export/report.html"' in page
+    assert Path("skpd_out", rows[1]["folder"], "export/report.html").exists()
+    predicted = skpd_json("predict", "--images", *study.paths[:3], "--table", "t.csv")["predictions"]
+    assert [row["outcome"] for row in predicted[::3]] == ["a", ODD, "b"]
+
+    skpd("fit", *common, "--column", "a", "--out", "alone")
+    skpd("permute", "--n", 39, "--out", "alone", "--jobs", 1)
+    for name in ("coef.nii.gz", "probability.nii.gz", "regions.tsv", "scores.tsv", "heldout.tsv", "permutation.json"):
+        assert Path("alone", name).read_bytes() == Path("skpd_out/a", name).read_bytes()
+
+    before = visible("skpd_out")
+    message = refused("fit", *common, "--column", "a,few", "--force")
+    assert "Score 'few': Too few subjects" in message and visible("skpd_out") == before
+
+
+def test_a_name_with_a_comma_is_one_score(inputs):
+    assert fit(QUICK, "run", inputs=inputs(column=ODD), cv=0)["outcome"] == ODD and Path("run/fit.json").exists()
+
+
+def test_finished_scores_outlast_a_wider_store_and_the_summary_follows_them(inputs, monkeypatch):
+    skip_drawing(monkeypatch)
+    fit(QUICK, "run", inputs=inputs(column="a,b"), cv=0)
+    permute("run", n=19)
+    export("run", space="input")
+    tested = Path("run/a/permutation.json").read_bytes()
+    with pytest.raises(InputError, match="--force"):
+        fit(QUICK, "run", inputs=inputs(column=["a", "b", ODD]), cv=0)
+    result = fit(QUICK, "run", inputs=inputs(column=["a", "b", ODD]), cv=0, force=True)
+    assert [own["n_subjects"] for own in result["scores"]] == [102, 96, 120] and not Path("run/index.html").exists()
+    assert Path("run/a/permutation.json").read_bytes() == tested
+    assert [row["p_study"] for row in read_tsv("run/summary.tsv")] == ["n/a"] * 3
+    permute(Path("run", result["summary"][2]["folder"]), n=19)
+    assert read_tsv("run/summary.tsv")[0]["p_study"] == "0.05"
+    shutil.move("run", "moved")
+    assert [own["n_regions"] for own in fit(QUICK, "moved", cv=0)["scores"]] == [1, 0, 1]
+    assert permute("moved", n=20)["summary"][0]["p_global"] == 1 / 21
+    fit(QUICK, "moved/a", inputs=inputs(column="b", cohort="moved"), cv=0, force=True)
+    with pytest.raises(InputError, match="does not hold the score 'a'"):
+        permute("moved", n=20)
+
+
+def test_a_shared_store_is_only_read_and_its_replacement_is_noticed(inputs, study):
+    copies = study.save("copies")
+    preprocess(inputs(column="a,b", images=copies), "store")
+    shutil.rmtree("copies")
+    before = visible("store")
+    shared = Inputs(outcome="t.csv", column="b", cohort="store", adjust_total=True, min_overlap=2)
+    result = fit(Options(block=4, shifts=1, cell=2), "run", inputs=shared, cv=0)
+    alone = fit(
+        Options(block=4, shifts=1, cell=2), "alone", inputs=inputs(column="b", adjust_total=True, min_overlap=2), cv=0
+    )
+    assert result["fingerprint"] == alone["fingerprint"] and permute("run", n=3) == permute("alone", n=3)
+    assert visible("store") == before and not list(Path("run").rglob("*.npy"))
+    fit(QUICK, "wider", inputs=Inputs(outcome="t.csv", column=ODD, cohort="run"), cv=0)
+    assert [row["reason"] for row in read_tsv("wider/cohort/excluded.tsv")] == ["not among the stored images"] * 4
+    with pytest.raises(InputError, match="another --shape"):
+        fit(QUICK, "other", inputs=Inputs(outcome="t.csv", column="b", cohort="store", shape=(9, 9, 9)))
+    with pytest.raises(InputError, match="holds no stored images"):
+        fit(QUICK, "other", inputs=Inputs(outcome="t.csv", column="b", cohort="nowhere"))
+    preprocess(inputs(column="a"), "store", force=True)
+    with pytest.raises(InputError, match="were replaced"):
+        permute("run", n=9)
+    assert len(predict(study.paths[:2], "run")) == 2 and read_json("run/permutation.json")["n_permutations"] == 3
+
+
+@given(
+    st.lists(st.text(min_size=1) | st.sampled_from(["A", "a", "cohort", "..", "summary.tsv", "-x", "a/b"]), max_size=6)
+)
+def test_folder_names_are_safe_and_distinct(outcomes):
+    names = folder_names(outcomes)
+    assert len({name.casefold() for name in names} - {"cohort", "summary.tsv"}) == len(outcomes)
+    assert not np.any([name[0] in ".-" or "/" in name or "\0" in name for name in names])
