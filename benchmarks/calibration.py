@@ -1,24 +1,28 @@
-"""How often the permutation test rejects at 0.05: without a signal, with one, and beside one.
+"""How often the tests reject at 0.05 when they should not.
 
-python -m benchmarks.calibration [--cohorts 1000]
+python -m benchmarks.calibration [--cohorts 1000] [--tables independent groups]
 """
 
 import argparse
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from zlib import crc32
 
 import numpy as np
-from scipy.ndimage import binary_dilation, gaussian_filter
+from scipy.ndimage import gaussian_filter
 from scipy.stats import binom
 
-from benchmarks.common import Images, brains, forked, soop, table
+from benchmarks.common import Images, soop
+from benchmarks.results import publish, resumable
 from skpd_cli.cohort.images.space import Space
+from skpd_cli.inference.across_scores import p_study
+from skpd_cli.inference.exchange import GroupExchange
 from skpd_cli.inference.permutation import exceedances, null_statistics
 from skpd_cli.inference.shuffles import NullOutcomes
+from skpd_cli.inference.specificity import NullScan, all_windows, eliminate
 from skpd_cli.model.outcome import expit
 from skpd_cli.model.procedure import Procedure
-from skpd_cli.simulate.brains import add_noise
 
 PERMUTATIONS, ALLOWED = 39, 1
 """p ≤ 0.05 means at most 1 of 39 permutations as extreme."""
@@ -26,12 +30,19 @@ SHAPE, SUBJECTS = (16, 16, 16), 120
 
 Case = tuple[Procedure, np.ndarray, np.ndarray | None]
 """A procedure, an outcome, and the groups to permute within."""
+Trial = Callable[[np.random.Generator, int], bool]
+"""Draws a cohort, and says whether the test rejects."""
 
 
 def significant(procedure: Procedure, y: np.ndarray, groups: np.ndarray | None, statistic: float, seed: int) -> bool:
     """The full test's verdict. It stops once that is certain."""
     nulls = NullOutcomes(
-        y, procedure.sample, procedure.settings.family, np.zeros(len(y)) if groups is None else groups, seed
+        y,
+        procedure.sample,
+        procedure.settings.family,
+        np.zeros(len(y)) if groups is None else groups,
+        seed,
+        keys=np.arange(len(y)),
     )
     count = 0
     for start in range(0, PERMUTATIONS, 3):
@@ -78,77 +89,141 @@ def two_classes(rng: np.random.Generator) -> Case:
     return small(smooth(rng, SUBJECTS)).procedure(family="binomial"), 1.0 * (rng.random(SUBJECTS) < 0.3), None
 
 
-def rejection_rate(make: Callable[[np.random.Generator], Case], cohorts: int, stream: int) -> str:
-    def run(seed: int) -> bool:
-        procedure, y, groups = make(np.random.default_rng([stream, seed]))
-        return significant(procedure, y, groups, procedure.run(y).statistic, seed)
+def relatives(rng: np.random.Generator, sizes: np.ndarray, shared: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Groups, and images and noise of which each group shares that part of the variance."""
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    images = np.sqrt(shared) * smooth(rng, len(sizes))[groups] + np.sqrt(1 - shared) * smooth(rng, len(groups))
+    noise = np.sqrt(shared) * rng.standard_normal(len(sizes))[groups] + np.sqrt(1 - shared) * rng.standard_normal(
+        len(groups)
+    )
+    return groups, images.astype(np.float32), noise
 
-    return f"{np.mean(forked(run, range(cohorts))):.1%}"
+
+def families(rng: np.random.Generator) -> Case:
+    """Fifty of one to four members, and three of sizes that no other has."""
+    groups, images, y = relatives(rng, np.r_[rng.integers(1, 5, 50), 5, 6, 8], 0.65)
+    return small(images).procedure(groups=groups), y, None
 
 
-def with_a_ball(images: Images, r2: float, runs: int) -> list[str]:
-    """A region is true if it comes within a voxel of the ball."""
-    procedure = images.procedure()
+def repeated_scans(rng: np.random.Generator) -> Case:
+    groups, images, noise = relatives(rng, rng.integers(1, 4, 60), 0.9)
+    age = rng.standard_normal(60)[groups] + 0.2 * (np.arange(len(groups)) - np.searchsorted(groups, groups))
+    return small(images + np.multiply.outer(age, smooth(rng, 1)[0])).procedure(age[:, None], groups), age + noise, None
 
-    def run(seed: int) -> tuple[bool, bool]:
-        rng = np.random.default_rng([9, seed])
-        truth, signal = images.plant(rng)
-        y = add_noise(signal, r2, rng)
-        result = procedure.run(y)
-        if result.maps is None:
-            return False, False
-        true = np.isin(np.arange(len(result.statistics)) + 1, result.maps.labels[binary_dilation(truth)])
-        verdicts = [
-            kind.any() and significant(procedure, y, None, result.statistics[kind].max(), seed)
-            for kind in (true, ~true)
-        ]
-        return verdicts[0], verdicts[1]
 
-    return [f"{share:.1%}" for share in np.mean(forked(run, range(runs)), axis=0)]
+def families_in_sites(rng: np.random.Generator) -> Case:
+    groups, images, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
+    site = groups % 3
+    spread = np.array([0.6, 1, 1.8])[site]
+    values = images * spread[:, None, None, None] + smooth(rng, 3)[site]
+    return small(values).procedure(np.eye(3)[site, 1:], groups), rng.standard_normal(3)[site] + spread * noise, site
+
+
+def classes_in_families(rng: np.random.Generator) -> Case:
+    """At two sites; age drives the images and the class."""
+    groups, images, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
+    age, site = 0.8 * rng.standard_normal(60)[groups] + 0.6 * rng.standard_normal(len(groups)), groups % 2
+    values = images + np.multiply.outer(age, smooth(rng, 1)[0]) + smooth(rng, 2)[site]
+    y = 1.0 * (0.7 * age + 0.5 * site + noise > 0.6)
+    return small(values).procedure(np.column_stack([age, site]), groups, family="binomial"), y, site
+
+
+def outcome_test(make: Callable[[np.random.Generator], Case]) -> Trial:
+    def rejects(rng: np.random.Generator, seed: int) -> bool:
+        procedure, y, strata = make(rng)
+        return significant(procedure, y, strata, procedure.run(y).statistic, seed)
+
+    return rejects
+
+
+def specific_in_families(family: str) -> Trial:
+    """A patchy signal, and the whole image as the region: no search could find a better place."""
+
+    def rejects(rng: np.random.Generator, seed: int) -> bool:
+        groups, images, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
+        signal, site = np.tensordot(images, gaussian_filter(rng.standard_normal(SHAPE), 2, mode="wrap"), 3), groups % 2
+        y = 0.7 * signal / signal.std() + 0.5 * site + noise
+        y = y if family == "gaussian" else 1.0 * (y > 0.5)
+        cohort = Images(images, Space(SHAPE, np.eye(4)), np.ones(SHAPE, bool), block=4)
+        procedure, nobody = cohort.procedure(1.0 * site[:, None], groups, family=family, cell=2), np.zeros((1, len(y)))
+        (step,) = eliminate(procedure, y, np.ones(SHAPE, int), nobody)
+        scan, count = NullScan(procedure, all_windows(procedure), y, nobody[:0]), 0
+        for start in range(0, PERMUTATIONS, 3):
+            null = scan.maxima(GroupExchange(site, groups), seed, range(start, start + 3))
+            if (count := count + exceedances(step.statistic, null)) > ALLOWED:
+                return False
+        return True
+
+    return rejects
+
+
+def ten_scores(rng: np.random.Generator, seed: int) -> bool:
+    """They correlate 0.6, and each lacks its own twentieth of the subjects. Two hundred fits need a quick model."""
+    images, common, results = smooth(rng, SUBJECTS)[:, 0], rng.standard_normal(SUBJECTS), []
+    for _ in range(10):
+        kept = np.flatnonzero(rng.random(SUBJECTS) > 0.05)
+        y = (np.sqrt(0.6) * common + np.sqrt(0.4) * rng.standard_normal(SUBJECTS))[kept]
+        cohort = Images(images[kept], Space(SHAPE[1:], np.eye(4)), np.ones(SHAPE[1:], bool), block=4)
+        procedure = cohort.procedure(shifts=1, dictionary="flat")
+        nulls = NullOutcomes(y, procedure.sample, "gaussian", np.zeros(len(y)), seed, keys=kept)
+        results.append([procedure.run(y).statistic, *(z for z, _ in null_statistics(procedure, nulls, range(19)))])
+    return bool(p_study(np.array(results)[:, 0], np.array(results)[:, 1:]).min() <= 0.05)
+
+
+def independent(folder: Path) -> dict[str, Trial]:
+    lesions = soop(folder, (40, 48, 40))
+
+    def shuffled_score(rng: np.random.Generator) -> Case:
+        chosen = rng.choice(len(lesions.values), 200, replace=False)
+        coarse = lesions.values[chosen].reshape(200, 20, 2, 24, 2, 20, 2).mean(axis=(2, 4, 6))
+        images = Images(coarse, Space(coarse.shape[1:], np.eye(4)), coarse[0] > 0, block=4)
+        return images.procedure(), rng.permutation(lesions.outcome[chosen]), None
+
+    cases = {
+        "Smooth noise": smooth_noise,
+        "Age drives images and outcome; `--covariates age`": ageing,
+        "Site effects; `--covariates site --within site`": lambda rng: sites(rng, True),
+        "Site effects; `--within site` alone": lambda rng: sites(rng, False),
+        "200 soop lesion maps, `nihss` shuffled": shuffled_score,
+        "Two classes": two_classes,
+        "Two classes, age drives images and class; `--covariates age`": lambda rng: ageing(rng, "binomial"),
+    }
+    return {name: outcome_test(make) for name, make in cases.items()}
+
+
+def grouped(folder: Path) -> dict[str, Trial]:
+    return {
+        "Families of one to eight": outcome_test(families),
+        "One to three scans a subject; `--covariates age`": outcome_test(repeated_scans),
+        "Families inside sites; `--covariates site --within site`": outcome_test(families_in_sites),
+        "Two classes in families; `--covariates age,site --within site`": outcome_test(classes_in_families),
+        "`p_specific`: a patchy signal in families, at two sites": specific_in_families("gaussian"),
+        "`p_specific`: the same, two classes": specific_in_families("binomial"),
+        "`p_study`: ten correlated scores with gaps": ten_scores,
+    }
+
+
+def rate(name: str, trial: Trial, cohorts: int) -> str:
+    stream = crc32(name.encode())
+    rejected = resumable(
+        f"calibration {name}", lambda seed: trial(np.random.default_rng([stream, seed]), seed), range(cohorts)
+    )
+    print(name, f"{np.mean(rejected):.1%}", flush=True)
+    return f"{np.mean(rejected):.1%}"
 
 
 def main() -> None:
+    tables = {"groups": grouped, "independent": independent}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cohorts", type=int, default=1000)
-    cohorts = parser.parse_args().cohorts
-    with tempfile.TemporaryDirectory() as folder:
-        lesions = soop(Path(folder), (40, 48, 40))
-
-        def shuffled_score(rng: np.random.Generator) -> Case:
-            chosen = rng.choice(len(lesions.values), 200, replace=False)
-            coarse = lesions.values[chosen].reshape(200, 20, 2, 24, 2, 20, 2).mean(axis=(2, 4, 6))
-            images = Images(coarse, Space(coarse.shape[1:], np.eye(4)), coarse[0] > 0, block=4)
-            return images.procedure(), rng.permutation(lesions.outcome[chosen]), None
-
-        cases = {
-            "Smooth noise": smooth_noise,
-            "Age drives images and outcome; `--covariates age`": ageing,
-            "Site effects; `--covariates site --within site`": lambda rng: sites(rng, True),
-            "Site effects; `--within site` alone": lambda rng: sites(rng, False),
-            "200 soop lesion maps, `nihss` shuffled": shuffled_score,
-            "Two classes": two_classes,
-            "Two classes, age drives images and class; `--covariates age`": lambda rng: ageing(rng, "binomial"),
-        }
-        low, high = np.array(binom.interval(0.95, cohorts, 0.05)) / cohorts
-        print(
-            f"{cohorts} cohorts each, {PERMUTATIONS} permutations. An exact test gives {low:.1%} to {high:.1%} in 95% "
-            "of runs."
-        )
-        table(
-            ["No signal", "Rejected at 0.05"],
-            ([name, rejection_rate(make, cohorts, k)] for k, (name, make) in enumerate(cases.items())),
-        )
-        simulated = brains(300, (40, 48, 40))
-        fewer = Images(lesions.values[:300], lesions.space, lesions.places, lesions.block)
-        runs = cohorts // 10
-        table(
-            [f"A planted ball, n = 300, {runs} places", "R²", "True region significant", "A false region significant"],
-            (
-                [name, r2, *with_a_ball(images, r2, runs)]
-                for name, images in (("Simulated brains", simulated), ("soop", fewer))
-                for r2 in (0.15, 0.6)
-            ),
-        )
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    arguments = parser.parse_args()
+    low, high = np.array(binom.interval(0.95, arguments.cohorts, 0.05)) / arguments.cohorts
+    header = [f"{arguments.cohorts:,} cohorts each", f"Rejected at 0.05; exact: {low:.1%} to {high:.1%}"]
+    for table in arguments.tables:
+        with tempfile.TemporaryDirectory() as folder:
+            rows = [[name, rate(name, trial, arguments.cohorts)] for name, trial in tables[table](Path(folder)).items()]
+        publish(f"calibration-{table}", header, rows)
 
 
 if __name__ == "__main__":

@@ -51,9 +51,13 @@ class Images:
         cell = Options(block=self.block).resolve(self.space.shape).cell
         return build_cells(self.values, cell, *summarise(self.values, JOBS), JOBS)
 
-    def procedure(self, covariates: np.ndarray | None = None, **options: Any) -> Procedure:
+    def procedure(
+        self, covariates: np.ndarray | None = None, groups: np.ndarray | None = None, **options: Any
+    ) -> Procedure:
         settings = Options(block=self.block, **options).resolve(self.space.shape)
-        return Procedure(self.cells, settings, np.empty((len(self.values), 0)) if covariates is None else covariates)
+        return Procedure(
+            self.cells, settings, np.empty((len(self.values), 0)) if covariates is None else covariates, groups=groups
+        )
 
     def plant(self, rng: np.random.Generator, radius: float = 12) -> tuple[np.ndarray, np.ndarray]:
         """The voxels that vary in a ball at a random place, and each subject's sum over them."""

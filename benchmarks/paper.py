@@ -1,6 +1,6 @@
 """The paper's simulations: our medians beside its own.
 
-python -m benchmarks.paper [--seeds 20] [--picture docs/images/study1.png]
+python -m benchmarks.paper [--seeds 20] [--studies NAME…] [--picture docs/images/study1.png]
 """
 
 import argparse
@@ -10,8 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import brains, forked, shared_data, table
+from benchmarks.common import brains, shared_data
+from benchmarks.results import publish, resumable
 from skpd_cli import NonlinearSKPDRegressor, SKPDRegressor
+from skpd_cli.model.extent.maps import find_extents
 from skpd_cli.report.canvas import DIVERGING, new_figure, png
 from skpd_cli.simulate.studies import relu_response, true_coefficients
 
@@ -61,15 +63,28 @@ def listed(values: list[float]) -> str:
     return ", ".join(f"{value:.1f}" for value in values)
 
 
-def study_one(seeds: range) -> None:
-    def row(cell: tuple[str, int, int]) -> list[object]:
-        ours = np.median(forked(partial(figures, signal(cell[0]), *cell[1:], list(MODELS)), seeds), axis=0)
-        one, many, best = PAPER[cell]
-        return [*cell, listed(one), listed(ours[0]), listed(many), listed(ours[1]), best, listed(ours[2])]
+def medians(cell: tuple[str, int, int], model: str, seeds: range) -> str:
+    work = partial(figures, signal(cell[0]), *cell[1:], [model])
+    return listed(np.median(resumable(f"study one {cell} {model}", work, seeds), axis=0)[0])
 
-    print("Study I. Each cell is FPR %, TPR %, RMSE × 100.")
-    header = ["Signal", "n", "σ", "Paper, one term", "Ours", "Paper, R terms", "Ours", "Its best RMSE", "Our default"]
-    table(header, map(row, PAPER))
+
+def default(seeds: range) -> None:
+    rows = [[*cell, PAPER[cell][2], medians(cell, "default", seeds)] for cell in PAPER]
+    publish("paper-default", ["Signal", "n", "σ", "The paper's best RMSE", "Our default"], rows)
+
+
+def preset(seeds: range) -> None:
+    rows = [
+        [
+            *cell,
+            listed(one),
+            medians(cell, "paper, one term", seeds),
+            listed(many),
+            medians(cell, "paper, R terms", seeds),
+        ]
+        for cell, (one, many, _) in PAPER.items()
+    ]
+    publish("paper-preset", ["Signal", "n", "σ", "Paper, one term", "Ours", "Paper, R terms", "Ours"], rows)
 
 
 def study_two(seeds: range) -> None:
@@ -88,10 +103,11 @@ def study_two(seeds: range) -> None:
             for fit in fits
         ]
 
-    ours = np.median(forked(run, seeds), axis=0)
+    ours = np.median(resumable("study two", run, seeds), axis=0)
     names = ["`--activation relu`", "`--activation relu --preset paper`", "Default (linear)"]
-    table(
-        ["Study II", "FPR %, TPR %, prediction error"],
+    publish(
+        "paper-nonlinear",
+        ["Model", "FPR, TPR, prediction error"],
         [["Paper, nonlinear", "7.0, 84.1, 14.9"], *zip(names, map(listed, ours), strict=True)],
     )
 
@@ -100,25 +116,25 @@ def random_signs(seeds: range) -> None:
     def run(seed: int) -> list[float]:
         return figures(true_coefficients("random-signs", np.random.default_rng(seed)), 1000, 1, ["default"], seed)[0]
 
-    ours = np.median(forked(run, seeds), axis=0)
-    table(["Appendix B, case 5", "FPR %, TPR %, RMSE × 100"], [["Paper", "6.3, 100.0, 3.3"], ["Default", listed(ours)]])
+    ours = np.median(resumable("random signs", run, seeds), axis=0)
+    publish("paper-signs", ["Model", "FPR, TPR, RMSE"], [["Paper", "6.3, 100.0, 3.3"], ["Default", listed(ours)]])
 
 
 def balls(seeds: range) -> None:
     """As in the paper, the images stay and the noise is drawn anew."""
     cohort = brains(1500)
     procedure, rows = cohort.procedure(), []
+    procedure.spectrum  # noqa: B018 (made before the workers fork)
     for study, theirs in (("one-ball", "3.2, 100.0"), ("two-balls", "3.7, 85.2")):
         truth = true_coefficients(study, np.random.default_rng(0))
         total = cohort.values[:, truth != 0].sum(axis=1, dtype=float)
 
         def run(seed: int, truth: np.ndarray = truth, total: np.ndarray = total) -> list[float]:
-            return rates(
-                cohort.mask(procedure.run(total + 3 * np.random.default_rng(seed).standard_normal(1500))), truth
-            )
+            y = total + 3 * np.random.default_rng(seed).standard_normal(1500)
+            return rates(find_extents(procedure, y, procedure.run(y), cohort.space.voxel_sizes).labels > 0, truth)
 
-        rows.append([study, theirs, "{:.2f}, {:.1f}".format(*np.median(forked(run, seeds), axis=0))])
-    table(["n = 1500, 80×96×80", "Paper's best: FPR %, TPR %", "Default"], rows)
+        rows.append([study, theirs, "{:.2f}, {:.1f}".format(*np.median(resumable(study, run, seeds), axis=0))])
+    publish("paper-balls", ["Signal", "Paper's best FPR, TPR", "Default"], rows)
 
 
 def draw(path: Path) -> None:
@@ -137,10 +153,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--picture", type=Path)
+    studies = {study.__name__: study for study in (default, random_signs, balls, study_two, preset)}
+    parser.add_argument("--studies", nargs="+", choices=studies, default=studies)
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "The solver did not converge")  # the paper's algorithm has a fixed length
-    for study in (study_one, study_two, random_signs, balls):
-        study(range(arguments.seeds))
+    for name in arguments.studies:
+        studies[name](range(arguments.seeds))
     if arguments.picture:
         draw(arguments.picture)
 

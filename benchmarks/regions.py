@@ -27,7 +27,7 @@ from skpd_cli.model.procedure import Procedure
 
 DRAWS, ALLOWED = 79, 3
 """p ≤ 0.05 means at most 3 of 79 draws as extreme."""
-SPLITS = 5
+SPLITS, STREAM = 5, 7001
 TWO_CLASSES = ("12 mm ball", "Global", "Patchy")
 
 Run = dict[str, Any]
@@ -156,7 +156,7 @@ def planted(images: Images, tester: Tester, kind: str, r2: float, stream: int, r
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--stream", type=int, default=7001)
+    parser.add_argument("--stream", type=int, default=STREAM)
     arguments = parser.parse_args()
     rows, classes, chances, accuracy = [], [], [], []
     with tempfile.TemporaryDirectory() as folder:

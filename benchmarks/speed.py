@@ -18,7 +18,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from benchmarks.common import GRID, JOBS, SKPD, brain_maker, forked, soop_inputs, table, timed
+from benchmarks.common import GRID, JOBS, SKPD, brain_maker, forked, soop_inputs, timed
+from benchmarks.results import publish
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import anatomy
 from skpd_cli.run.volumes import write_volume
@@ -89,10 +90,7 @@ def store(images: Path, run: Path) -> tuple[float, float]:
 
 def commands(run: Path) -> Iterator[tuple[str, float, float]]:
     for words in ("fit --cv 0", "fit", "permute --n 500", "export"):
-        repeats = [
-            timed(*SKPD, *words.split(), "--out", run, "--force", "--quiet") for _ in range(3 if "fit" in words else 1)
-        ]
-        yield f"`{words}`", *sorted(repeats)[len(repeats) // 2]
+        yield f"`{words}`", *timed(*SKPD, *words.split(), "--out", run, "--force", "--quiet")
 
 
 def simulated(scratch: Path, n: int) -> dict[str, tuple[float, float]]:
@@ -106,9 +104,6 @@ def simulated(scratch: Path, n: int) -> dict[str, tuple[float, float]]:
     store(images, run)
     shutil.rmtree(images)
     results |= {name: (seconds, memory) for name, seconds, memory in commands(run)}
-    if n == N:
-        shutil.rmtree(run / "permutations")
-        results["`permute --n 500 --jobs 1`"] = timed(*SKPD, "permute", "--jobs", 1, "--out", run, "--quiet")
     shutil.rmtree(run)
     return results
 
@@ -132,7 +127,7 @@ def main() -> None:
             )
             for work, (seconds, memory) in small.items()
         ]
-        table([f"Simulated, n = {N}", "Seconds", "Ratio", "GB"], rows)
+        publish("speed-simulated", [f"Simulated, n = {N}", "Seconds", "Ratio", "GB"], rows)
 
         inputs, unit = soop_inputs(), one_pass(944)
         timed(
@@ -153,7 +148,7 @@ def main() -> None:
             (work, f"{seconds:.1f}", f"{seconds / unit:.0f} passes", f"{memory:.2f}")
             for work, seconds, memory in commands(scratch / "soop")
         ]
-        table(["soop, n = 944", "Seconds", "Ratio", "GB"], rows)
+        publish("speed-soop", ["soop, n = 944", "Seconds", "Ratio", "GB"], rows)
         shutil.rmtree(scratch / "soop")
 
         if arguments.large:
@@ -162,7 +157,7 @@ def main() -> None:
                 (work, f"{seconds:.1f}", f"{seconds / small[work][0]:.1f} ×", f"{memory:.2f}")
                 for work, (seconds, memory) in large.items()
             ]
-            table([f"Simulated, n = {10 * N}", "Seconds", f"Against n = {N}", "GB"], rows)
+            publish("speed-large", [f"Simulated, n = {10 * N}", "Seconds", f"Against n = {N}", "GB"], rows)
 
 
 if __name__ == "__main__":

@@ -130,7 +130,7 @@ def test_an_array_of_fits_on_one_folder_never_mixes_outcomes():
 
 
 @pytest.mark.parametrize("method", ["outcome", "region"])
-@pytest.mark.parametrize("moment", ["pipeline.batches.compute", "pipeline.permute._summarise"])
+@pytest.mark.parametrize("moment", ["pipeline.batches.compute", "pipeline.permute.summarise"])
 def test_a_refit_during_permute_gets_nothing_of_the_old_fit(monkeypatch, moment, method):
     fit_tiny()
     module, name = f"skpd_cli.{moment}".rsplit(".", 1)

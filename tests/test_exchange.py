@@ -23,7 +23,7 @@ seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
 def test_keyed_permutations_are_uniform_inside_strata():
     strata, keys = np.array([0, 1, 0, 0, 1, 0]), np.arange(6, dtype=np.uint64)
-    counts = Counter(tuple(shuffle_by_keys(strata, keys, generator(0, k))) for k in range(2400))
+    counts = Counter(tuple(shuffle_by_keys(strata, keys, generator(0, k))) for k in range(6000))
     assert len(counts) == 48 and all((strata[list(order)] == strata).all() for order in counts)
     assert stats.chisquare(list(counts.values())).pvalue > 0.01
 
@@ -94,4 +94,4 @@ def test_intervals_cover_an_effect_that_had_to_pass_a_bar(true):
     z = stats.truncnorm.rvs(bar - true, np.inf, true, size=200, random_state=0)
     rows = after_selection(Slopes(-z, np.ones(200), 198, np.ones(200)), 200, 500)
     assert np.mean((rows[:, 1] <= -true) & (-true <= rows[:, 2])) > 0.92
-    assert true > bar or np.mean(z - 1.96 <= true) < 0.9
+    assert true > 2 or np.mean(z - 1.96 <= true) < 0.9

@@ -149,7 +149,9 @@ def test_images_outside_mni_space_are_noticed(study, affine, doubtful):
 def test_stacks_are_exported_as_arrays_with_each_term(extra):
     truth = np.multiply.outer(disc((20, 18), (7, 10), 4), np.ones(extra))
     images, y = planted(truth, 500)
-    fit = skpd_json("fit", *write_stack(images, y), "--block", 4, "--rank", 2, "--shifts", 1, "--cv", 0)
+    fit = skpd_json(
+        "fit", *write_stack(images, y), "--block", 4, "--rank", 2, "--shifts", 1, "--cv", 0, "--extent", "blocks"
+    )
     assert "no place in MNI space" in refused("export", "--space", "mni")
     skpd("export")
     folder = Path("skpd_out/export")

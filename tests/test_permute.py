@@ -28,7 +28,7 @@ from skpd_cli.system.errors import InputError
 from skpd_cli.system.shards import Shard
 from tests.helpers import ROOT, SKPD, planted, read_json, read_tsv, refused, skpd, skpd_json, start, wait_for
 
-LONG = 320
+LONG = 192
 
 
 @pytest.fixture(scope="module")
@@ -129,12 +129,12 @@ def test_a_killed_job_leaves_nothing_behind_and_continues(run, reference, how):
 
 def test_a_full_disk_loses_nothing(run, reference):
     message = refused(
-        "permute", "--n", 96, "--jobs", 1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1500, 1500))
+        "permute", "--n", 128, "--jobs", 1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
     )
     assert "permutation.json" in message and "disk" in message
     assert not (run / "permutation.json").exists() and not list(run.rglob("*.part"))
-    result = skpd("permute", "--n", 96, "--json")
-    assert "Reusing 96" in result.stderr and json.loads(result.stdout)["null_max"] == reference[:96]
+    result = skpd("permute", "--n", 128, "--json")
+    assert "Reusing 128" in result.stderr and json.loads(result.stdout)["null_max"] == reference[:128]
 
 
 def test_dask_survives_a_lost_worker(run, reference):

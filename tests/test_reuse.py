@@ -219,7 +219,7 @@ def test_a_flipped_bit_in_the_images_is_found_and_mended():
 ADVICE = {
     "skpd preprocess --force": lambda: preprocess(tiny(), RUN, force=True),
     "skpd fit --force": lambda: fit(QUICK, RUN, cv=2, force=True),
-    "skpd permute --force": lambda: permute(RUN, n=3, force=True),
+    "skpd permute --force": lambda: permute(RUN, n=3, alpha=0.5, force=True),
 }
 
 
@@ -229,7 +229,7 @@ def test_every_damaged_file_is_mended_by_itself_or_by_the_advised_command(damage
         predict(["stack.npy"], RUN)
         export(RUN)
         permute(RUN, n=1, method="region", within="site", shard="1/1")
-        permute(RUN, n=3)
+        permute(RUN, n=3, alpha=0.5)
         fit_tiny()
 
     full_run()

@@ -29,7 +29,7 @@ def table(study):
         {
             "id": row["participant_id"],
             "a": "n/a" if k % 7 == 0 else row["score"],
-            "b": "n/a" if k % 5 == 0 else row["noise"],
+            "b": "n/a" if k % 5 == 0 else study.rows[k - 1]["noise"],
             ODD: round(row["score"] + row["noise"], 3),
             "few": row["noise"] if k < 6 else "n/a",
             "age": row["age"],
@@ -112,7 +112,7 @@ def test_finished_scores_outlast_a_wider_store_and_the_summary_follows_them(inpu
     permute(Path("run", result["summary"][2]["folder"]), n=19)
     assert read_tsv("run/summary.tsv")[0]["p_study"] == "0.05"
     shutil.move("run", "moved")
-    assert [own["n_regions"] for own in fit(QUICK, "moved", cv=0)["scores"]] == [1, 0, 1]
+    assert fit(QUICK, "moved", cv=0)["scores"] == result["scores"]
     assert permute("moved", n=20)["summary"][0]["p_global"] == 1 / 21
     fit(QUICK, "moved/a", inputs=inputs(column="b", cohort="moved"), cv=0, force=True)
     with pytest.raises(InputError, match="does not hold the score 'a'"):

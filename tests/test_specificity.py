@@ -64,7 +64,7 @@ def test_a_planted_region_goes_from_candidate_to_specific(run, study):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_whole_image_effect_is_unlocated(family):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     images = smooth_images(300, (20, 20), 1.5) + rng.standard_normal((300, 1, 1), np.float32) / 2
     y = add_noise(images.sum(axis=(1, 2)), 0.5, rng)
     inputs = write_stack(images, y if family == "gaussian" else 1 * (y > 0), age=y + 3 * rng.standard_normal(300))
