@@ -222,3 +222,12 @@ def test_soop_from_files_to_regions(shared_data):
         row["file"].endswith(f"bwsr{row['id']}_lesion.nii.gz") for row in read_tsv("skpd_out/cohort/subjects.tsv")
     )
     shutil.rmtree("skpd_out")
+
+
+def test_ixi_from_files_to_report(shared_data):
+    ixi = shared_data / "ixi"
+    inputs = ["--images", ixi / "grey", "--outcome", ixi / "participants.csv", "--column", "age", "--covariates", "sex"]
+    fit = skpd_json("fit", *inputs, "--shape", "40,48,40", "--block", 4, "--cv", 3, "--jobs", 1)
+    assert fit["n_subjects"] == 179 and fit["cv_r2_both"] > fit["cv_r2"] > 0.5
+    assert skpd_json("permute", "--n", 19, "--jobs", 1)["p_global"] == 0.05
+    assert skpd_json("export", "--space", "input")["warnings"] == []

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 from pathlib import Path
@@ -78,3 +79,11 @@ def test_two_balls_lie_in_the_simulated_brains():
     result = skpd_json("simulate", "--study", "two-balls", "--n", 2)
     truth = voxels(result["true_mask"]) > 0
     assert truth.sum() == 925 + 257 and voxels("skpd_sim/images/sub-001_sim.nii.gz")[truth].all()
+
+
+def test_the_manuals_tables_are_the_benchmarks_results():
+    results = runpy.run_path(ROOT / "benchmarks/results.py")
+    pages = [path.read_text() for path in ROOT.glob("docs/*.md")]
+    assert all(results["with_tables"](page) == page for page in pages)
+    shown = set(re.findall(r"<!-- table: (.*?) -->", "".join(pages)))
+    assert shown == {path.stem for path in ROOT.glob("benchmarks/results/*.json")} != set()
