@@ -1,7 +1,9 @@
 import os
+from types import SimpleNamespace
 
 import pytest
 
+from skpd_cli.system import progress
 from skpd_cli.system.cpus import available_cpus
 
 
@@ -18,3 +20,12 @@ def test_the_least_grant_of_a_scheduler_counts(variables, expected, tmp_path, mo
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(64)), raising=False)
     monkeypatch.setattr(os, "environ", variables)
     assert available_cpus(tmp_path) == expected
+
+
+def test_a_log_file_gets_the_progress_and_the_time_left(monkeypatch, caplog):
+    clock = iter([0, 30, 120, 150])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with caplog.at_level("INFO", "skpd_cli"), progress.progress("Permuting", 1100, 100) as advance:
+        for _ in range(3):
+            advance(50)
+    assert caplog.messages == ["Permuting: 1,000 to do", "Permuting: 200 of 1,100, about 18 min left"]

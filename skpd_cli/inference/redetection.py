@@ -40,7 +40,15 @@ class Redetection:
         for index in indices:
             cells.values[rows] = outside + self.inside[:, self.exchange.order(generator(self.seed, index))]
             result = Procedure(cells, self.settings, sample.covariates, groups=sample.groups).run(y)
-            again = self.labels[:0] if result.maps is None else self.labels[result.maps.labels > 0]
-            covered = np.bincount(again.ravel(), minlength=len(sizes)) >= _COVERED * sizes
+            new = np.zeros_like(self.labels) if result.maps is None else result.maps.labels
+            covered = np.bincount(self.labels[new > 0], minlength=len(sizes)) >= _COVERED * self._needed(new, sizes)
             results.append(((np.flatnonzero(covered[1:]) + 1).tolist(), not result.unconverged))
         return results
+
+    def _needed(self, new: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Refits have the blocks' size, which cannot cover a larger extent: then half of theirs must lie in it."""
+        if self.settings.extent == "blocks":
+            return sizes
+        counts = np.bincount(new.ravel())
+        touching = [np.unique(new[(self.labels == label) & (new > 0)]) for label in range(len(sizes))]
+        return np.minimum(sizes, [counts[own].sum() or size for own, size in zip(touching, sizes, strict=True)])
