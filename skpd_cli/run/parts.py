@@ -8,8 +8,8 @@ from typing import Annotated, Any, TypeVar
 from msgspec import Meta
 
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.record import Record, optional
-from skpd_cli.run.records import Count, Series
+from skpd_cli.run.record import Count, Record, optional
+from skpd_cli.run.records import Series
 from skpd_cli.system.errors import InputError
 
 

@@ -7,7 +7,7 @@ file, so adding one is all that older run folders need. A trailing underscore is
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import msgspec
 import numpy as np
@@ -16,6 +16,8 @@ from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import read_json, write_json
 
 FORMAT_VERSION = 2
+Interval = Annotated[list[float], msgspec.Meta(min_length=2, max_length=2)]
+Count = Annotated[int, msgspec.Meta(ge=0)]
 _START = b'{"format_version"'
 
 

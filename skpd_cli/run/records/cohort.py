@@ -1,0 +1,82 @@
+"""`cohort.json`."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta
+
+from skpd_cli.cohort.store import MEND_COHORT
+from skpd_cli.cohort.tables.values import Rules
+from skpd_cli.cohort.tables.variables import Variable
+from skpd_cli.run.record import Count, Record, optional, plain
+from skpd_cli.system.files import fingerprint
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: Annotated[list[Count], Meta(min_length=1)]
+    affine: Annotated[list[Annotated[list[float], Meta(min_length=4, max_length=4)]], Meta(min_length=4, max_length=4)]
+
+
+@dataclass(frozen=True)
+class StoreLink:
+    """The run folder that holds the images, from this one and from the root; and its `store_key`."""
+
+    relative: str
+    absolute: str
+    key: str
+
+
+@dataclass(frozen=True)
+class Score:
+    """One of several outcomes, with its run folder inside this one."""
+
+    outcome: str
+    folder: Annotated[str, Meta(pattern=r"^[^./][^/]*$")]
+    variables_key: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortRecord(Record):
+    """`cohort/cohort.json`"""
+
+    remedy = MEND_COHORT
+
+    fingerprint: str
+    """Of the stored images, the grid and the variables: content alone."""
+    images_key: str
+    """The image files' stamp."""
+    variables_key: str
+    n_subjects: Count
+    n_excluded: Count
+    table: str
+    resampled: bool
+    adjust: str | None
+    rules: Rules
+    outcome: Variable
+    covariates: list[Variable]
+    input_grid: Grid
+    grid: Grid
+    spatial: bool
+    normalize: str
+    masked: bool
+    images_digest: str
+    """Of the images as stored."""
+    flags: dict[str, list[str]]
+    notes: list[str]
+    sources_digest: str | None = optional()
+    """Of the image files' bytes."""
+    store: StoreLink | None = optional()
+    scores: list[Score] | None = optional()
+    """With these, the folder has no outcome of its own."""
+    where: list[str] | None = optional()
+    groups: str | None = optional()
+    n_groups: int | None = optional()
+    adjust_total: bool | None = optional()
+    """If so, the total is the last of the covariates."""
+    min_overlap: int | None = optional()
+    lesions: bool | None = optional()
+
+    @property
+    def store_key(self) -> str:
+        return fingerprint(self.images_digest, plain(self.grid), self.sources_digest)
