@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.cohort.images.scales import Level, level_of, measure
-from skpd_cli.cohort.images.space import Box, Space, apply_weights, area_weights, nonzero_box, resample, window
+from skpd_cli.cohort.images.space import Box, Space, apply_weights, area_weights, forwards, nonzero_box, resample, window
 from skpd_cli.system.errors import InputError
 
 NORMALIZATIONS = ("none", "max", "mean", "zscore")
@@ -14,12 +14,18 @@ NORMALIZATIONS = ("none", "max", "mean", "zscore")
 
 @dataclass(frozen=True)
 class Piece:
-    """The non-empty part of one image. Arrays without a place in the world are kept whole."""
+    """The non-empty part of one image. Arrays without a place in the world are kept whole.
+
+    `values` may be a view of what was read, which the thread's next read overwrites; `kept` makes them last.
+    """
 
     values: np.ndarray | None
     space: Space | None
     not_finite: int
     level: Level
+
+    def kept(self) -> "Piece":
+        return self if self.values is None else replace(self, values=self.values.copy(order="K"))
 
     def box_in(self, lattice: Space) -> Box | None:
         return None if self.space is None else self.space.box_in(self.space.box, lattice)
@@ -27,7 +33,7 @@ class Piece:
 
 def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) -> Piece:
     """Turn an image upright, crop it, and set NaN and infinity to zero."""
-    space = None
+    space, unsigned = None, values.dtype.kind in "bu"
     if affine is not None and lattice is not None:
         own = Space(values.shape, affine)
         box = nonzero_box(values)
@@ -36,14 +42,13 @@ def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) ->
         # An image on the common grid is put exactly on it, whatever rounding its header holds.
         exact = lattice if own.upright().same_as(lattice) else own.upright()
         space = exact.crop(own.box_in(box, own.upright()))
-        values = own.crop(box).turn_upright(values[window(box)])
-    unsigned = values.dtype.kind in "bu"
-    with np.errstate(over="ignore"):
-        values = values.astype(np.float32, order="K")
-    low, high = 0 if unsigned else values.min(), values.max()
+        values = own.crop(box).turn_upright(_as_float32(values[window(box)]))
+    else:
+        values = _as_float32(values)
+    low, high = 0 if unsigned else forwards(values).min(), forwards(values).max()
     if np.isfinite(low) and np.isfinite(high):
         return Piece(values, space, 0, measure(values, low, high))
-    bad = ~np.isfinite(values)
+    values, bad = values.copy(order="K"), ~np.isfinite(values)
     values[bad] = 0
     if space is not None:
         box = nonzero_box(values)
@@ -51,6 +56,11 @@ def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) ->
             return Piece(None, None, int(bad.sum()), Level())
         values, space = values[window(box)], space.crop(box)
     return Piece(values, space, int(bad.sum()), level_of(values))
+
+
+def _as_float32(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32, order="K", copy=False)
 
 
 @dataclass(frozen=True)
@@ -79,7 +89,7 @@ class Recipe:
         if piece.space is not None:
             return resample(piece.values, piece.space, self.target)
         if piece.values.shape == self.target.shape:
-            return np.ascontiguousarray(piece.values)
+            return piece.values.copy()
         sizes = zip(self.target.shape, piece.values.shape, strict=True)
         return apply_weights(
             piece.values, [area_weights(new, old / new, (old / new - 1) / 2, old) for new, old in sizes]
@@ -93,7 +103,8 @@ class Recipe:
             return 0.0
         volume = 1 if piece.space is None else abs(np.linalg.det(piece.space.affine))
         scale = (piece.level.peak or 1) if self.normalize == "max" else 1
-        return float(piece.values.sum(axis=int(np.argmax(piece.values.strides))).sum(dtype=float) * volume / scale)
+        values = forwards(piece.values)
+        return float(values.sum(axis=int(np.argmax(values.strides))).sum(dtype=float) * volume / scale)
 
     def apply(self, piece: Piece, name: str) -> np.ndarray:
         if self.normalize == "max" and piece.values is not None and piece.level.peak:

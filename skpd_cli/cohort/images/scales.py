@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skpd_cli.cohort.images.space import forwards
 from skpd_cli.system.errors import plural, some
 
 _LEAST_RATIO = 5
@@ -41,12 +42,11 @@ def measure(values: np.ndarray, low: float, high: float) -> Level:
     peak = float(max(high, -low))
     if not peak:
         return Level()
-    in_memory_order = np.flip(values, tuple(axis for axis, stride in enumerate(values.strides) if stride < 0))
-    in_memory_order = in_memory_order.transpose(np.argsort([-abs(stride) for stride in values.strides]))
-    planes = in_memory_order.reshape(len(in_memory_order), -1)
+    planes = forwards(values).transpose(np.argsort([-abs(stride) for stride in values.strides]))
     # A few planes of a large image will do, unless they miss its bright part.
     if (step := min(len(planes) // 12, planes.size >> 17)) > 1 and planes[::step].max() > peak / 4:
         planes = planes[::step]
+    planes = np.ascontiguousarray(planes).reshape(len(planes), -1)
     unit = 1.0 if 1e-12 < peak < 1e12 else peak  # beyond these, squares leave the range of float32
     if unit != 1:
         planes = planes / unit

@@ -4,14 +4,15 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import permutations, product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 Box = np.ndarray
 """(2, axes): the first voxel, and the one past the last."""
+Order = Literal["C", "F"]
 
-_BAND = 16
+_BAND = 8
 _SAME = 0.02
 """Grids whose voxels lie within this share of a voxel of each other are one grid."""
 
@@ -97,6 +98,11 @@ def nonzero_box(values: np.ndarray) -> Box | None:
     return np.array([np.flatnonzero(lines[k])[[0, -1]] + [0, 1] for k in np.argsort(order)]).T
 
 
+def forwards(values: np.ndarray) -> np.ndarray:
+    """The same values with no axis running backwards in memory, for reductions, which are slow otherwise."""
+    return np.flip(values, [axis for axis, stride in enumerate(values.strides) if stride < 0])
+
+
 def union(boxes: Sequence[Box]) -> Box:
     return np.array([np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]])
 
@@ -113,38 +119,45 @@ def area_weights(count: int, step: float, start: float, size: int) -> np.ndarray
     return np.where(overlap > 1e-4 * min(abs(step), 1), overlap / abs(step), 0).astype(np.float32)
 
 
-def apply_weights(values: np.ndarray, weights: Sequence[np.ndarray]) -> np.ndarray:
+def apply_weights(values: np.ndarray, weights: Sequence[np.ndarray], order: Order = "C") -> np.ndarray:
     """One small matrix product an axis, in memory order, on the part of the result that is not empty."""
-    result = np.zeros([len(matrix) for matrix in weights], np.float32)
+    result = np.zeros([len(matrix) for matrix in weights], np.float32, order)
     reached = [np.flatnonzero(matrix.any(axis=1)) for matrix in weights]
     if all(rows.size for rows in reached):
         spans = tuple(slice(rows[0], rows[-1] + 1) for rows in reached)
-        order = np.argsort([-abs(stride) for stride in values.strides], kind="stable")
-        part = np.ascontiguousarray(values.transpose(order), np.float32)
-        for axis in order:
-            matrix = weights[axis][spans[axis]]
-            part = _banded_product(matrix, part.reshape(len(part), -1)).reshape(*part.shape[1:], len(matrix))
-        result[spans] = part.transpose(np.argsort(order))
+        axes = np.argsort([-abs(stride) for stride in values.strides], kind="stable")
+        part = values.transpose(axes).astype(np.float32, copy=False)
+        # BLAS reads forwards only. An axis that runs backwards is turned once its turn comes, when there is less of it.
+        backwards = [k for k, stride in enumerate(part.strides) if stride < 0]
+        part = forwards(part)
+        for k, axis in enumerate(axes):
+            part = np.ascontiguousarray(np.flip(part, k)) if k in backwards else part
+            part = _banded_product(weights[axis][spans[axis]], part, k)
+        result[spans] = part.transpose(np.argsort(axes))
     return result
 
 
-def _banded_product(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(matrix @ values)ᵀ, a few rows at a time, past the zeros on either side of the band."""
-    result = np.empty((values.shape[1], len(matrix)), np.float32)
+def _banded_product(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
+    """The matrix along one axis, a few rows at a time, past the zeros on either side of the band."""
+    result = np.empty([len(matrix) if k == axis else size for k, size in enumerate(values.shape)], np.float32)
     for start in range(0, len(matrix), _BAND):
         rows = slice(start, start + _BAND)
-        low, high = np.flatnonzero(matrix[rows].any(axis=0))[[0, -1]] + [0, 1]
-        np.matmul(values[low:high].T, matrix[rows, low:high].T, out=result[:, rows])
+        band = slice(*np.flatnonzero(matrix[rows].any(axis=0))[[0, -1]] + [0, 1])
+        if axis == values.ndim - 1:
+            np.matmul(values[..., band], matrix[rows, band].T.copy(), out=result[..., rows])
+        else:
+            source, target = np.moveaxis(values, axis, -2), np.moveaxis(result, axis, -2)
+            np.matmul(matrix[rows, band], source[..., band, :], out=target[..., rows, :])
     return result
 
 
-def resample(values: np.ndarray, source: Space, target: Space) -> np.ndarray:
+def resample(values: np.ndarray, source: Space, target: Space, order: Order = "C") -> np.ndarray:
     """Each new voxel is the mean over the volume that it covers, so fine detail cannot alias."""
     change = target.to(source)
     steps = change[:3, :3].diagonal()
     if (np.abs(change[:3, :3] - np.diag(steps)) @ target.shape).max() < _SAME:
         sizes = zip(target.shape, steps, change[:3, 3], source.shape, strict=True)
-        return apply_weights(values, [area_weights(*axis) for axis in sizes])
+        return apply_weights(values, [area_weights(*axis) for axis in sizes], order)
     # Rotated against the target: interpolate onto a finer copy of the target, then average.
     from scipy.ndimage import affine_transform
 
@@ -153,15 +166,21 @@ def resample(values: np.ndarray, source: Space, target: Space) -> np.ndarray:
     turned = affine_transform(
         values.astype(np.float32), middle.to(source), output_shape=middle.shape, order=1, mode="grid-constant"
     )
-    return resample(turned, middle, target)
+    return resample(turned, middle, target, order)
 
 
 def resample_nearest(values: np.ndarray, source: Space, target: Space) -> np.ndarray:
-    """For labels: each new voxel takes the value at its centre."""
-    from scipy.ndimage import affine_transform
-
+    """For labels: each new voxel takes the value at its centre. The result is in a NIfTI file's order."""
     change = target.to(source)
     change[:3, 3] += 1e-6  # centres that fall on a boundary all go the same way
+    steps = change[:3, :3].diagonal()
+    if np.array_equal(change[:3, :3], np.diag(steps)):
+        result = np.pad(values, 1).T
+        for axis, (count, step, start) in enumerate(zip(target.shape, steps, change[:3, 3], strict=True)):
+            result = result.take(np.floor(start + step * np.arange(count) + 1.5).astype(int), 2 - axis, mode="clip")
+        return result.T
+    from scipy.ndimage import affine_transform
+
     return affine_transform(values, change, output_shape=target.shape, order=0, mode="grid-constant")
 
 

@@ -12,6 +12,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+import deflate
 import numpy as np
 from isal import igzip
 from nibabel.openers import Opener
@@ -21,6 +22,8 @@ from skpd_cli.system.errors import InputError
 GZIP_MAGIC = b"\x1f\x8b"
 _CHUNK = 1 << 20
 _BEST_DEFLATE_RATIO = 1032
+_MOST_AT_ONCE = 1 << 27
+_MOST_TRAILING = 1 << 16
 
 _buffers = threading.local()
 
@@ -120,12 +123,36 @@ class Volumes:
             elif packed == "gzip":
                 self._require(size * _BEST_DEFLATE_RATIO, exact=False)
                 handle.seek(size - 4)
-                if (int.from_bytes(handle.read(4), "little") - end) % (1 << 32) < 1 << 16:
+                if (int.from_bytes(handle.read(4), "little") - end) % (1 << 32) < _MOST_TRAILING:
                     return
         self._verify()
 
     def __getitem__(self, index: int) -> np.ndarray:
         """The scaled values. They may lie in a buffer that this thread's next read overwrites."""
+        layout = self.layout
+        buffer = self._inflate_at_once()
+        values = (self._from_stream(index) if buffer is None else buffer).view(layout.dtype)
+        values = values.reshape(layout.shape, order="F")
+        return values if (layout.slope, layout.intercept) == (1, 0) else values * layout.slope + layout.intercept
+
+    def _inflate_at_once(self) -> np.ndarray | None:
+        """libdeflate is quicker still, for one volume in one gzip member. All else, damage too, is left to the stream."""
+        layout = self.layout
+        with _naming_damage(self.path):
+            size = max(layout.end, self.path.stat().st_size)
+            if layout.count > 1 or size > _MOST_AT_ONCE or compression(self.path) != "gzip":
+                return None
+            packed = self.path.read_bytes()
+        length = int.from_bytes(packed[-4:], "little")
+        if not layout.end <= length < layout.end + _MOST_TRAILING:
+            return None
+        try:
+            content = deflate.gzip_decompress(packed, length)
+        except deflate.DeflateError:
+            return None
+        return np.frombuffer(content, np.uint8)[layout.offset : layout.end] if len(content) == length else None
+
+    def _from_stream(self, index: int) -> np.ndarray:
         layout = self.layout
         with self._lock:
             # A single volume is verified as it is read. A stack is used piecemeal, so it is verified first.
@@ -138,8 +165,7 @@ class Volumes:
                 raise
             with _naming_damage(self.path):
                 self._read_into(buffer, layout.offset + index * layout.volume_bytes)
-        values = buffer.view(layout.dtype).reshape(layout.shape, order="F")
-        return values if (layout.slope, layout.intercept) == (1, 0) else values * layout.slope + layout.intercept
+        return buffer
 
     def _read_into(self, buffer: np.ndarray, start: int) -> None:
         stream, self._stream = self._stream, None
