@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 	@echo "The data are simulated. Open the report: $(CURDIR)/demo_out/export/report.html"
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -63,12 +63,13 @@ def test_large_cohorts_get_the_same_smooth_background_without_an_n_by_n_matrix(m
     y = images[:, :8].sum(axis=(1, 2)) + 20 * np.random.default_rng(1).standard_normal(150)
     train = np.arange(150) % 5 > 0
     small = procedure_for(images, covariates=images[:, 0, :2]).on(train)
-    expected = prediction._ridge(small.background.kernels[0], Gaussian(y, small.sample))[1]
-    monkeypatch.setattr(kernels, "MOST_FOR_GRAM", 100)
+    smooth = small.background.kernels[0]
+    expected = prediction._ridge(smooth, smooth.spectrum(small.sample), Gaussian(y, small.sample))[1]
+    monkeypatch.setattr(kernels, "LARGE_COHORT", 100)
     large = procedure_for(images, covariates=images[:, 0, :2]).on(train)
     (kernel,) = large.background.kernels
     assert large.spectrum.vectors.shape[1] < 60 and not hasattr(kernel, "gram")
-    dual, found = prediction._ridge(kernel, Gaussian(y, large.sample))
+    dual, found = prediction._ridge(kernel, large.spectrum, Gaussian(y, large.sample))
     np.testing.assert_allclose(found.score, expected.score, atol=1e-3 * y.std())
     np.testing.assert_allclose(kernel.weights(dual) @ large.cells.values, found.score, atol=1e-3 * y.std())
 

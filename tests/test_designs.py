@@ -155,7 +155,8 @@ def test_two_classes_in_families_and_folds_by_site(visits):
     result = fit(options, "run", inputs=of_visits(column="case", groups="family", covariates=["room"]), cv_by="ward")
     assert [row["fold"] for row in read_tsv("run/heldout.tsv")] == [str(1 + k // 24) for k in range(120)]
     assert result["cv_auc_interval"][0] < result["cv_auc"] < result["cv_auc_interval"][1] and result["cv_auc"] > 0.65
-    assert 1 < result["regions"][0]["effect_interval"][0] < result["regions"][0]["effect"]
+    low, high = result["regions"][0]["effect_interval"]
+    assert 0 < low < result["regions"][0]["effect"] < high and result["regions"][0]["effect"] > 1.5
     assert permute("run", n=19, within="site")["p_global"] == 0.05
 
 

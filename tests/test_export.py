@@ -10,7 +10,7 @@ import pytest
 from nilearn.datasets import load_mni152_template
 
 from skpd_cli.cohort.images.space import Space
-from skpd_cli.cohort.images.template import mni_doubt
+from skpd_cli.cohort.images.template import mni_doubt, mni_template
 from skpd_cli.pipeline.export import export
 from skpd_cli.report import brain
 from skpd_cli.simulate.studies import disc
@@ -110,13 +110,19 @@ def test_the_report_works_offline_in_a_browser_and_keeps_text_as_text(study):
             .filter(node => !(node.src || node.href).startsWith("data:"));
         document.body.dataset.probe = [[...document.images].filter(image => image.naturalWidth > 300).length,
             new Set(pixels).size > 100, remote.length];
+        document.body.dataset.first = canvas.ariaLabel;
+        const at = {clientX: 0.1 * canvas.clientWidth, clientY: canvas.clientHeight / 2, buttons: 1};
+        canvas.dispatchEvent(new frames[0].PointerEvent("pointerdown", at));
+        document.body.dataset.left = canvas.ariaLabel;
     }, 1500))</script>"""
     Path("alone.html").write_text(REPORT.read_text() + probe)
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
     flags += " --disable-component-update --disable-sync --user-data-dir=profile --virtual-time-budget=9000 --dump-dom"
     command = [browser, *flags.split(), *["--no-sandbox"] * (os.geteuid() == 0), Path("alone.html").absolute().as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert re.search(r'data-probe="([^"]*)"', page)[1] == "7,true,0"
+    assert re.search(r'data-probe="([^"]*)"', page)[1] == "8,true,0"
+    assert re.search(r'data-first="x = [34]\d, [^"]*: in region 1, specific, probability (1|0\.9)', page)
+    assert re.search(r'data-left="x = -\d+, y = -\d+, z = -?\d+"', page)
     assert "<title>&lt;img src=x" in page and "<td>=cmd|&lt;script&gt;" in page
 
 
@@ -142,7 +148,9 @@ def test_a_failed_picture_loses_nothing(run, monkeypatch):
     ],
 )
 def test_images_outside_mni_space_are_noticed(study, affine, doubtful):
-    assert bool(mni_doubt(study.images[0] != 0, Space(SHAPE, affine), Space(SHAPE, affine))) == doubtful
+    assert (
+        bool(mni_doubt(study.images[0] != 0, Space(SHAPE, affine), Space(SHAPE, affine), *mni_template())) == doubtful
+    )
 
 
 @pytest.mark.parametrize("extra", [(), (3,), (9,), (9, 3)], ids=["grey", "colour", "3d", "4d"])

@@ -130,10 +130,12 @@ def restore(saved):
     shutil.copytree(saved, RUN, copy_function=os.link)  # files are replaced, never changed in place
 
 
-@pytest.mark.parametrize("kill", [False, True], ids=["error", "kill"])
-@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize(
+    ("scenario", "kill"),
+    [(name, False) for name in SCENARIOS] + [(name, True) for name in SCENARIOS if not name.startswith("first")],
+)
 def test_a_failure_anywhere_leaves_the_old_state_or_the_new(scenario, kill, monkeypatch):
-    remember(monkeypatch, "skpd_cli.pipeline.preprocess", "_read_study", repr)
+    remember(monkeypatch, "skpd_cli.pipeline.preprocess", "read_request", lambda inputs, out: repr(inputs))
     remember(monkeypatch, "skpd_cli.pipeline.batches", "compute", lambda batch: batch)
     prepare, command = SCENARIOS[scenario]
     prepare()

@@ -213,7 +213,9 @@ def test_damage_inside_files_is_listed_whole_and_keeps_the_old_run(run, study):
 
 def test_too_little_disk_is_known_before_an_image_is_read(study, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: shutil._ntuple_diskusage(10**9, 0, 10**6))
-    with pytest.raises(InputError, match=r"Too little disk space .* 0.37 GB needed.*smaller --shape"):
+    with pytest.raises(
+        InputError, match=r"Too little disk space .* 0.34 GB needed.*--store cells, which needs 0.04 GB"
+    ):
         store(study, study.paths, shape=None)
     assert not Path("run").exists()
 

@@ -108,8 +108,8 @@ def test_a_new_setting_with_a_default_changes_no_old_fits_key():
 
     old = FitRecord.read(RELEASED / "fit.json")
     later = Later(**{field.name: getattr(old.settings, field.name) for field in fields(Settings)})
-    assert FitRecord.make_key(old.cohort, later, old.cv) == old.key
-    assert FitRecord.make_key(old.cohort, replace(later, novelty="new"), old.cv) != old.key
+    assert FitRecord.make_key(old.cohort, later, old.folds) == old.key
+    assert FitRecord.make_key(old.cohort, replace(later, novelty="new"), old.folds) != old.key
 
 
 def test_force_trusts_neither_size_nor_time(monkeypatch):

@@ -11,7 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skpd_cli.cohort.study import assemble
+from skpd_cli.cohort.pairing import Listing
+from skpd_cli.cohort.study import Roles, assemble
 from skpd_cli.cohort.tables import file as table_file
 from skpd_cli.cohort.tables.table import read_table
 from skpd_cli.cohort.tables.values import Rules, Values, readings
@@ -40,7 +41,8 @@ def load(study):
     def load(content, column="score", covariates=("age", "site"), categorical=(), **rules):
         Path("t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
         table = read_table(Path("t.csv"), [*filter(None, [column]), *covariates])
-        return assemble(Values(table, Rules(**rules)), study.paths[:N], column, None, None, covariates, categorical)
+        roles = Roles(column=column, covariates=covariates, categorical=categorical)
+        return assemble(Values(table, Rules(**rules)), Listing.of_files(study.paths[:N]), roles)[0]
 
     return load
 

@@ -7,7 +7,7 @@ from typer.core import TyperCommand
 _SECTIONS = {
     "Everyday": "images outcome column covariates family out",
     "Study design": "groups where adjust-total min-overlap categorical adjust",
-    "Images": "images-from cohort mask shape normalize",
+    "Images": "images-from cohort store mask shape normalize",
     "Reading the table": "id-column image-column missing real recode decimal encoding sheet",
     "Held-out accuracy": "cv cv-repeats cv-by seed",
     "Model": "extent preset block rank shifts dictionary cell lambda criterion hard-threshold activation",

@@ -1,6 +1,7 @@
 """The `skpd` command: registers the subcommands, and turns failures into a message and an exit status."""
 
 import errno
+import gc
 import logging
 import os
 import signal
@@ -46,6 +47,7 @@ def main() -> None:
     # Set before NumPy loads. The work is parallel over grids, images and permutations instead.
     os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
     os.environ["MPLBACKEND"] = "Agg"
+    gc.set_threshold(50_000)  # the default spends a tenth of a short command on the libraries' objects
     logging.raiseExceptions = False
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
@@ -61,6 +63,7 @@ def main() -> None:
         sys.exit(status)
     finally:
         _flush_quietly()
+        gc.freeze()
 
 
 def _explain(error: Exception) -> tuple[int, str]:

@@ -144,6 +144,9 @@ def input_options(
     ] = False,
     min_overlap: Annotated[str | None, option("N|P%", "Use only voxels that are non-zero in so many subjects.")] = None,
     cohort: Annotated[Path | None, option("DIR", "Read the images from another run folder's store.")] = None,
+    store: Annotated[
+        str | None, option("full|cells", "cells keeps only what the default model reads: a tenth.  [default: full]")
+    ] = None,
 ) -> dict[str, Any]:
     """The fields of `Inputs` that were given."""
     given = {name: value for name, value in locals().items() if value not in (None, [], False)}

@@ -1,7 +1,7 @@
 """Some of a store's subjects and voxels, read as if they had been stored alone."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.store import MEND_COHORT, ImageStore
-from skpd_cli.model.cells import Cells, build_cells
+from skpd_cli.cohort.store import MEND_COHORT, ImageStore, default_cell, voxels_needed
+from skpd_cli.model.cells import Cells, build_cells, pool, unpool
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.errors import DamagedError
 from skpd_cli.system.files import fingerprint, read_arrays, require_disk
 
 SELECTION = "selection.npz"
+_ROWS_AT_ONCE = 64
 _MOST_IN_MEMORY = 1 << 30
 """Bytes. Larger cells go to a temporary file."""
 
@@ -52,14 +53,39 @@ def select(store: ImageStore, rows: np.ndarray) -> tuple[dict[str, np.ndarray], 
     }
     if np.array_equal(rows, np.arange(store.shape[0])) and "overlap" in summary:
         return summary | {"rows": rows}, store.digest
-    checksums, images, grid = store.verify(), store.images, store.shape[1:]
+    checksums = store.verify()
+    digest = fingerprint([checksums[row] for row in rows])
+    if store.cells_only:
+        own = {name: values for name, values in summary.items() if name not in ("overlap", "checksums")}
+        return own | _from_cells(store.existing_cells(default_cell(store.shape[1:])), rows), digest
+    images, grid = store.images, store.shape[1:]
     mean, support, overlap = np.zeros(grid), np.zeros(grid, bool), np.zeros(grid, np.min_scalar_type(len(rows)))
     for row in rows:
         mean += images[row]
         support |= images[row] != images[rows[0]]
         overlap += images[row] != 0
     own = {"mean": mean / len(rows), "support": support, "overlap": overlap, "rows": rows}
-    return summary | own, fingerprint([checksums[row] for row in rows])
+    return summary | own, digest
+
+
+def _from_cells(cells: Cells, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Without the voxels: the store's mean, moved evenly inside each cell, and its support in the cells that vary."""
+    shifts, varies = np.zeros(cells.rows.shape), np.zeros(cells.rows.shape, bool)
+    parts = [
+        (part.mean(axis=1, dtype=float), np.ptp(part, axis=1) > 0) for _, part in _columns(cells, cells.rows, rows)
+    ]
+    shifts[cells.rows >= 0], varies[cells.rows >= 0] = map(np.concatenate, zip(*parts, strict=True))
+    shifts /= np.maximum(pool(1.0 * cells.support, cells.cell), 1)
+    shift, kept = (unpool(values, cells.cell, cells.support.shape) * cells.support for values in (shifts, varies))
+    return {"mean": cells.mean + shift, "support": kept, "rows": rows}
+
+
+def _columns(cells: Cells, index: np.ndarray, subjects: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Those subjects' values in the rows that `index` names, a few rows at a time."""
+    rows = index[index >= 0]
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        yield part, cells.values[rows[part]].take(subjects, axis=1)
 
 
 def restrict(summary: dict[str, np.ndarray], least: int) -> dict[str, np.ndarray]:
@@ -88,6 +114,10 @@ class Selection:
     def images(self) -> SelectedImages:
         return SelectedImages(self.open_store().images, self.summary["rows"], self.summary.get("kept"))
 
+    @property
+    def cells_only(self) -> bool:
+        return self.open_store().cells_only
+
     def verify(self) -> None:
         self.open_store().verify()
 
@@ -106,7 +136,16 @@ class Selection:
         whole = "kept" not in summary and np.array_equal(summary["rows"], np.arange(store.shape[0]))
         if whole and store.has_cells(cell):
             return store.existing_cells(cell, private)
-        return build_cells(self.images, cell, summary["mean"], summary["support"], jobs, _allocate)
+        if not store.cells_only:
+            return build_cells(self.images, cell, summary["mean"], summary["support"], jobs, _allocate)
+        if "kept" in summary:
+            raise voxels_needed("--min-overlap")
+        cells = store.cells(cell)
+        index = cells.rows[pool(summary["support"], cell)]
+        values = _allocate((len(index), self.shape[0]))
+        for part, own in _columns(cells, index, summary["rows"]):
+            values[part] = own - own.mean(axis=1, dtype=float, keepdims=True)
+        return Cells(values, cell, summary["mean"], summary["support"])
 
 
 def _allocate(shape: Shape) -> np.ndarray:

@@ -11,6 +11,7 @@ from skpd_cli.cohort.images.reader import Image
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.files import checksum, fingerprint
 from skpd_cli.system.parallel import thread_map
+from skpd_cli.system.progress import progress
 
 _PAIR = re.compile(r"(.*)\.(hdr|img)(\.gz|\.bz2|\.zst)?", re.IGNORECASE | re.DOTALL)
 
@@ -54,8 +55,12 @@ class Sources:
     @cached_property
     def digest(self) -> str:
         """From every byte, and nothing else."""
-        files = self.files
-        return self._combine(dict(zip(files, thread_map(checksum, files, self.jobs), strict=True)))
+        files, marks = self.files, {}
+        with progress("Checking the files", len(files)) as advance:
+            for file, mark in zip(files, thread_map(checksum, files, self.jobs), strict=True):
+                marks[file] = mark
+                advance(1)
+        return self._combine(marks)
 
     @property
     def released_stamp(self) -> str:

@@ -1,5 +1,6 @@
 """The stored images, and the cells that are made from them. Nothing here depends on an outcome."""
 
+import os
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,8 @@ from isal.isal_zlib import crc32
 
 from skpd_cli.model.cells import Cells, build_cells, pool
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.system.errors import DamagedError
+from skpd_cli.model.settings import Options
+from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import atomic, checksum, fingerprint, read_arrays, require_disk, reserve
 
 IMAGES = "images.npy"
@@ -21,6 +23,24 @@ MEND_COHORT = (
     "Run `skpd preprocess --force` with the original images and options, or add --force to the `skpd fit` command "
     "that stored them. Results that still hold are kept."
 )
+
+
+def default_cell(shape: Shape) -> Shape:
+    return Options(dictionary="flat").resolve(shape).cell
+
+
+def voxels_needed(what: str) -> InputError:
+    return InputError(
+        f"{what} needs the images' voxels, which --store cells does not keep. To get them, run the command that stores "
+        "the images with --store full. Results that are there are kept."
+    )
+
+
+def require_stored_cell(cell: Shape, shape: Shape) -> None:
+    if cell != default_cell(shape):
+        raise voxels_needed(
+            f"A model on cells of {'×'.join(map(str, cell))} (from --preset, --block, --shifts or --cell)"
+        )
 
 
 def cells_name(cell: Shape) -> str:
@@ -53,15 +73,29 @@ def map_array(path: Path, shape: Shape | None = None, mode: Literal["r", "c"] = 
     return array if shape is None or (array.shape, array.dtype) == (shape, np.float32) else None
 
 
-def write_cells(
-    path: Path, digest: str, images: np.ndarray, cell: Shape, mean: np.ndarray, support: np.ndarray, jobs: int
-) -> None:
-    """A seal follows the array, where NumPy ignores it: the images' `digest` and the file's own checksum."""
-    with atomic(path) as scratch:
-        build_cells(images, cell, mean, support, jobs, lambda shape: create_array(scratch, shape))
-        seal = f"{digest} {checksum(scratch)}\n"
-        with scratch.open("a") as handle:
-            handle.write(seal)
+def seal(path: Path, digest: str, end: int) -> None:
+    """It follows the cells, where NumPy ignores it: the images' `digest` and the file's own checksum."""
+    text = f"{digest} {checksum(path, end)}\n"
+    with path.open("rb+") as handle:
+        handle.seek(end)
+        handle.write(text.encode())
+        handle.flush()
+        os.fsync(handle.fileno())
+
+
+def map_cells(
+    path: Path, shape: Shape, digest: str, mode: Literal["r", "c"] = "r", verify: bool = True, sealed: bool = False
+) -> np.memmap | None:
+    """None unless the file holds the cells of those images. Format 1 has no seal, so it is not demanded by default."""
+    values = map_array(path, shape, mode)
+    if values is None:
+        return None
+    end = values.offset + values.nbytes
+    with path.open("rb") as handle:
+        handle.seek(end)
+        found = handle.read(100)
+    expected = f"{digest} {checksum(path, end) if verify and found else ''}"
+    return values if not (found or sealed) or found.startswith(expected.encode()) else None
 
 
 @dataclass(frozen=True)
@@ -71,6 +105,7 @@ class ImageStore:
     """(subjects, *grid)"""
     digest: str
     """A fingerprint of the images' checksums."""
+    cells_only: bool = False
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
@@ -86,6 +121,9 @@ class ImageStore:
 
     def verify(self) -> list[int]:
         """Read every image and compare it with the digest. Returns their checksums."""
+        if self.cells_only:
+            self.cells(default_cell(self.shape[1:]))
+            return self.summary["checksums"].tolist()
         offset, size = self._map_images().offset, 4 * prod(self.shape[1:])
         with (self.folder / IMAGES).open("rb") as handle:
             handle.seek(offset)
@@ -99,12 +137,17 @@ class ImageStore:
         mean, support = self.summary["mean"], self.summary["support"]
         path = self.folder / cells_name(cell)
         values = self._map_cells(path, cell, "r", verify=True)
+        if values is None and self.cells_only:
+            require_stored_cell(cell, self.shape[1:])
+            raise self._damaged(path.name)
         if values is None:
             path, shape = (build_in or self.folder) / path.name, self._cells_shape(cell)
             remedy = "use a larger --cell" if prod(cell) == 1 else "use a smaller --shape"
             require_disk(path.parent, 4 * prod(shape), remedy)
             self.verify()
-            write_cells(path, self.digest, self.images, cell, mean, support, jobs)
+            with atomic(path) as scratch:
+                build_cells(self.images, cell, mean, support, jobs, lambda shape: create_array(scratch, shape))
+                seal(scratch, self.digest, scratch.stat().st_size)
             values = np.load(path, mmap_mode="r")
         return Cells(np.asarray(values), cell, mean, support)
 
@@ -127,18 +170,11 @@ class ImageStore:
         return int(pool(self.summary["support"], cell).sum()), self.shape[0]
 
     def _map_cells(self, path: Path, cell: Shape, mode: Literal["r", "c"], verify: bool) -> np.memmap | None:
-        values = map_array(path, self._cells_shape(cell), mode)
-        if values is None:
-            return None
-        end = values.offset + values.nbytes
-        with path.open("rb") as handle:
-            handle.seek(end)
-            seal = handle.read(100)
-        expected = f"{self.digest} {checksum(path, end) if verify and seal else ''}"
-        # The first release wrote no seal.
-        return values if not seal or seal.startswith(expected.encode()) else None
+        return map_cells(path, self._cells_shape(cell), self.digest, mode, verify, sealed=self.cells_only)
 
     def _map_images(self) -> np.memmap:
+        if self.cells_only:
+            raise voxels_needed("This")
         images = map_array(self.folder / IMAGES, self.shape)
         if images is None:
             raise self._damaged(IMAGES)

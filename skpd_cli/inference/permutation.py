@@ -10,7 +10,6 @@ from skpd_cli.model.procedure import Procedure
 BATCH = 16
 """Permutations that share one pass over the images."""
 _TIE = 1e-6
-_ROWS_AT_ONCE = 2048
 
 
 def null_statistics(procedure: Procedure, nulls: NullOutcomes, indices: Sequence[int]) -> list[tuple[float, bool]]:
@@ -20,20 +19,17 @@ def null_statistics(procedure: Procedure, nulls: NullOutcomes, indices: Sequence
         outcomes = {index: nulls.draw(index) for index in indices if index // BATCH == batch}
         moments = _moments(procedure, outcomes) if procedure.solver.uses_moments else None
         for index, y in outcomes.items():
-            result = procedure.run(y, None if moments is None else moments[:, index % BATCH].copy())
+            result = procedure.run(y, None if moments is None else moments[:, index % BATCH].copy(), paths=False)
             results[index] = result.statistic, not result.unconverged
     return [results[index] for index in indices]
 
 
 def _moments(procedure: Procedure, outcomes: dict[int, np.ndarray]) -> np.ndarray:
     """Each permutation has its own column of a product of fixed size, so its rounding never depends on the split."""
-    values = procedure.cells.values
-    directions = np.zeros((values.shape[1], BATCH), np.float32)
+    directions = np.zeros((len(procedure.sample.weights), BATCH), np.float32)
     for index, y in outcomes.items():
         directions[:, index % BATCH] = procedure.direction(y)
-    return np.concatenate(
-        [values[start : start + _ROWS_AT_ONCE] @ directions for start in range(0, len(values), _ROWS_AT_ONCE)]
-    )
+    return procedure.cells.times(directions, procedure.jobs)
 
 
 def exceedances(statistic: float, null: Sequence[float]) -> int:

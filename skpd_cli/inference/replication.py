@@ -27,7 +27,7 @@ def found_again(
     procedure: Procedure, y: np.ndarray, members: np.ndarray, labels: np.ndarray, signs: list[int]
 ) -> list[int]:
     """The labels that a region of the same sign overlaps, when the whole procedure is run on `members` alone."""
-    maps = procedure.on(members).run(np.where(members, y, 0)).maps
+    maps = procedure.on(members).run(np.where(members, y, 0), paths=False).maps
     if maps is None:
         return []
     inside = maps.labels > 0

@@ -17,11 +17,14 @@ from skpd_cli.inference.windows import Windows
 from skpd_cli.model.background.mixed import Candidates, MixedModel, Response, Scores
 from skpd_cli.model.outcome import Binomial, expit
 from skpd_cli.model.problem import Problem
+from skpd_cli.system.parallel import thread_map
 
 _CONTENDERS = 24
 """In a draw, the likelihood ratio is worked out for this many windows, those with the largest score tests."""
 _WEIGHED = 8
 _STREAM = 1
+_MOST_HELD, _WINDOWS_AT_ONCE = 1 << 26, 512
+"""Past so many values, the windows' sums are worked out from the cells whenever they are needed."""
 
 
 @dataclass(frozen=True)
@@ -85,32 +88,54 @@ class _Null:
 
 def all_windows(problem: Problem) -> Scores:
     """The costly part of the null distributions, which no outcome affects."""
-    return Scores.of(Windows(problem.cells, problem.settings.block).everywhere(), problem.sample, problem.spectrum)
+    sums, n = Windows(problem.cells, problem.settings.block).everywhere(problem.jobs), len(problem.sample.weights)
+    sample, spectrum = problem.sample, problem.spectrum
+    if len(sums) * n <= _MOST_HELD:
+        return Scores.of(sums[:], sample, spectrum)
+    rotated, squares = np.empty((len(sums), len(spectrum.values)), np.float32), np.empty(len(sums))
+
+    def some(start: int) -> None:
+        own = Scores.of(sums[rows := slice(start, start + _WINDOWS_AT_ONCE)], sample, spectrum)
+        rotated[rows], squares[rows] = own.rotated, own.squares
+
+    list(thread_map(some, range(0, len(sums), _WINDOWS_AT_ONCE), problem.jobs))
+    return Scores(sums, rotated, squares)
 
 
 class NullScan:
     """The null distribution of one step, in which the regions of `others` are still there."""
 
     def __init__(self, problem: Problem, windows: Scores, y: np.ndarray, others: np.ndarray) -> None:
-        self._null = _Null(problem, y, others)
+        self._null, self._jobs = _Null(problem, y, others), problem.jobs
         self._candidates = self._null.model.prepare(windows)
 
     def maxima(self, exchange: Exchange, seed: int, indices: Sequence[int]) -> list[float]:
         """The best window's statistic in each draw. Draw i depends on the seed and i alone."""
-        model, candidates, results = self._null.model, self._candidates, {}
+        results: dict[int, float] = {}
         for batch in sorted({index // BATCH for index in indices}):
             own = [index for index in indices if index // BATCH == batch]
-            responses = [model.response(self._null.draw(exchange, generator(seed, index, _STREAM))) for index in own]
-            # Each draw has its own row of a product of fixed size, so its rounding never depends on the split.
-            residuals = np.zeros((BATCH, candidates.scores.values.shape[1]), np.float32)
-            for index, response in zip(own, responses, strict=True):
-                residuals[index % BATCH] = model.residual(response) / np.sqrt(response.losses.max())
-            products = candidates.scores.values @ residuals.T
-            for index, response in zip(own, responses, strict=True):
-                tests = products[:, index % BATCH] ** 2 / candidates.squares[:, response.deviances.argmin()]
-                best = np.argpartition(-tests, min(_CONTENDERS, len(tests) - 1))[:_CONTENDERS]
-                results[index] = _statistic(model, candidates[np.sort(best)], response)
+            results |= zip(own, self._batch(exchange, seed, own), strict=True)
         return [results[index] for index in indices]
+
+    def _batch(self, exchange: Exchange, seed: int, indices: list[int]) -> list[float]:
+        model, candidates = self._null.model, self._candidates
+        # Each draw has its own row of a product of fixed size, so its rounding never depends on the split.
+        residuals = np.zeros((BATCH, len(self._null.y)), np.float32)
+
+        def draw(index: int) -> Response:
+            response = model.response(self._null.draw(exchange, generator(seed, index, _STREAM)))
+            residuals[index % BATCH] = model.residual(response) / np.sqrt(response.losses.max())
+            return response
+
+        responses = dict(zip(indices, thread_map(draw, indices, self._jobs), strict=True))
+        products = candidates.scores.values @ residuals.T
+
+        def largest(index: int) -> float:
+            tests = products[:, index % BATCH] ** 2 / candidates.squares[:, responses[index].deviances.argmin()]
+            best = np.argpartition(-tests, min(_CONTENDERS, len(tests) - 1))[:_CONTENDERS]
+            return _statistic(model, candidates[np.sort(best)], responses[index])
+
+        return list(thread_map(largest, indices, self._jobs))
 
 
 def _statistic(model: MixedModel, candidates: Candidates, response: Response) -> float:

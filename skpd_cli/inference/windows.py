@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from skpd_cli.model.cells import Cells, pool
 from skpd_cli.model.rearrange import Shape
@@ -29,7 +29,8 @@ class _Lattice:
     def tiles(self) -> np.ndarray:
         return pool(self.cells.rows >= 0, tuple(self.step))
 
-    def sums(self, tiles: np.ndarray) -> np.ndarray:
+    def weighting(self, tiles: np.ndarray) -> csr_array:
+        """(windows, cells), for the windows in those tiles."""
         margin = np.abs(self.offsets).max(axis=0) + self.step
         rows = np.pad(self.cells.rows, np.column_stack([margin, margin]), constant_values=-1)
         strides = np.array(rows.strides) // rows.itemsize
@@ -40,8 +41,26 @@ class _Lattice:
             used = members >= 0
             starts = np.r_[0, np.cumsum(used.sum(axis=1))].astype(np.int32)
             entries = np.broadcast_to(self.weights, used.shape)[used], members[used], starts
-            parts.append(csr_array(entries, shape=(len(some), len(self.cells.values))) @ self.cells.values)
-        return np.concatenate(parts)
+            parts.append(csr_array(entries, shape=(len(some), len(self.cells.values))))
+        return vstack(parts, format="csr")
+
+
+@dataclass(frozen=True)
+class WindowSums:
+    """It stands for the (windows, n) array of each subject's sum in each window, where that is too large to hold."""
+
+    weighting: csr_array
+    cells: Cells
+    jobs: int = 1
+
+    def __len__(self) -> int:
+        return self.weighting.shape[0]
+
+    def __matmul__(self, matrix: np.ndarray) -> np.ndarray:
+        return self.weighting @ self.cells.times(matrix, self.jobs)
+
+    def __getitem__(self, windows: np.ndarray | slice) -> np.ndarray:
+        return self.weighting[windows] @ self.cells.values
 
 
 class Windows:
@@ -49,12 +68,11 @@ class Windows:
         self.cells = cells
         self._lattices = [_lattice(cells, np.array(block) // cells.cell, radius, step) for radius, step in _SIZES]
 
-    def everywhere(self) -> np.ndarray:
-        """(windows, n): each subject's sum in each."""
-        return np.concatenate([lattice.sums(lattice.tiles) for lattice in self._lattices])
+    def everywhere(self, jobs: int = 1) -> WindowSums:
+        return WindowSums(vstack([own.weighting(own.tiles) for own in self._lattices], format="csr"), self.cells, jobs)
 
     def within(self, region: np.ndarray) -> np.ndarray:
-        """The same for the windows that are centred in a region's mask, or nearest to its middle."""
+        """(windows, n): each subject's sum in the windows centred in a region's mask, or nearest its middle."""
         touched, parts = pool(region, self.cells.cell), []
         voxels = np.argwhere(touched)
         middle = voxels[np.square(voxels - voxels.mean(axis=0)).sum(axis=1).argmin()]
@@ -62,7 +80,7 @@ class Windows:
             centred = voxels[(voxels % lattice.step == lattice.step // 2).all(axis=1)]
             tiles = np.zeros_like(lattice.tiles)
             tiles[tuple((np.vstack([centred, middle]) // lattice.step).T)] = True
-            parts.append(lattice.sums(tiles))
+            parts.append(lattice.weighting(tiles) @ self.cells.values)
         return np.concatenate(parts)
 
 

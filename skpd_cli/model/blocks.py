@@ -9,7 +9,7 @@ from skpd_cli.model.cells import Cells
 from skpd_cli.model.rearrange import BlockGrid
 from skpd_cli.system.parallel import thread_map
 
-_WORTH_THREADS = 1 << 23
+_WORTH_THREADS = 1 << 25
 
 
 class Blocks:
@@ -23,6 +23,8 @@ class Blocks:
         """Where each of the p blocks lies in the whole grid."""
         self.rows = rows[self.index]
         self.present = self.rows >= 0
+        self.sizes = self.present.sum(axis=1)
+        self._rows = self.rows.astype(np.intp)
         self.positions = np.stack(np.unravel_index(self.index, grid.counts), axis=1)
         self.p, self.d = self.rows.shape
         self.jobs = 1
@@ -43,7 +45,7 @@ class Blocks:
 
     def arrange(self, per_cell: np.ndarray) -> np.ndarray:
         """One number a row of the cells -> (p, d)."""
-        return per_cell[self.rows] * self.present
+        return np.append(per_cell, per_cell.dtype.type(0)).take(self._rows)
 
     def window(self, block: int) -> tuple[slice, ...]:
         """Where a block lies in the image of cells."""

@@ -12,6 +12,7 @@ from skpd_cli.system.parallel import thread_map
 
 _SUBJECTS_AT_ONCE = 128
 _CELLS_AT_ONCE = 1000
+_ROWS_AT_ONCE = 4096
 _VALUES_AT_ONCE = 1 << 17
 
 
@@ -67,6 +68,15 @@ class Cells:
         rows = np.full(live.shape, -1, np.int32)
         rows[live] = np.arange(len(self.values))
         return rows
+
+    @property
+    def pieces(self) -> list[np.ndarray]:
+        """The rows, cut the same way however many threads share them, so that sums round the same way."""
+        return np.split(self.values, range(_ROWS_AT_ONCE, len(self.values), _ROWS_AT_ONCE))
+
+    def times(self, matrix: np.ndarray, jobs: int = 1) -> np.ndarray:
+        """values @ matrix, in float32."""
+        return np.concatenate(list(thread_map(lambda piece: piece @ matrix, self.pieces, jobs)))
 
 
 def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray]:

@@ -25,11 +25,13 @@ class Grid:
     def contrast_gain(self) -> np.ndarray:
         """1 / the spread of each block's cells around the block's own mean."""
         blocks = self.blocks
-        along_flat = self.sample.variances(blocks.flat) * blocks.d / blocks.present.sum(axis=1)
+        along_flat = self.sample.variances(blocks.flat) * blocks.d / blocks.sizes
         spread = np.sqrt(np.maximum(blocks.arrange(self._cell_variances).sum(axis=1) - along_flat, 0))
         return (self.flat.gain > 0) / np.maximum(spread, max(float(np.median(spread)), 1e-30))
 
-    def design(self, b: np.ndarray) -> Design:
+    def design(self, b: np.ndarray, blocks: np.ndarray | None = None) -> Design:
+        if blocks is not None:
+            return Design.standardised(self.blocks.project(b, blocks), self.sample)
         parts = [
             self.flat if is_flat(column) else Design.standardised(self.blocks.project(column[:, None]), self.sample)
             for column in b.T

@@ -1,11 +1,11 @@
 """The step for A: a Lasso over all blocks, solved on a working set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skpd_cli.model.lasso import lasso
-from skpd_cli.model.outcome import Fit, Outcome, Sample
+from skpd_cli.model.outcome import Fit, Gaussian, Outcome, Sample
 
 _NEGLIGIBLE = 1e-4
 """Blocks whose spread is under this share of the largest are never chosen."""
@@ -19,6 +19,9 @@ class Design:
 
     values: np.ndarray
     gain: np.ndarray
+    gram: np.ndarray | None = None
+    """Of the columns as `gram_sample` whitens them. With it, a least-squares gradient need not read the values."""
+    gram_sample: Sample | None = None
 
     @classmethod
     def standardised(cls, values: np.ndarray, sample: Sample) -> "Design":
@@ -28,6 +31,12 @@ class Design:
         if not usable.any():
             return cls(values, np.zeros(len(values)))
         return cls(values, usable / np.maximum(spread, _FLOOR * np.median(spread[usable])))
+
+    def with_gram(self, sample: Sample) -> "Design":
+        """For a sample without held-out subjects."""
+        along = (self.values @ sample.basis.astype(np.float32)).astype(float)
+        gram = (self.values @ self.values.T - along @ along.T) * np.outer(self.gain, self.gain)
+        return replace(self, gram=gram.astype(np.float32), gram_sample=sample)
 
     def gradient(self, residual: np.ndarray) -> np.ndarray:
         return self.gain * (self.values @ residual.astype(np.float32))
@@ -45,7 +54,8 @@ class LocationSolver:
         self.coef = np.zeros(len(design.values)) if start is None else start.copy()
         """On the scale of `design.columns`."""
         self.fit: Fit = outcome.null
-        self.pull = np.abs(design.gradient(outcome.residual(outcome.null))) / outcome.n
+        self._at_zero = design.gradient(outcome.residual(outcome.null))
+        self.pull = np.abs(self._at_zero) / outcome.n
         """The size of the loss gradient for each column, at the last solution."""
         self.largest = float(self.pull.max())
         """The smallest λ that selects nothing."""
@@ -64,6 +74,17 @@ class LocationSolver:
                 self.fit.eta,
             )
             self.coef[chosen] = self.fit.coef
-            self.pull = np.abs(self.design.gradient(self.outcome.residual(self.fit))) / self.outcome.n
+            self.pull = np.abs(self._gradient()) / self.outcome.n
             if not (self.pull[~working] > lam * (1 + 1e-5)).any():
                 return np.flatnonzero(self.coef)
+
+    def _gradient(self) -> np.ndarray:
+        outcome = self.outcome
+        if (
+            self.design.gram is None
+            or outcome.sample is not self.design.gram_sample
+            or not isinstance(outcome, Gaussian)
+        ):
+            return self.design.gradient(outcome.residual(self.fit))
+        selected = np.flatnonzero(self.coef)
+        return self._at_zero - self.coef[selected] @ self.design.gram[selected]

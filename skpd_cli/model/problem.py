@@ -13,12 +13,13 @@ from skpd_cli.model.cells import Cells
 from skpd_cli.model.folds import assign_folds
 from skpd_cli.model.grid import Grid
 from skpd_cli.model.outcome import FAMILIES, Outcome, Sample
+from skpd_cli.model.regions import is_quorum
 from skpd_cli.model.settings import Settings
 from skpd_cli.model.solvers import choose_solver
 from skpd_cli.model.terms import Solution, Terms
 from skpd_cli.system.parallel import thread_map
 
-_ROWS_AT_ONCE = 4096
+_MOST_FOR_GRAM = 2000
 
 
 class Problem:
@@ -60,8 +61,7 @@ class Problem:
 
     @cached_property
     def grids(self) -> list[Grid]:
-        values = self.cells.values
-        pieces = np.array_split(values, min(self.jobs, len(values))) if self.solver.uses_cell_variances else []
+        pieces = self.cells.pieces if self.solver.uses_cell_variances else []
         variances = np.concatenate([[], *thread_map(self._image_sample.variances, pieces, self.jobs)])
         return [Grid(blocks, self._image_sample, variances) for blocks in self.blocks]
 
@@ -69,6 +69,13 @@ class Problem:
     def spectrum(self) -> Spectrum:
         """Of the background, without the covariates."""
         return self.background.spectrum(self.sample)
+
+    def prepare_for_many(self) -> None:
+        """Work that pays where hundreds of outcomes follow. Results stay the same but for rounding."""
+        if self.solver.needs_quorum and self.settings.family == "gaussian" and len(self.cells.values):
+            for grid in self.grids:
+                if grid.blocks.p <= _MOST_FOR_GRAM:
+                    grid.flat = grid.flat.with_gram(self._image_sample)
 
     def outcome(self, y: np.ndarray) -> tuple[Outcome, np.ndarray]:
         """What the images have to explain, and the covariate terms that were taken out of it beforehand."""
@@ -87,20 +94,28 @@ class Problem:
         moments: np.ndarray | None = None,
         lam: tuple[float, ...] | None = None,
         whole_path: bool = False,
+        give_up: bool = False,
     ) -> list[Solution]:
-        """The solver's result on each grid. `lam` replaces that of the settings."""
+        """The solver's result on each grid. `lam` replaces that of the settings.
+
+        With `give_up`, once so many grids are empty that there can be no region, the rest are left empty too.
+        """
         outcome, values = self.outcome(y)[0], self.cells.values
         if not len(values) or outcome.dof < 2 or outcome.null.loss <= 1e-24 * float(y @ y):
             return self.nothing()
         solver = self.solver if lam is None else replace(self.solver, settings=replace(self.settings, lam=lam))
         if moments is None and solver.uses_moments:
-            direction = self.direction(y)
-            pieces = [values[start : start + _ROWS_AT_ONCE] for start in range(0, len(values), _ROWS_AT_ONCE)]
-            moments = np.concatenate(list(thread_map(lambda piece: piece @ direction, pieces, self.jobs)))
+            moments = self.cells.times(self.direction(y), self.jobs)
         for blocks in self.blocks:
             blocks.jobs = max(1, self.jobs // len(self.blocks))
         threads = min(self.jobs, len(self.blocks))
-        return list(thread_map(lambda grid: solver.solve(grid, outcome, moments, whole_path), self.grids, threads))
+        solutions: list[Solution] = []
+        for solution in thread_map(lambda grid: solver.solve(grid, outcome, moments, whole_path), self.grids, threads):
+            solutions.append(solution)
+            possible = len(self.blocks) - sum(not own.terms.rank for own in solutions)
+            if give_up and not is_quorum(possible, len(self.blocks)):
+                break
+        return solutions + self.nothing()[len(solutions) :]
 
     def nothing(self) -> list[Solution]:
         """The empty model on each grid."""

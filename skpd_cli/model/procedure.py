@@ -54,10 +54,10 @@ class Result:
 
 
 class Procedure(Problem):
-    def run(self, y: np.ndarray, moments: np.ndarray | None = None) -> Result:
-        """Tune, combine the grids, and rank the regions."""
+    def run(self, y: np.ndarray, moments: np.ndarray | None = None, paths: bool = True) -> Result:
+        """Tune, combine the grids, and rank the regions. Without `paths`, grids that cannot matter are skipped."""
         outcome, removed = self.outcome(y)
-        solutions = tune(self, y, moments)
+        solutions = tune(self, y, moments, give_up=not paths and self.solver.needs_quorum)
         model = combine(self, solutions, outcome)
         if model.maps is None:
             terms, fit = [Terms.empty(blocks.d) for blocks in self.blocks], outcome.null

@@ -34,6 +34,10 @@ class RegionMaps:
     """The mean coefficient of the blocks over each voxel, with its sign."""
 
 
+def is_quorum(count: int, grids: int) -> bool:
+    return count >= _QUORUM * grids
+
+
 def cut_regions(
     grids: Sequence[Blocks], terms: Sequence[Terms], whole_blocks: bool, stacked: Sequence[Terms] | None = None
 ) -> RegionMaps | None:
@@ -41,7 +45,8 @@ def cut_regions(
 
     `stacked` terms sharpen the edges. Where the regions are, and their sign, is still for `terms` to say.
     """
-    if sum(own.rank > 0 for own in terms) < (1 if whole_blocks else _QUORUM * len(grids)):
+    chosen = sum(own.rank > 0 for own in terms)
+    if not (chosen if whole_blocks else is_quorum(chosen, len(grids))):
         return None
     from scipy import ndimage
 

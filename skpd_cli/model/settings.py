@@ -10,6 +10,8 @@ from skpd_cli.model.rearrange import BlockGrid, Shape, shifted_grids
 from skpd_cli.system.errors import InputError
 
 MIN_SUBJECTS = 10
+LARGE_COHORT = 2000
+"""Past this many subjects no n × n matrix is formed, and passes over the images are spared."""
 AUTO_RANK = 5
 """The most terms that `rank="auto"` tries where the criterion charges for each dictionary."""
 PAPER_RANK = 3

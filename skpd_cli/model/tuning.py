@@ -11,12 +11,12 @@ from skpd_cli.model.terms import Solution, Step, Terms
 _INNER_FOLDS = 5
 
 
-def tune(problem: Problem, y: np.ndarray, moments: np.ndarray | None) -> list[Solution]:
+def tune(problem: Problem, y: np.ndarray, moments: np.ndarray | None, give_up: bool = False) -> list[Solution]:
     """Each grid's solution at the chosen λ."""
     settings = problem.settings
     if settings.criterion == "cv" and problem.solver.linear and len(settings.lam) != 1:
         return _by_folds(problem, y, moments)
-    return problem.solve(y, moments)
+    return problem.solve(y, moments, give_up=give_up)
 
 
 def _by_folds(problem: Problem, y: np.ndarray, moments: np.ndarray | None) -> list[Solution]:

@@ -19,6 +19,8 @@ from skpd_cli.run.parts import Draw
 from skpd_cli.run.records import FitRecord, Series
 from skpd_cli.system.errors import InputError
 
+_SUBJECTS_A_THREAD = 5000
+
 Results = list[Draw]
 Engine = Callable[[range], Results]
 
@@ -29,6 +31,13 @@ class Batch:
     series: Series
     indices: range
     version: str
+    threads: int = 1
+
+
+def share_out(jobs: int, n: int) -> tuple[int, int]:
+    """Processes, and threads in each. A process's memory grows with n, but so does the work that threads can share."""
+    processes = max(1, round(jobs / max(1, n // _SUBJECTS_A_THREAD)))
+    return processes, jobs // processes
 
 
 def compute(batch: Batch) -> Results:
@@ -36,7 +45,7 @@ def compute(batch: Batch) -> Results:
         raise InputError(
             f"A worker runs skpd-cli {__version__} and the command {batch.version}. Install the same on both."
         )
-    return _engine(batch.root, batch.series)(batch.indices)
+    return _engine(batch.root, batch.series, batch.threads)(batch.indices)
 
 
 def release() -> None:
@@ -45,12 +54,12 @@ def release() -> None:
 
 
 @lru_cache(maxsize=1)
-def _engine(root: str, series: Series) -> Engine:
+def _engine(root: str, series: Series, threads: int) -> Engine:
     run = RunFolder(root)
-    return run.read(lambda: _open(run, series))
+    return run.read(lambda: _open(run, series, threads))
 
 
-def _open(run: RunFolder, series: Series) -> Engine:
+def _open(run: RunFolder, series: Series, threads: int) -> Engine:
     if not run.cohort_record.exists():
         raise InputError(f"A worker finds no fit in {run.root}. Every worker must see the run folder at that path.")
     cohort, fit = run.require_series(series)
@@ -67,12 +76,17 @@ def _open(run: RunFolder, series: Series) -> Engine:
             return [Draw(*result) for result in test.run(cells, y, sample, indices)]
 
         return shuffle
-    procedure = Procedure(store.existing_cells(settings.cell), settings, sample.covariates, groups=sample.groups)
+    procedure = Procedure(
+        store.existing_cells(settings.cell), settings, sample.covariates, threads, groups=sample.groups
+    )
     keys = cohort.keys if series.sampler == "keyed" else None
     nulls = NullOutcomes(y, sample, settings.family, strata, series.seed, series.sampler is None, keys)
-    if not (fit.tests_specificity and fit.regions):
-        return lambda indices: [Draw(*result) for result in null_statistics(procedure, nulls, indices)]
-    return _Permutations(procedure, nulls, fit, run.model_arrays(fit))
+    specific = fit.tests_specificity and fit.regions
+    permutations = _Permutations(procedure, nulls, fit, run.model_arrays(fit)) if specific else None
+    if settings.background:
+        procedure.background.release()
+        procedure.prepare_for_many()
+    return permutations or (lambda indices: [Draw(*result) for result in null_statistics(procedure, nulls, indices)])
 
 
 class _Permutations:

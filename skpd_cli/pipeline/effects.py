@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from skpd_cli.inference.effects import after_selection, slopes
 from skpd_cli.model.cells import Cells, pool
@@ -26,19 +27,28 @@ def region_means(cohort: Cohort, cells: Cells, labels: np.ndarray) -> np.ndarray
     """(regions, n)."""
     from scipy.ndimage import find_objects
 
-    means = np.empty((labels.max(), cohort.n))
+    if cohort.store.cells_only:
+        return _from_cells(cells, labels)
     try:
         images = cohort.images
     except DamagedError:
         log.warning("The stored images are gone, so the regions' means are worked out from the coarser cells.")
-        for k in range(len(means)):
-            shares = pool(1.0 * (labels == k + 1), cells.cell) / np.maximum(pool(1.0 * cells.support, cells.cell), 1)
-            sums = shares[shares > 0] @ cells.values[cells.rows[shares > 0]]
-            means[k] = sums / np.count_nonzero(labels == k + 1) + cells.mean[labels == k + 1].mean()
-        return means
+        return _from_cells(cells, labels)
+    means = np.empty((labels.max(), cohort.n))
     for k, box in enumerate(find_objects(labels)):
         inside = labels[box] == k + 1
         means[k] = [images[subject, *box][inside].mean(dtype=float) for subject in range(cohort.n)]
+    return means
+
+
+def _from_cells(cells: Cells, labels: np.ndarray) -> np.ndarray:
+    """A cell on a region's edge counts by the share of it that lies inside."""
+    means, sizes = np.empty((labels.max(), cells.values.shape[1])), np.maximum(pool(1.0 * cells.support, cells.cell), 1)
+    for k in range(len(means)):
+        inside = labels == k + 1
+        shares = pool(1.0 * inside, cells.cell) / sizes
+        weights = csr_array(shares[cells.rows >= 0][None].astype(np.float32))
+        means[k] = (weights @ cells.values)[0].astype(float) / np.count_nonzero(inside) + cells.mean[inside].mean()
     return means
 
 

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.images.space import Space, resample, resample_nearest
+from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import mni_doubt, mni_template, read_volume
 from skpd_cli.cohort.stamps import files_of
 from skpd_cli.cohort.store import MEND_COHORT
-from skpd_cli.inference.association import t_map
+from skpd_cli.inference.association import t_map, t_map_of_cells
 from skpd_cli.model.fitted import Model
+from skpd_cli.pipeline.placing import Placing
 from skpd_cli.pipeline.report import write_report
 from skpd_cli.pipeline.scores import Several, scores_in, update_summary
 from skpd_cli.report.atlas import Atlas, label_text, load_atlas
@@ -34,9 +35,8 @@ from skpd_cli.run.records import (
 from skpd_cli.run.results import Results, current
 from skpd_cli.run.step import Step, begin
 from skpd_cli.run.tables import write_table
-from skpd_cli.run.volumes import write_array, write_volume
 from skpd_cli.system.errors import DamagedError, InputError, RunError, some
-from skpd_cli.system.parallel import single_blas_thread
+from skpd_cli.system.parallel import side_by_side, single_blas_thread
 from skpd_cli.system.progress import log
 
 
@@ -182,7 +182,7 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
     if view.specific and results.permutation is not None and alpha is not None:
         results = replace(results, permutation=results.permutation.judged(alpha))
 
-    notes = _doubts(view, cohort, results)
+    notes = _doubts(view, cohort, results, background)
     labels = labels * np.isin(labels, chosen)
     kept = np.ones(labels.shape, bool) if alpha is None else labels > 0
     maps = Maps(
@@ -195,22 +195,10 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
     )
     further = {name: values for name in MAPS if (values := getattr(maps, name)) is not None}
     on_template = background is not None and view.space != "input"
-    writer = _Writer(
-        aside,
-        cohort,
-        background[1] if background and on_template else recipe.source,
-        "mni" if on_template and not template else "aligned",
-    )
-    placed = writer.labels("regions", labels.astype(np.int16))
-    writer.write("mask", placed > 0)
-    writer.coefficients("coef", maps.coef)
-    for name, values in further.items():
-        writer.coefficients(name, values)
-    for region in chosen:
-        writer.write(f"region-{region:02d}_mask", placed == region)
-    for term in terms:
-        writer.coefficients(f"term-{term:02d}_coef", model.term(term - 1) * kept)
-    if lost := sorted(set(chosen) - set(np.flatnonzero(np.bincount(placed.ravel())).tolist())):
+    space = background[1] if background and on_template else recipe.source
+    placing = Placing(aside.export, recipe, space, "mni" if on_template and not template else "aligned")
+    placed = placing.labels(labels)
+    if lost := sorted(set(chosen) - set(np.unique(placed.T[placed.T > 0]).tolist())):
         notes.append(f"Regions {some(lost)} have no voxel on the exported grid. Use --space input.")
     for note in notes:
         log.warning(note)
@@ -231,28 +219,31 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
     )
     write_table(aside.export / "regions.tsv", record.columns, plain(record.regions))
     record.write(aside.export_record)
-    return (
-        record,
-        results,
-        write_report(step, cohort, results, record, model, maps, arrays.get("region_means"), background),
+    images = {"coef": maps.coef, **further} | {f"term-{term:02d}_coef": model.term(term - 1) * kept for term in terms}
+    _, failures = side_by_side(
+        lambda: placing.write(placed, chosen, images),
+        lambda: write_report(step, cohort, results, record, model, maps, arrays.get("region_means"), background),
+        view.jobs,
     )
+    return record, results, failures
 
 
 def _association(cohort: Cohort, fit: FitRecord, jobs: int, notes: list[str]) -> np.ndarray | None:
+    y, summary = cohort.response(fit.settings.family), cohort.summary
     try:
-        images = cohort.images
+        with single_blas_thread():
+            if cohort.store.cells_only:
+                return t_map_of_cells(cohort.cells(fit.settings.cell), y, cohort.sample, jobs)
+            return t_map(cohort.images, summary["mean"], y, cohort.sample, jobs) * summary["support"]
     except DamagedError as error:
         notes.append(f"The voxel-wise association map is left out. {error}")
         return None
-    with single_blas_thread():
-        t = t_map(images, cohort.summary["mean"], cohort.response(fit.settings.family), cohort.sample, jobs)
-    return t * cohort.summary["support"]
 
 
-def _doubts(view: View, cohort: Cohort, results: Results) -> list[str]:
+def _doubts(view: View, cohort: Cohort, results: Results, mni: tuple[np.ndarray, Space] | None) -> list[str]:
     recipe, test, notes = cohort.recipe, results.permutation, []
-    if recipe.spatial and not view.template:
-        notes.append(mni_doubt(cohort.summary["support"], recipe.target, recipe.source))
+    if mni is not None and not view.template:
+        notes.append(mni_doubt(cohort.summary["support"], recipe.target, recipe.source, *mni))
     if view.level is not None and test is not None and 1 / (test.n_permutations + 1) > view.level:
         notes.append(
             f"{test.n_permutations} permutations are too few to reach p ≤ {view.level:g}. Raise `skpd permute --n`."
@@ -260,37 +251,6 @@ def _doubts(view: View, cohort: Cohort, results: Results) -> list[str]:
     if results.anatomy is not None:
         notes.append(results.anatomy.doubt)
     return [note for note in notes if note]
-
-
-class _Writer:
-    """Moves images from the analysis grid to the exported one by world coordinates, and saves them."""
-
-    def __init__(self, run: RunFolder, cohort: Cohort, space: Space, code: str) -> None:
-        self.folder = run.export
-        self.spatial = cohort.recipe.spatial
-        self.source = cohort.recipe.target
-        self.space = space
-        self.code = code
-
-    def write(self, name: str, values: np.ndarray) -> np.ndarray:
-        write_volume(self.folder / f"{name}.nii.gz", values, self.space.affine, self.code)
-        if not self.spatial:
-            write_array(self.folder / f"{name}.npy", values)
-        return values
-
-    def labels(self, name: str, values: np.ndarray) -> np.ndarray:
-        return self.write(
-            name, resample_nearest(values, self.source, self.space) if self.spatial else self._stretch(values)
-        )
-
-    def coefficients(self, name: str, values: np.ndarray) -> None:
-        values = values.astype(np.float32)
-        placed = resample(values, self.source, self.space) if self.spatial else self._stretch(values)
-        self.write(name, placed.clip(min(values.min(), 0), max(values.max(), 0)))  # a mean can round past its parts
-
-    def _stretch(self, values: np.ndarray) -> np.ndarray:
-        sizes = zip(values.shape, self.space.shape, strict=True)
-        return values[np.ix_(*(((np.arange(new) + 0.5) * old / new).astype(int) for old, new in sizes))]
 
 
 def _name_regions(fit: FitRecord, atlas: Atlas, labels: np.ndarray, space: Space) -> AnatomyRecord:

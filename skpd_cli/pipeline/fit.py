@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.store import require_stored_cell
 from skpd_cli.cohort.study import Study
-from skpd_cli.inference.crossval import cross_validate, hold_out
+from skpd_cli.inference.crossval import HeldOut, cross_validate, hold_out
 from skpd_cli.inference.specificity import eliminate
 from skpd_cli.model.analysis import analyse
 from skpd_cli.model.background.mixed import has_room
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.model.settings import Options, Settings
+from skpd_cli.model.settings import LARGE_COHORT, Options, Settings
 from skpd_cli.pipeline.effects import effect_sizes, region_means
 from skpd_cli.pipeline.feasibility import Subjects, check_folds, resolve
 from skpd_cli.pipeline.fit_files import Fitted, describe, write_fit
@@ -30,9 +31,10 @@ from skpd_cli.run.records import FitRecord, Folds
 from skpd_cli.run.results import Results, tested_fits
 from skpd_cli.run.step import Step, begin
 from skpd_cli.system.errors import DamagedError, InputError, some
-from skpd_cli.system.parallel import single_blas_thread
+from skpd_cli.system.parallel import side_by_side, single_blas_thread
 from skpd_cli.system.progress import log, progress
 
+_FEW = 10
 _ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
 
 
@@ -47,7 +49,7 @@ class Asked:
     force: bool
     command: Sequence[str]
 
-    def check(self, study: Study, shape: Shape) -> None:
+    def check(self, study: Study, shape: Shape, cells_only: bool) -> None:
         assert self.inputs is not None
         table, ids = str(self.inputs.outcome), np.array(study.ids)
 
@@ -55,7 +57,10 @@ class Asked:
             return divisions(study.groups, column, "--cv-by", table, ids, study.related)
 
         options = replace(self.options, adjust=self.options.adjust or self.inputs.adjust)
-        resolve(options, self.folds, shape, Subjects(study.outcome, study.y, study.terms, study.related, divide))
+        subjects = Subjects(study.outcome, study.y, study.terms, study.related, divide)
+        settings = resolve(options, self.folds, shape, subjects)[0]
+        if cells_only:
+            require_stored_cell(settings.cell, shape)
 
     def resolve(self, run: RunFolder, cohort: Cohort) -> tuple[Settings, Folds]:
         options, variables = replace(self.options, adjust=self.options.adjust or cohort.record.adjust), cohort.variables
@@ -165,17 +170,28 @@ def _fit(step: Step, cohort: Cohort, settings: Settings, folds: Folds, jobs: int
     with single_blas_thread(), progress(f"Fitting {cohort.outcome.name}", 1 + folds.count * folds.repeats) as advance:
         cells = cohort.store.cells(settings.cell, jobs, build_in=step.aside.cohort)
         procedure = Procedure(cells, settings, sample.covariates, jobs, groups=sample.groups)
-        analysis = analyse(procedure, y, cohort.recipe.target.voxel_sizes if cohort.record.spatial else None)
-        extents, steps = analysis.extents, []
-        if settings.background and extents.regions and has_room(sample, len(extents.regions)):
-            steps = eliminate(procedure, y, extents.labels, extents.scores)
-        means = region_means(cohort, cells, extents.labels)
-        advance(1)
-        if folds.by:
-            held = [hold_out(procedure, y, cohort.groups(folds.by, "--cv-by"), advance)]
-        else:
-            held = [cross_validate(procedure, y, folds.count, advance, k) for k in range(folds.repeats) if folds.count]
-        return Fitted(cohort, settings, folds, analysis, held, steps, means, effect_sizes(procedure, y, means))
+
+        def find() -> Fitted:
+            analysis = analyse(procedure, y, cohort.recipe.target.voxel_sizes if cohort.record.spatial else None)
+            extents, steps = analysis.extents, []
+            if settings.background and extents.regions and has_room(sample, len(extents.regions)):
+                steps = eliminate(procedure, y, extents.labels, extents.scores)
+            means = region_means(cohort, cells, extents.labels)
+            advance(1)
+            return Fitted(cohort, settings, folds, analysis, [], steps, means, effect_sizes(procedure, y, means))
+
+        def validate() -> list[HeldOut]:
+            if folds.by:
+                return [hold_out(procedure, y, cohort.groups(folds.by, "--cv-by"), advance)]
+            return [cross_validate(procedure, y, folds.count, advance, k) for k in range(folds.repeats) if folds.count]
+
+        overlap = settings.background and cohort.n <= LARGE_COHORT and 0 < folds.count * folds.repeats <= _FEW
+        if overlap:
+            # In a small cohort the extents, which keep one thread busy, take about as long as a few folds.
+            procedure.background.kernels  # noqa: B018 (made with all the threads)
+            procedure.jobs = max(1, jobs // 2)
+        fitted, held = side_by_side(find, validate, jobs if overlap else 1)
+        return replace(fitted, held=held)
 
 
 def _stage(step: Step, fitted: Fitted, asked: Asked) -> Results:

@@ -18,6 +18,7 @@ from skpd_cli.run.links import Source
 from skpd_cli.system.errors import InputError
 
 DEFAULT_SHAPE = (80, 96, 80)
+STORES = ("full", "cells")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +41,7 @@ class Inputs(Roles):
     adjust_total: bool = False
     min_overlap: int | str | None = None
     cohort: Path | str | None = None
+    store: str | None = None
 
     @property
     def rules(self) -> Rules:
@@ -77,6 +79,8 @@ class Request:
 def read_request(inputs: Inputs, out: Path) -> Request:
     if inputs.normalize not in NORMALIZATIONS:
         raise InputError(f"--normalize must be one of {', '.join(NORMALIZATIONS)}, not {inputs.normalize!r}.")
+    if inputs.store not in (None, *STORES):
+        raise InputError(f"--store must be {' or '.join(STORES)}, not {inputs.store!r}.")
     Options(adjust=inputs.adjust).check()
     path, listed = Path(inputs.outcome), None if inputs.images_from is None else Path(inputs.images_from)
     if str(path) == str(listed) == "-":
@@ -110,6 +114,7 @@ def _source(inputs: Inputs, root: Path, out: Path) -> Source:
         raise InputError(f"--cohort {root} keeps its images in {out} itself. Give --out another folder.")
     same_shape = not record.resampled if isinstance(shape, str) else shape is None or list(shape) == record.grid.shape
     agree = {"--shape": same_shape, "--normalize": inputs.normalize in ("none", record.normalize)}
+    agree["--store"] = not (inputs.store == "full" and record.cells_only)
     for option, same in (agree | {"--mask": inputs.mask is None or source.has_mask(Path(inputs.mask))}).items():
         if not same:
             raise InputError(

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from skpd_cli import __version__
+from skpd_cli.cohort.store import voxels_needed
 from skpd_cli.inference.exchange import exchange_for
 from skpd_cli.inference.permutation import BATCH
 from skpd_cli.pipeline import batches
@@ -133,6 +134,8 @@ def run_permute(run: RunFolder, test: Test) -> Several[ShardDone | Tested]:
 
 def _check_fit(run: RunFolder, test: Test) -> tuple[Cohort, FitRecord]:
     cohort, fit = run.require_fit()
+    if test.method == "region" and not test.merge and cohort.store.cells_only:
+        raise voxels_needed("--method region")
     if test.within:
         _check_strata(cohort, test.within)
     return cohort, fit
@@ -271,8 +274,12 @@ def _compute(run: RunFolder, fit: FitRecord, series: Series, indices: range, job
         return done
     run.read(lambda: _check_store(run, series, jobs))
     root = str(run.root.resolve())
-    tasks = [batches.Batch(root, series, span, __version__) for span in _spans(todo, BATCH if quick else _SLOW_BATCH)]
-    stream = run_on_dask(batches.compute, tasks, scheduler) if scheduler else run_locally(batches.compute, tasks, jobs)
+    workers, threads = batches.share_out(jobs, fit.n_subjects) if quick and not scheduler else (jobs, 1)
+    spans = _spans(todo, BATCH if quick else _SLOW_BATCH)
+    tasks = [batches.Batch(root, series, span, __version__, threads) for span in spans]
+    stream = (
+        run_on_dask(batches.compute, tasks, scheduler) if scheduler else run_locally(batches.compute, tasks, workers)
+    )
     try:
         with closing(stream), progress("Permuting", len(indices), len(indices) - len(todo)) as advance:
             for task, results in stream:

@@ -8,14 +8,12 @@ from skpd_cli.cohort.study import Study
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.pipeline.inputs import Inputs, Request, read_request
 from skpd_cli.pipeline.scores import score_folders, update_summary
-from skpd_cli.pipeline.staging import stage_cohort
+from skpd_cli.pipeline.staging import Check, stage_cohort
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.step import begin
 
 __all__ = ["Inputs", "each_score", "preprocess", "summarise"]
-
-Check = Callable[[Study, Shape], object]
 
 
 def preprocess(
@@ -24,15 +22,19 @@ def preprocess(
     *,
     jobs: int = 1,
     force: bool = False,
-    check: Check = lambda study, shape: None,
+    check: Callable[[Study, Shape], object] = lambda study, shape: None,
 ) -> Cohort:
     """Store the cohort in `out`, or reuse the one there. `check` may refuse it before images are stored.
 
     With several scores, each gets a run folder inside `out`, and what is returned is the cohort of them all.
     """
     run = RunFolder(out)
-    for own, request in each_score(run, inputs, "preprocess", jobs, force, check):
-        cohort = _commit(own, request, "preprocess", jobs, force, check)
+
+    def refuse(study: Study, shape: Shape, cells_only: bool) -> None:
+        check(study, shape)
+
+    for own, request in each_score(run, inputs, "preprocess", jobs, force, refuse):
+        cohort = _commit(own, request, "preprocess", jobs, force, refuse)
     update_summary(run)
     return cohort if own is run else run.read(run.require_cohort)
 

@@ -10,6 +10,7 @@ from skpd_cli.cohort.lesions import least_overlap, look_like_lesions
 from skpd_cli.cohort.quality import FLAG_TEXT
 from skpd_cli.cohort.selection import SELECTION, restrict, select
 from skpd_cli.cohort.stamps import Sources
+from skpd_cli.cohort.store import voxels_needed
 from skpd_cli.cohort.study import Study
 from skpd_cli.cohort.tables.variables import TOTAL, Variable, check_independent
 from skpd_cli.model.rearrange import Shape
@@ -27,13 +28,16 @@ from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.files import fingerprint, write_arrays
 from skpd_cli.system.progress import log
 
+Check = Callable[[Study, Shape, bool], object]
+"""It may refuse a study, given the grid and whether only cells are kept, before any image is stored."""
+
 
 def stage_cohort(
     step: Step,
     request: Request,
     jobs: int,
     force: bool,
-    check: Callable[[Study, Shape], object],
+    check: Check,
     later: Sequence[Path] = (),
 ) -> Cohort:
     """The cohort as it will be after the step's commit. `later` is what else the step may write."""
@@ -51,10 +55,11 @@ def stage_cohort(
         _require_force(run, force, "other subjects, image files or image options")
     if old is not None and old.variables_key != key:
         _require_force(run, force, "another outcome or other covariates")
+    cells_only = _keeps_cells_only(run, request, old if likeness is not Likeness.OTHER else None, force)
 
     def check_all(grid: Shape) -> None:
         for own in request.scores or [study]:
-            check(own, grid)
+            check(own, grid, cells_only)
 
     if sources is None:
         assert request.source is not None
@@ -64,18 +69,32 @@ def stage_cohort(
     elif (
         old is not None
         and likeness is Likeness.SAME
+        and bool(old.cells_only) == cells_only
         and (same := reuse(Cohort.at(run.cohort, old), sources, study.ids, force, inputs.adjust_total))
     ):
         check_all((stored := same).recipe.target.shape)
         log.info("Reusing the images stored in %s.", run.cohort)
     else:
-        stored = store_images(step, sources, study.ids, check_all)
+        stored = store_images(step, sources, study.ids, cells_only, check_all)
 
     cohort = _write(step, request, stored, key)
     _drop_stale(step, old, cohort, force)
     if sources is not None or inputs.cohort is not None:
         _tell(cohort.record, request, repeat_notes=not stored.fresh)
     return cohort
+
+
+def _keeps_cells_only(run: RunFolder, request: Request, old: CohortRecord | None, force: bool) -> bool:
+    """Without `--store`, images that are stored already stay as they are."""
+    inputs, existing = request.inputs, request.source.record if request.source else old
+    cells_only = (
+        bool(existing and existing.cells_only) if request.source or not inputs.store else inputs.store == "cells"
+    )
+    if cells_only and inputs.min_overlap is not None:
+        raise voxels_needed("--min-overlap")
+    if cells_only and existing and not (existing.cells_only or existing.store or force):
+        raise InputError(f"{run.root} holds the whole images. Add --force to keep only their cells, or drop --store.")
+    return cells_only
 
 
 def _key(study: Study, adjust: str | None) -> str:
@@ -86,7 +105,8 @@ def _write(step: Step, request: Request, stored: StoredImages, key: str) -> Coho
     """Totals and overlaps come from the images, so they join the study only here."""
     inputs, study, folder, single = request.inputs, request.study, step.aside.cohort, not request.scores
     summary, least, extras = stored.selection or stored.store.summary, None, {}
-    lesions = "overlap" in summary and look_like_lesions(summary, len(study.ids))
+    counted, n = (summary, len(study.ids)) if "overlap" in summary else (stored.store.summary, stored.store.shape[0])
+    lesions = "overlap" in counted and look_like_lesions(counted, n)
     if single and inputs.min_overlap is not None:
         extras["min_overlap"] = least = least_overlap(inputs.min_overlap, len(study.ids))
         summary = restrict(stored.selection or select(stored.store, np.arange(len(study.ids)))[0], least)
@@ -136,6 +156,7 @@ def _write(step: Step, request: Request, stored: StoredImages, key: str) -> Coho
         adjust_total=(single and inputs.adjust_total) or None,
         min_overlap=least,
         lesions=lesions or None,
+        cells_only=stored.store.cells_only or None,
     )
     write_study(folder, study, record)
     return Cohort.at(folder, record, stored.store)

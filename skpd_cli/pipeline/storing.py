@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort import store
-from skpd_cli.cohort.images.pieces import Reader
+from skpd_cli.cohort.filling import Filling
 from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.scales import mixed_scales
@@ -20,7 +19,6 @@ from skpd_cli.cohort.stamps import Sources
 from skpd_cli.cohort.store import ImageStore
 from skpd_cli.cohort.study import Study
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.model.settings import Options
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.links import Source
 from skpd_cli.run.records import CohortRecord, StoreLink
@@ -73,12 +71,12 @@ def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool, tot
         own = cohort.own_store
         recipe = Recipe.from_json(cohort.info, own.summary.get("mask"))
         if (
-            not own.images.size
+            not (own.verify() if own.cells_only else own.images.size)
             or cohort.variables["ids"].tolist() != list(ids)
             or (totals and "totals" not in own.summary)
         ):
             return None
-        if force:
+        if force and not own.cells_only:
             own.verify()
     except DamagedError:
         return None
@@ -87,7 +85,9 @@ def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool, tot
     return StoredImages(own, recipe, old.resampled, old.images_digest, stamp, old.sources_digest, old.flags, old.notes)
 
 
-def store_images(step: Step, sources: Sources, ids: Sequence[str], check: Callable[[Shape], object]) -> StoredImages:
+def store_images(
+    step: Step, sources: Sources, ids: Sequence[str], cells_only: bool, check: Callable[[Shape], object]
+) -> StoredImages:
     """`check` may refuse the grid before any image is stored."""
     run = step.run
 
@@ -98,19 +98,18 @@ def store_images(step: Step, sources: Sources, ids: Sequence[str], check: Callab
             )
         check(grid)
 
-    def prepare(grid: Shape) -> Shape:
+    def prepare(grid: Shape) -> None:
         check_grid(grid)
-        cell = Options(dictionary="flat").resolve(grid).cell
         for other in run.stagings():
             if other != folder:
                 discard(other)
         for scratch in folder.glob(f".*{SCRATCH_SUFFIX}"):
             scratch.unlink()
         claimed = sum(path.stat().st_blocks * 512 for path in folder.glob("*"))
-        size = 4 * len(ids) * prod(grid)
-        require_disk(run.root, size + 2 * size // prod(cell) - claimed, "use a smaller --shape")
+        full, least = (Filling(folder, len(ids), grid, only).most_disk for only in (False, True))
+        offer = "" if cells_only else f"add --store cells, which needs {least / 1e9:.2f} GB, or "
+        require_disk(run.root, (least if cells_only else full) - claimed, f"{offer}use a smaller --shape")
         folder.mkdir(exist_ok=True)
-        return cell
 
     if sources.shape is not None:
         check_grid(sources.shape)
@@ -120,9 +119,8 @@ def store_images(step: Step, sources: Sources, ids: Sequence[str], check: Callab
         prepare(sources.shape)
     notes = warn_of_doubts(sources.images)
     with single_blas_thread():
-        reader = Reader(sources.images, sources.jobs)
-        stored = ingest(reader, folder, sources.shape, sources.normalize, sources.mask, prepare)
-        flags = flag_subjects(ids, stored, np.load(folder / store.cells_name(stored.cell), mmap_mode="r"))
+        stored = ingest(sources, folder, cells_only, prepare)
+        flags = flag_subjects(ids, stored, np.load(stored.cells, mmap_mode="r"))
     if affected := [record.not_finite for record in stored.records if record.not_finite]:
         notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
         log.warning(notes[-1])
@@ -130,7 +128,7 @@ def store_images(step: Step, sources: Sources, ids: Sequence[str], check: Callab
         notes.append(doubt)
         log.warning(doubt)
     step.take_store(folder)
-    own = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest)
+    own = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest, cells_only)
     return StoredImages(
         own, stored.recipe, sources.shape is not None, stored.digest, stamp, sources.digest, flags, notes, True
     )

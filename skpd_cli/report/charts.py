@@ -43,7 +43,9 @@ def heldout(rows: Rows, classes: Sequence[str] | None) -> bytes:
 def effects(regions: Sequence[RegionRow], means: np.ndarray, y: np.ndarray, sample: Sample, fit: FitRecord) -> bytes:
     """Each region's mean against the outcome: adjusted for the covariates, or for two classes side by side."""
     shown, columns = regions[:_MOST_PANELS], min(len(regions), 3)
-    figure = new_figure(max(3 * columns, 4.5), 2.8 * -(-len(shown) // columns) + 0.2)
+    width, height = max(3 * columns, 4.5), 2.9 * -(-len(shown) // columns)
+    figure = new_figure(width, height, managed=False)  # a managed layout takes longer than the drawing
+    figure.subplots_adjust(0.9 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.3 / height, wspace=0.3, hspace=0.42)
     style: dict[str, Any] = {"s": 8, "alpha": min(0.7, 15 / np.sqrt(len(y))), "linewidths": 0}
     adjusted = ", adjusted" * bool(fit.covariates)
     for k, row in enumerate(shown):

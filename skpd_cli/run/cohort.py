@@ -99,7 +99,7 @@ class Cohort:
     def at(cls, folder: Path, record: CohortRecord, store: ImageStore | None = None) -> Self:
         """`store` holds the images of a cohort that is not in its place yet."""
         shape, link = (record.n_subjects, *record.grid.shape), record.store
-        own = store or ImageStore(folder, shape, record.images_digest)
+        own = store or record.store_in(folder)
         if link is not None and store is None:
             return cls(folder, record, Selection(folder, shape, lambda: Source.of(link, folder.parent).store))
         selected = link is not None or record.min_overlap is not None
@@ -108,7 +108,7 @@ class Cohort:
     @property
     def own_store(self) -> ImageStore:
         """The whole store in its folder, which is there unless the record links to another."""
-        return ImageStore(self.folder, (self.n, *self.record.grid.shape), self.record.images_digest)
+        return self.record.store_in(self.folder)
 
     @cached_property
     def info(self) -> dict[str, Any]:

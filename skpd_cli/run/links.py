@@ -51,8 +51,7 @@ class Source:
 
     @property
     def store(self) -> ImageStore:
-        record = self.record
-        return ImageStore(self.root / "cohort", (record.n_subjects, *record.grid.shape), record.images_digest)
+        return self.record.store_in(self.root / "cohort")
 
     @property
     def recipe(self) -> Recipe:

@@ -104,7 +104,7 @@ class Ownership:
         if path.parent == self.run.parts:
             return is_part_name(path.name) and OfSeries.resembles(path, listed=False)
         if path.parent == self.run.cohort and store.is_cells_file(path.name):
-            return self._known(self.run.cohort / store.IMAGES)
+            return any(self._known(self.run.cohort / name) for name in (store.IMAGES, store.SUMMARY))
         if not self._known(path):
             return False
         if path.name in _ARRAY_KEYS:
@@ -182,7 +182,8 @@ class Ownership:
 
     def _cohort_names(self) -> list[Path]:
         run, record = self.run, self._cohort
-        names = [*cohort.OWN_FILES, SELECTION] + [store.IMAGES, store.SUMMARY] * (record is None or not record.store)
+        names = [*cohort.OWN_FILES, SELECTION] + [store.SUMMARY] * (record is None or not record.store)
+        names += [store.IMAGES] * (record is None or not (record.store or record.cells_only))
         return [run.cohort / name for name in names] + [run.summary, run.index] * bool(record and record.scores)
 
     def _export_names(self) -> list[Path]:

@@ -145,5 +145,5 @@ def _sweep(run: RunFolder, claim: Claim) -> None:
         elif re.fullmatch(r"\.swap-out\.json\.[0-9a-f]{32}\.part", path.name):
             path.unlink(missing_ok=True)
     for staging in run.stagings():
-        if not (staging / store.IMAGES).exists():
+        if not ingest.can_resume(staging):
             ingest.discard(staging)

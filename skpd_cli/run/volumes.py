@@ -23,4 +23,4 @@ def write_volume(path: Path, values: np.ndarray, affine: np.ndarray, code: str =
 
 def write_array(path: Path, values: np.ndarray) -> None:
     with atomic(path) as scratch, scratch.open("wb") as handle:
-        np.save(handle, values)
+        np.save(handle, np.ascontiguousarray(values))

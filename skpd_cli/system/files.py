@@ -79,19 +79,26 @@ def remove_if_empty(*folders: Path) -> None:
             folder.rmdir()
 
 
-def reserve(path: Path, size: int) -> None:
-    """Claim disk for a file now: a full disk then raises an error, not a signal in a memory map."""
+def reserve(path: Path, end: int, start: int = 0) -> None:
+    """Claim disk for those bytes of a file now: a full disk then raises an error, not a signal in a memory map."""
     # Not for appending: where the file system lacks fallocate, glibc writes at offsets instead.
     with path.open("rb+" if path.exists() else "wb+") as handle:
         try:
-            os.posix_fallocate(handle.fileno(), 0, size)
-        except AttributeError:  # macOS
-            handle.truncate(size)
+            with suppress(AttributeError):  # macOS
+                os.posix_fallocate(handle.fileno(), start, end - start)
         except OSError as error:
             if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
                 error.filename = str(path)
                 raise
-            handle.truncate(size)
+        if handle.seek(0, os.SEEK_END) < end:
+            handle.truncate(end)
+
+
+def write_at(descriptor: int, position: int, values: np.ndarray) -> None:
+    rest = values.reshape(-1).view(np.uint8).data
+    while rest:
+        written = os.pwrite(descriptor, rest, position)
+        rest, position = rest[written:], position + written
 
 
 def require_disk(folder: Path, size: int, remedy: str) -> None:

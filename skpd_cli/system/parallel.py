@@ -37,3 +37,11 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], jobs: 
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(first: Callable[[], Item], second: Callable[[], Result], jobs: int) -> tuple[Item, Result]:
+    if jobs <= 1:
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:
+        future, result = pool.submit(first), second()
+        return future.result(), result

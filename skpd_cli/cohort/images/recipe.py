@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.cohort.images.scales import Level, level_of, measure
-from skpd_cli.cohort.images.space import Box, Space, apply_weights, area_weights, forwards, nonzero_box, resample, window
+from skpd_cli.cohort.images.space import (
+    Box,
+    Space,
+    apply_weights,
+    area_weights,
+    forwards,
+    nonzero_box,
+    resample,
+    window,
+)
 from skpd_cli.system.errors import InputError
 
 NORMALIZATIONS = ("none", "max", "mean", "zscore")

@@ -12,6 +12,7 @@ Box = np.ndarray
 """(2, axes): the first voxel, and the one past the last."""
 Order = Literal["C", "F"]
 
+_ORDERS = np.array(list(permutations(range(3))))
 _BAND = 8
 _SAME = 0.02
 """Grids whose voxels lie within this share of a voxel of each other are one grid."""
@@ -40,8 +41,8 @@ class Space:
     def axes(self) -> tuple[list[int], list[bool]]:
         """For x, y and z: the array axis that runs along it, and whether it runs backwards."""
         cosines = self.affine[:3, :3] / self.voxel_sizes
-        order = max(permutations(range(3)), key=lambda axes: np.abs(cosines[range(3), axes]).sum())
-        return list(order), [bool(cosines[world, axis] < 0) for world, axis in enumerate(order)]
+        order = _ORDERS[np.abs(cosines[range(3), _ORDERS]).sum(axis=1).argmax()].tolist()
+        return order, [bool(cosines[world, axis] < 0) for world, axis in enumerate(order)]
 
     def upright(self) -> "Space":
         """The same voxels with the axes running right, anterior and superior."""
@@ -100,7 +101,7 @@ def nonzero_box(values: np.ndarray) -> Box | None:
 
 def forwards(values: np.ndarray) -> np.ndarray:
     """The same values with no axis running backwards in memory, for reductions, which are slow otherwise."""
-    return np.flip(values, [axis for axis, stride in enumerate(values.strides) if stride < 0])
+    return np.flip(values, tuple(axis for axis, stride in enumerate(values.strides) if stride < 0))
 
 
 def union(boxes: Sequence[Box]) -> Box:

@@ -136,7 +136,7 @@ class Volumes:
         return values if (layout.slope, layout.intercept) == (1, 0) else values * layout.slope + layout.intercept
 
     def _inflate_at_once(self) -> np.ndarray | None:
-        """libdeflate is quicker still, for one volume in one gzip member. All else, damage too, is left to the stream."""
+        """libdeflate is quicker still, for one volume in one gzip member. The rest, and damage, is the stream's."""
         layout = self.layout
         with _naming_damage(self.path):
             size = max(layout.end, self.path.stat().st_size)

@@ -15,7 +15,7 @@ def read_volume(path: Path) -> tuple[np.ndarray, Space]:
     image = open_image(path)
     assert image.affine is not None
     warn_of_doubts([image])
-    return np.nan_to_num(image.read().astype(np.float32)), Space(image.shape, image.affine)
+    return np.nan_to_num(image.read().astype(np.float32), copy=False), Space(image.shape, image.affine)
 
 
 def mni_template(tissue: str = "t1") -> tuple[np.ndarray, Space]:
@@ -39,9 +39,11 @@ def anatomy(space: Space) -> tuple[np.ndarray, np.ndarray]:
     return resample(mni_template("gm")[0], own, space), resample(t1 > 0.2, own, space) >= 0.5
 
 
-def mni_doubt(support: np.ndarray, space: Space, source: Space) -> str | None:
-    """A warning if the voxels that vary plainly are no brain in MNI space. `source` is the files' own grid."""
-    t1, own = mni_template()
+def mni_doubt(support: np.ndarray, space: Space, source: Space, t1: np.ndarray, own: Space) -> str | None:
+    """A warning if the voxels that vary plainly are no brain in MNI space. `source` is the files' own grid.
+
+    `t1` and `own` are what `mni_template` gives.
+    """
     coarse = own.crop(own.box, [size // 4 for size in own.shape])
     brain, covered = resample(t1 > 0.2, own, coarse), resample(support, space, coarse)
     volume = support.sum() * abs(np.linalg.det(space.affine)) / abs(np.linalg.det(coarse.affine))

@@ -11,16 +11,16 @@ import numpy as np
 from skpd_cli.model.cells import Cells
 from skpd_cli.model.outcome import Sample
 from skpd_cli.model.rearrange import Shape
+from skpd_cli.model.settings import LARGE_COHORT
 from skpd_cli.system.parallel import thread_map
 
-MOST_FOR_GRAM = 2000
-"""Past this many subjects no n × n matrix is formed, so the cost stays linear in n."""
 _FINE_SHARE = 0.25
 _KNOT_STEP = 1.5
 """In SDs of the smoothing: at that spacing the knots lose about a hundredth of a smooth field."""
 _MOST_KNOTS = 4000
 _VALUES_AT_ONCE = 1 << 22
 _ROWS_AT_ONCE = 4096
+_SUBJECTS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -65,14 +65,16 @@ class Field:
         """(knots, n): each subject's sum under each bump."""
         values, live = self.cells.values, np.flatnonzero(self.cells.rows >= 0)
         step = max(1, _VALUES_AT_ONCE // self.cells.rows.size)
+        features = np.empty((prod(map(len, self.bumps)), values.shape[1]), np.float32)
 
-        def some(start: int) -> np.ndarray:
+        def some(start: int) -> None:
             part = values[:, start : start + step]
             images = np.zeros((self.cells.rows.size, part.shape[1]), np.float32)
             images[live] = part
-            return _along_axes(self.bumps, images)
+            features[:, start : start + step] = _along_axes(self.bumps, images)
 
-        return np.hstack(list(thread_map(some, range(0, values.shape[1], step), jobs)))
+        list(thread_map(some, range(0, values.shape[1], step), jobs))
+        return features
 
     def spread(self, heights: np.ndarray) -> np.ndarray:
         """A height for each bump -> the weight of each cell that varies."""
@@ -100,23 +102,42 @@ class _FeatureKernel(Kernel):
 
     features: np.ndarray
     back: Callable[[np.ndarray], np.ndarray]
+    jobs: int = 1
 
     def spectrum(self, sample: Sample) -> Spectrum:
-        white, basis = self.features * sample.root.astype(np.float32), sample.basis.astype(np.float32)
-        for start in range(0, len(white), 128):
-            white[start : start + 128] -= (white[start : start + 128] @ basis) @ basis.T
-        values, left = _positive_part((white @ white.T).astype(float))
-        return Spectrum(white.T @ (left / np.sqrt(values)).astype(np.float32), values)
+        train, root, basis = (
+            np.flatnonzero(sample.weights),
+            sample.root.astype(np.float32),
+            sample.basis.astype(np.float32),
+        )
+        along, pieces = (
+            self.features @ (basis * root[:, None]),
+            np.array_split(train, 1 + len(train) // _SUBJECTS_AT_ONCE),
+        )
+
+        def white(subjects: np.ndarray) -> np.ndarray:
+            return self.features.take(subjects, axis=1) * root[subjects] - along @ basis[subjects].T
+
+        gram = np.zeros((len(along), len(along)))
+        for part in thread_map(lambda subjects: (own := white(subjects)) @ own.T, pieces, self.jobs):
+            gram += part
+        values, left = _positive_part(gram)
+        vectors, scaled = np.zeros((len(root), len(values)), np.float32), (left / np.sqrt(values)).astype(np.float32)
+        for subjects, part in zip(
+            pieces, thread_map(lambda own: white(own).T @ scaled, pieces, self.jobs), strict=True
+        ):
+            vectors[subjects] = part
+        return Spectrum(vectors, values)
 
     def scores(self, dual: np.ndarray) -> np.ndarray:
-        return _product(self.features.T, _product(self.features, dual))
+        return product(self.features.T, product(self.features, dual))
 
     def weights(self, dual: np.ndarray) -> np.ndarray:
         return self.back(dual)
 
 
 class Background:
-    """Smooth weights and, in cohorts of up to `MOST_FOR_GRAM`, independent ones on the raw and standardised cells."""
+    """Smooth weights and, in cohorts of up to `LARGE_COHORT`, independent ones on the raw and standardised cells."""
 
     def __init__(self, cells: Cells, block: Shape, jobs: int = 1) -> None:
         self.cells = cells
@@ -131,7 +152,7 @@ class Background:
     @cached_property
     def kernels(self) -> list[Kernel]:
         """Those that are stacked for prediction."""
-        if self.cells.values.shape[1] > MOST_FOR_GRAM:
+        if self.cells.values.shape[1] > LARGE_COHORT:
             return [self._smooth]
         spread = np.sqrt(np.einsum("kn,kn->k", self.cells.values, self.cells.values, dtype=float))
         floor = max(0.5 * float(np.median(spread)), 1e-6 * spread.max())
@@ -143,21 +164,27 @@ class Background:
             return self._smooth.spectrum(sample)
         return _of_gram((1 - _FINE_SHARE) * self._smooth.gram + _FINE_SHARE * self._fine.gram, sample)
 
+    def release(self) -> None:
+        """Let go of the kernels, once the spectra are made."""
+        for name in ("kernels", "_smooth", "_fine"):
+            self.__dict__.pop(name, None)
+
     @cached_property
     def _smooth(self) -> Kernel:
         features = self.field.features(self.jobs)
         count, n = features.shape
         variances = np.einsum("kn,kn->k", features, features, dtype=float) / n
         kept, scale = np.flatnonzero(variances >= 1e-4 * variances.mean()), float(variances.sum() or 1) ** -0.5
-        features = features[kept] * np.float32(scale)
+        features = features[kept]
+        features *= np.float32(scale)
 
         def back(dual: np.ndarray) -> np.ndarray:
             heights = np.zeros(count)
-            heights[kept] = scale * _product(features, dual)
+            heights[kept] = scale * product(features, dual)
             return self.field.spread(heights)
 
-        if n > MOST_FOR_GRAM:
-            return _FeatureKernel(features, back)
+        if n > LARGE_COHORT:
+            return _FeatureKernel(features, back, self.jobs)
         return _GramKernel((features.T @ features).astype(float), back)
 
     @cached_property
@@ -175,7 +202,7 @@ class Background:
         gram = self._over_cells(part)
         scale = len(gram) / (np.trace(gram) or 1)
         variances = scale if gains is None else scale * np.square(gains, dtype=float)
-        return _GramKernel(scale * gram, lambda dual: variances * _product(values, dual))
+        return _GramKernel(scale * gram, lambda dual: variances * product(values, dual))
 
     def _over_cells(self, part: Callable[[slice], np.ndarray]) -> np.ndarray:
         """A sum over all cells, taken piece by piece and added in double precision."""
@@ -183,7 +210,7 @@ class Background:
         return sum(thread_map(part, [slice(start, start + _ROWS_AT_ONCE) for start in starts], self.jobs), np.zeros(1))
 
 
-def _product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """A large float32 matrix times a vector in any units."""
     unit = np.abs(vector).max(initial=0) or 1
     return unit * (matrix @ (vector / unit).astype(np.float32)).astype(float)

@@ -5,6 +5,7 @@ K's eigenvectors every τ is a diagonal weighting, so a whole row of them is tri
 """
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,15 +13,26 @@ from skpd_cli.model.background.kernels import Spectrum
 from skpd_cli.model.outcome import Sample
 
 _LARGEST_RATIO = 300
+_SUBJECTS_AT_ONCE = 2048
 _AROUND = np.array([1, 0, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 0.4, 0.55, 0.7, 0.82, 0.91, 1.1, 1.22, 1.45, 2, 4, 10])
 """The τ that are tried, as multiples of the outcome's own: densely near it, and down to none at all."""
+
+
+class Matrix(Protocol):
+    """An array, or something that works out its products and rows when they are asked for."""
+
+    def __len__(self) -> int: ...
+
+    def __matmul__(self, other: np.ndarray, /) -> np.ndarray: ...
+
+    def __getitem__(self, rows: Any, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class Scores:
     """Candidate scores without the covariates, as the mixed model reads them."""
 
-    values: np.ndarray
+    values: Matrix
     """(candidates, n) float32. Covariates may still be in them: they are only multiplied by residuals."""
     rotated: np.ndarray
     """(candidates, r): their coordinates along K's eigenvectors."""
@@ -56,7 +68,7 @@ class MixedModel:
         self.sample = sample
         self.fixed = _orthonormal(sample.whiten(fixed))
         self.dof = sample.n - sample.basis.shape[1] - len(self.fixed)
-        self._fixed_rotated = self.fixed @ spectrum.vectors
+        self._fixed_rotated = _in_double(self.fixed, spectrum.vectors)
         least = 0.1 / spectrum.values.max(initial=1)
         self._try(np.r_[0, np.geomspace(least, _LARGEST_RATIO, 150)])
         self.ratio = float(self.ratios[self.response(y).deviances.argmin()])
@@ -137,6 +149,12 @@ class Candidates:
 def has_room(sample: Sample, regions: int) -> bool:
     """Whether the subjects are enough for a mixed model with so many regions."""
     return sample.n - sample.basis.shape[1] >= 2 * regions + 8
+
+
+def _in_double(rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """rows @ vectors, without a copy of all the vectors in double precision."""
+    parts = [slice(start, start + _SUBJECTS_AT_ONCE) for start in range(0, len(vectors), _SUBJECTS_AT_ONCE)]
+    return np.sum([rows[:, part] @ vectors[part] for part in parts], axis=0)
 
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:

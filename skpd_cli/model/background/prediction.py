@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skpd_cli.model.background.kernels import Kernel, Spectrum
+from skpd_cli.model.background.kernels import Kernel, Spectrum, product
 from skpd_cli.model.locations import Design, LocationSolver
 from skpd_cli.model.outcome import FAMILIES, Outcome, Sample
 from skpd_cli.model.problem import Problem, mean_score
 from skpd_cli.model.procedure import Result
+from skpd_cli.model.settings import LARGE_COHORT
 from skpd_cli.system.parallel import thread_map
 
 _RATIOS = np.logspace(-5, 3, 33)
@@ -43,7 +44,12 @@ class _Part:
 def blend(problem: Problem, y: np.ndarray, result: Result) -> tuple[Blend, Blend]:
     """The background alone, and with the regions of `result`."""
     outcome, kernels = FAMILIES[problem.settings.family](y, problem.sample), problem.background.kernels
-    duals, parts = zip(*thread_map(lambda kernel: _ridge(kernel, outcome), kernels, problem.jobs), strict=True)
+
+    def ridge(kernel: Kernel) -> tuple[np.ndarray, _Part]:
+        """A kernel that stands alone is the one that the regions are weighed against too."""
+        return _ridge(kernel, problem.spectrum if len(kernels) == 1 else kernel.spectrum(problem.sample), outcome)
+
+    duals, parts = zip(*thread_map(ridge, kernels, problem.jobs), strict=True)
 
     def stacked(parts: Sequence[_Part]) -> Blend:
         weights = _stack(np.array([part.unseen for part in parts]), outcome)
@@ -57,13 +63,12 @@ def blend(problem: Problem, y: np.ndarray, result: Result) -> tuple[Blend, Blend
     return alone, stacked([*parts, _Part(mean_score(problem.scores(result.terms)), _refitted(problem, y, result))])
 
 
-def _ridge(kernel: Kernel, outcome: Outcome) -> tuple[np.ndarray, _Part]:
+def _ridge(kernel: Kernel, spectrum: Spectrum, outcome: Outcome) -> tuple[np.ndarray, _Part]:
     sample, residual = outcome.sample, outcome.sample.whiten(outcome.residual(outcome.null))
-    spectrum = kernel.spectrum(sample)
-    rotated = residual @ spectrum.vectors
+    rotated = product(spectrum.vectors.T, residual)
     errors, without = _left_out_errors(spectrum, sample, residual, rotated)
     best = int(np.square(errors).sum(axis=0).argmin())
-    dual = spectrum.vectors @ (rotated / (1 / _RATIOS[best] + spectrum.values))
+    dual = product(spectrum.vectors, rotated / (1 / _RATIOS[best] + spectrum.values))
     return dual, _Part(kernel.scores(dual), without - errors[:, best])
 
 
@@ -108,7 +113,9 @@ def _refitted(problem: Problem, y: np.ndarray, result: Result) -> np.ndarray:
     def on_grid(k: int) -> np.ndarray:
         scores, solution = np.zeros(len(y)), result.solutions[k]
         if solution.terms.rank:
-            design = problem.grids[k].design(solution.terms.b)
+            # A large cohort leaves little doubt about the blocks, so only those that the path reached are read.
+            reached = np.unique(np.concatenate([solution.terms.blocks, *(step.terms.blocks for step in solution.path)]))
+            design = problem.grids[k].design(solution.terms.b, reached if len(y) > LARGE_COHORT else None)
             for own, outcome in zip(held, outcomes, strict=True):
                 scores[own] = _selected(design, outcome, solution.lam)[own]
         return scores

@@ -21,6 +21,8 @@ class Solver(ABC):
     settings: Settings
     linear: ClassVar[bool] = True
     """Linear terms may be rotated and refitted together, and their λ chosen by inner folds."""
+    needs_quorum: ClassVar[bool] = False
+    """Whether every region rests on the agreement of the grids."""
 
     @abstractmethod
     def solve(self, grid: Grid, outcome: Outcome, moments: np.ndarray | None, whole_path: bool = False) -> Solution:

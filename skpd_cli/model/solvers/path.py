@@ -9,7 +9,7 @@ from skpd_cli.model.grid import Grid, is_flat
 from skpd_cli.model.locations import LocationSolver
 from skpd_cli.model.outcome import Fit, Gaussian, Outcome
 from skpd_cli.model.rearrange import BlockGrid
-from skpd_cli.model.settings import AUTO_RANK, Settings
+from skpd_cli.model.settings import AUTO_RANK, LARGE_COHORT, Settings
 from skpd_cli.model.solvers.base import FRACTIONS, Solver
 from skpd_cli.model.terms import Solution, Step, Terms
 
@@ -25,6 +25,8 @@ _MIXED = 0.2
 
 
 class PathSolver(Solver):
+    needs_quorum = True
+
     @property
     def uses_cell_variances(self) -> bool:
         return self.uses_moments
@@ -64,7 +66,10 @@ class PathFit:
         if self.moments is not None:
             start = self._spectral_start(self.empty, self.moments, bar=min(best.criterion / 4, 0))
             if start is not None:
-                best = min(best, self._alternate(start), key=lambda state: state.criterion)
+                # In a large cohort each round is a long pass over the images, and a start that trails seldom wins.
+                large = self.settings.background and len(self.outcome.y) > LARGE_COHORT
+                second = self._alternate(start, bar=best.criterion if large else np.inf)
+                best = min(best, second, key=lambda state: state.criterion)
             best = self._add_terms(best)
         path = best.path
         if whole_path:
@@ -95,8 +100,8 @@ class PathFit:
             best = wider
         return best
 
-    def _alternate(self, b: np.ndarray) -> _State:
-        """From the dictionary `b`, take turns at A and B while that pays."""
+    def _alternate(self, b: np.ndarray, bar: float = np.inf) -> _State:
+        """From the dictionary `b`, take turns at A and B while that pays, and the criterion is under `bar`."""
         best: _State | None = None
         dictionary = None
         for _ in range(_ROUNDS):
@@ -109,7 +114,7 @@ class PathFit:
             state = self._with_dictionary(state, dictionary)
             gain = np.inf if best is None else best.criterion - state.criterion
             best = state if best is None or gain > 0 else best
-            if gain < max(_MIN_GAIN, -best.criterion / 50):
+            if gain < max(_MIN_GAIN, -best.criterion / 50) or best.criterion > bar:
                 break
             b = state.terms.b
         else:
@@ -170,11 +175,12 @@ class PathFit:
         The leading singular pair of R̄(Σ rᵢ Xᵢ), over the blocks where that is largest, gives a first A.
         """
         blocks = self.blocks
-        matrix = blocks.arrange(moments).astype(np.float64)
-        matrix -= blocks.present * (matrix.sum(axis=1) / blocks.present.sum(axis=1))[:, None]
-        matrix *= self.grid.contrast_gain[:, None]
-        top = np.argsort(-np.einsum("pd,pd->p", matrix, matrix))[:_SPECTRAL_BLOCKS]
-        values, vectors = np.linalg.eigh(matrix[top] @ matrix[top].T)
+        matrix = blocks.arrange(moments.astype(np.float64))
+        means = matrix @ np.ones(blocks.d) / blocks.sizes
+        energies = (np.einsum("pd,pd->p", matrix, matrix) - blocks.sizes * means**2) * self.grid.contrast_gain**2
+        top = np.argsort(-energies)[:_SPECTRAL_BLOCKS]
+        matrix = (matrix[top] - blocks.present[top] * means[top, None]) * self.grid.contrast_gain[top, None]
+        values, vectors = np.linalg.eigh(matrix @ matrix.T)
         if values[-1] <= 0:
             return None
         weights = vectors[:, -1] * np.sign(vectors[np.abs(vectors[:, -1]).argmax(), -1])
@@ -190,7 +196,7 @@ class PathFit:
             not dictionary.charge or dictionary.deviance(outcome) - self.null_deviance + self._cost(terms) >= bar
         ):
             return None
-        b = dictionary.b if dictionary.charge else matrix[top].T @ weights[:, None]
+        b = dictionary.b if dictionary.charge else matrix.T @ weights[:, None]
         return b / np.linalg.norm(b)
 
 

@@ -1,11 +1,12 @@
 """`cohort.json`."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta
 
-from skpd_cli.cohort.store import MEND_COHORT
+from skpd_cli.cohort.store import MEND_COHORT, ImageStore
 from skpd_cli.cohort.tables.values import Rules
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.run.record import Count, Record, optional, plain
@@ -76,6 +77,10 @@ class CohortRecord(Record):
     """If so, the total is the last of the covariates."""
     min_overlap: int | None = optional()
     lesions: bool | None = optional()
+    cells_only: bool | None = optional()
+
+    def store_in(self, folder: Path) -> ImageStore:
+        return ImageStore(folder, (self.n_subjects, *self.grid.shape), self.images_digest, bool(self.cells_only))
 
     @property
     def store_key(self) -> str:

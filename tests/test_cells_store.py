@@ -1,0 +1,131 @@
+"""`--store cells`: the default's results from a tenth of the disk."""
+
+import shutil
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.stats import linregress
+
+from skpd_cli.cohort import pooled
+from skpd_cli.cohort.images.pieces import Reader
+from skpd_cli.model.settings import Options
+from skpd_cli.pipeline.export import export
+from skpd_cli.pipeline.fit import fit
+from skpd_cli.pipeline.permute import permute
+from skpd_cli.pipeline.preprocess import Inputs, preprocess
+from skpd_cli.system.errors import InputError
+from tests.folders import RUN, fit_tiny, hidden, skip_drawing, tiny, visible, write_tiny
+from tests.helpers import read_json, read_tsv, refused, skpd, smooth_images, voxels, write_stack
+from tests.test_failures import KILLED, UNTOUCHED, with_fault
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+FROM_MEANS = ("effect", "variance_added")
+
+
+@pytest.fixture
+def stack():
+    images = smooth_images(100, (16, 24, 16), 2.5) + 3
+    signal = images[:, 2:9, 5:12, 8:15].sum(axis=(1, 2, 3))
+    y = signal / signal.std() + 0.4 * np.random.default_rng(0).standard_normal(100)
+    return images, y, write_stack(images, y, part=[value if k % 4 else "" for k, value in enumerate(y)])
+
+
+def inputs(**options):
+    return Inputs(**{"images": ["stack.npy"], "outcome": "y.csv", "column": "y"} | options)
+
+
+def test_the_results_are_the_full_stores(stack, monkeypatch):
+    images, y, arguments = stack
+    skpd("fit", *arguments, "--column", "y", "--adjust-total", "--store", "cells", "--out", "cells")
+    fit(out="full", inputs=inputs(adjust_total=True))
+    assert sum(path.stat().st_size for path in Path("cells/cohort").glob("cells*")) < images.nbytes / 7.9
+    assert not Path("cells/cohort/images.npy").exists()
+    assert permute("cells", n=19) == permute("full", n=19)
+    cells, full = visible("cells"), visible("full")
+    for name in ("probability.nii.gz", "regions.nii.gz", "coef.nii.gz", "heldout.tsv", "cohort/cells-2x2x2.npy"):
+        assert cells[name] == full[name], name
+    (own,), (expected,) = read_tsv("cells/regions.tsv"), read_tsv("full/regions.tsv")
+    for name, value in own.items():
+        close = name.startswith(FROM_MEANS) and float(value) == pytest.approx(float(expected[name]), rel=0.03)
+        assert close or value == expected[name], name
+    means = [float(row["region_1"]) for row in read_tsv("cells/scores.tsv")]
+    np.testing.assert_allclose(means, images[:, voxels("cells/mask.nii.gz") > 0].mean(axis=1), atol=0.15)
+
+    fit(out="plain", inputs=inputs(cohort="cells"), cv=0)
+    skip_drawing(monkeypatch)
+    export("plain")
+    line = linregress(images[:, 4:6, 6:8, 10:12].sum(axis=(1, 2, 3)), y)
+    t = np.load("plain/export/association.npy")[4:6, 6:8, 10:12]
+    np.testing.assert_allclose(t, line.slope / line.stderr, rtol=1e-3)
+
+
+def test_a_score_with_gaps_gets_its_own_subjects_cells(stack):
+    several = fit(out="both", inputs=inputs(column="y,part", store="cells"), cv=0)["scores"][1]
+    alone = fit(out="alone", inputs=inputs(column="part"), cv=0)
+    assert several["n_subjects"] == 75 and several["statistic"] == pytest.approx(alone["statistic"], rel=1e-4)
+    shared, own = np.load("both/part/model.npz"), np.load("alone/model.npz")
+    assert shared["intercept"] == pytest.approx(own["intercept"], rel=1e-3)
+    assert np.mean(shared["labels"] == own["labels"]) > 0.99
+
+
+def test_what_needs_the_voxels_says_how_to_get_them_and_that_keeps_the_results(stack):
+    arguments = [*stack[2], "--column", "y", "--cv", 0]
+    for option in (["--block", 4], ["--min-overlap", 5]):
+        assert "--store full" in refused("fit", *arguments, "--store", "cells", *option)
+    assert not Path("skpd_out/cohort").exists()
+    first = fit(inputs=inputs(store="cells"), cv=0)
+    test = permute(n=3, alpha=0.5)
+    for command in (lambda: fit(Options(cell=1), force=True), lambda: permute(n=2, method="region")):
+        with pytest.raises(InputError, match=r"needs the images' voxels.*--store full"):
+            command()
+    assert fit(inputs=inputs(), cv=0) == first and not Path("skpd_out/cohort/images.npy").exists()
+    assert fit(inputs=inputs(store="full"), cv=0) == first and read_json("skpd_out/permutation.json") == test
+    assert permute(n=2, method="region")["n_permutations"] == 2
+    with pytest.raises(InputError, match=r"whole images\. Add --force"):
+        preprocess(inputs(store="cells"))
+    preprocess(inputs(store="cells"), force=True)
+    assert not Path("skpd_out/cohort/images.npy").exists() and read_json("skpd_out/permutation.json") == test
+
+
+def test_damaged_cells_are_refused_and_the_same_command_mends_them():
+    write_tiny()
+    expected, path = fit_tiny(store="cells"), RUN / "cohort/cells-1x1.npy"
+    whole = path.read_bytes()
+    path.write_bytes(whole[:200] + b"damage" + whole[206:])
+    with pytest.raises(InputError, match=r"cells-1x1\.npy is missing, cut short or damaged"):
+        permute(RUN, n=2)
+    assert fit_tiny() == expected and path.read_bytes() == whole
+
+
+def test_after_a_kill_anywhere_it_goes_on_to_the_same_store(monkeypatch):
+    write_tiny()
+    monkeypatch.setattr(pooled, "_LEAST_SLAB_BYTES", 400)
+    monkeypatch.setattr("skpd_cli.run.claim.POLL_SECONDS", 0)
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
+    preprocess(tiny(store="cells"), "whole")
+    read, piece, counts = [], Reader.piece, []
+    monkeypatch.setattr(Reader, "piece", lambda self, index: (read.append(index), piece(self, index))[1])
+    for k in count():
+        shutil.rmtree(RUN, ignore_errors=True)
+        status = with_fault(lambda: preprocess(tiny(store="cells"), RUN), lambda number, _, k=k: number == k, kill=True)
+        if status == UNTOUCHED:
+            break
+        read.clear()
+        preprocess(tiny(store="cells"), RUN)
+        assert status == KILLED and visible() == visible("whole") and hidden() == hidden("whole"), k
+        counts.append(len(read))
+    assert counts == sorted(counts, reverse=True) and set(counts) == {14, 6, 0}
+
+
+def test_sums_that_were_damaged_while_it_was_stopped_are_not_used():
+    write_tiny(20)
+    writes = count()
+    with_fault(
+        lambda: preprocess(tiny(store="cells"), RUN), lambda _, call: call == ("pwrite",) and next(writes) == 12, True
+    )
+    with next(RUN.glob(".cohort*/pooled.part")).open("rb+") as handle:
+        handle.write(b"damage")
+    preprocess(tiny(store="cells"), RUN), preprocess(tiny(store="cells"), "whole")
+    assert visible() == visible("whole")

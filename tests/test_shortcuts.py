@@ -1,0 +1,87 @@
+"""What makes large cohorts and many permutations quick changes no result."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import affine_transform
+
+from skpd_cli.cohort.images.space import Space, apply_weights, area_weights, resample_nearest
+from skpd_cli.inference import specificity
+from skpd_cli.model.background import kernels, prediction
+from skpd_cli.model.settings import Options
+from skpd_cli.model.solvers import path
+from skpd_cli.pipeline import batches
+from skpd_cli.pipeline.fit import fit
+from skpd_cli.pipeline.permute import permute
+from skpd_cli.pipeline.preprocess import Inputs
+from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.parts import Parts
+from skpd_cli.simulate.brains import add_noise
+from tests.helpers import procedure_for, smooth_images, write_stack
+
+
+def test_skipped_grids_and_gram_matrices_leave_the_statistic_as_it_is():
+    images, rng = smooth_images(90, (12, 12, 12), 1), np.random.default_rng(0)
+    covariates, signal = rng.standard_normal((90, 2)), images[:, 3:7, 3:7, 3:7].sum(axis=(1, 2, 3))
+    plain, quick, found = procedure_for(images, covariates), procedure_for(images, covariates), 0
+    quick.prepare_for_many()
+    for r2 in np.linspace(0, 0.4, 20):
+        expected = plain.run(y := add_noise(signal, r2, rng) + covariates[:, 0])
+        assert quick.run(y, paths=False).statistic == pytest.approx(expected.statistic, rel=1e-5)
+        found += expected.maps is not None
+    assert quick.grids[0].flat.gram is not None and 4 < found < 16
+
+
+def test_a_large_cohorts_ways_with_threads_and_without_held_windows(monkeypatch):
+    for module in (kernels, prediction, path):
+        monkeypatch.setattr(module, "LARGE_COHORT", 100)
+    monkeypatch.setattr(kernels, "_SUBJECTS_AT_ONCE", 64)
+    images = smooth_images(200, (24, 24), 1)
+    write_stack(images, add_noise(images[:, 5:11, 12:18].sum(axis=(1, 2)), 0.5, np.random.default_rng(0)))
+    result = fit(Options(block=4, shifts=2), inputs=Inputs(images=["stack.npy"], outcome="y.csv"), jobs=2)
+    assert result["regions"][0]["peak_voxel"] == pytest.approx([7.5, 14.5], abs=1.5)
+    assert result["cv_r2_both"] > result["cv_r2_background"] > 0.2
+
+    def draws(jobs):
+        for part in Path("skpd_out/permutations").glob("*"):
+            part.unlink()
+        assert permute(n=20, jobs=jobs)["verdict"] == "located"
+        run = RunFolder()
+        done = Parts(run).finished(Parts(run).plans()[0].series)
+        return np.array([[done[index].value, *done[index].specific] for index in range(20)])
+
+    held = draws(1)
+    monkeypatch.setattr(specificity, "_MOST_HELD", 0)
+    monkeypatch.setattr(specificity, "_WINDOWS_AT_ONCE", 50)
+    monkeypatch.setattr(batches, "_SUBJECTS_A_THREAD", 100)
+    alone = draws(1)
+    assert np.array_equal(alone, draws(2))
+    np.testing.assert_allclose(alone, held, rtol=1e-3)
+
+
+@given(st.integers(1, 256), st.integers(10, 200_000))
+def test_workers_never_take_more_cpus_than_they_were_given(jobs, n):
+    processes, threads = batches.share_out(jobs, n)
+    assert jobs / 2 < processes * threads <= jobs and (n >= 10_000 or threads == 1)
+
+
+@given(st.lists(st.integers(1, 20), min_size=1, max_size=4), st.randoms(use_true_random=False))
+def test_resampling_is_the_same_product_however_the_array_lies_in_memory(shape, random):
+    values = np.random.default_rng(0).random(shape, np.float32).transpose(random.sample(range(len(shape)), len(shape)))
+    values = values[tuple(slice(None, None, random.choice([1, -1, 2])) for _ in shape)]
+    weights = [area_weights(random.randint(1, 20), random.uniform(0.4, 3), -1, size) for size in values.shape]
+    expected = values.astype(float)
+    for matrix in weights:
+        expected = np.tensordot(expected, matrix, (0, 1))
+    np.testing.assert_allclose(apply_weights(values, weights), expected, atol=1e-5)
+
+
+@given(st.lists(st.sampled_from([-2.5, -1, 0.3, 1, 2]), min_size=3, max_size=3), st.floats(-4, 4))
+def test_labels_go_to_a_parallel_grid_as_scipy_takes_them(steps, shift):
+    labels, affine = np.random.default_rng(0).integers(1, 9, (5, 6, 7)), np.diag([*steps, 1.0])
+    affine[:3, 3] = round(shift, 2) + 0.003
+    expected = affine_transform(labels, affine, output_shape=(9, 8, 7), order=0, mode="grid-constant")
+    assert np.array_equal(resample_nearest(labels, Space(labels.shape, np.eye(4)), Space((9, 8, 7), affine)), expected)
