@@ -30,7 +30,7 @@ def figures(name: str, images: Images) -> list[str]:
         return all(found[truth].mean() > 0.5 for truth in (strong, weak))
 
     def noise(seed: int) -> bool:
-        return procedure.run(np.random.default_rng([3, seed]).standard_normal(n)).maps is not None
+        return procedure.run(np.random.default_rng([3, seed]).standard_normal(n), paths=False).maps is not None
 
     return [
         f"{name}, n = {n}",

@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import GRID, brains, shared_data, table, timed
+from benchmarks.common import GRID, brains, shared_data, timed
+from benchmarks.results import publish
 from skpd_cli import SKPDRegressor
 from skpd_cli.simulate.studies import true_coefficients
 
@@ -69,7 +70,7 @@ def main() -> None:
         del solid
         lams = [round(share * lam, 2) for share in (1.5, 1, 0.7)]
         rows.append(["80×96×80, one ball, n = 944", *compare(python, folder, folder / "solid.npy", y, lams)])
-    table(["Data", "λ", "Fit: their s / our s", "Whole process", "Correlation of the coefficients"], rows)
+    publish("authors", ["Data", "λ", "Fit: their s / our s", "Whole process", "Correlation of the coefficients"], rows)
 
 
 if __name__ == "__main__":

@@ -131,7 +131,7 @@ def classes_in_families(rng: np.random.Generator) -> Case:
 def outcome_test(make: Callable[[np.random.Generator], Case]) -> Trial:
     def rejects(rng: np.random.Generator, seed: int) -> bool:
         procedure, y, strata = make(rng)
-        return significant(procedure, y, strata, procedure.run(y).statistic, seed)
+        return significant(procedure, y, strata, procedure.run(y, paths=False).statistic, seed)
 
     return rejects
 

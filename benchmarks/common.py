@@ -119,12 +119,12 @@ def _run(item: Any) -> Any:
     return _work(item)
 
 
-def forked(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+def forked(work: Callable[[Any], Any], items: Iterable[Any], chunk: int = 1) -> list[Any]:
     """`map` over forked processes, which share the cohort and need no pickling of `work`."""
     global _work
     _work = work
     with multiprocessing.get_context("fork").Pool(JOBS) as pool:
-        return pool.map(_run, items, chunksize=1)
+        return pool.map(_run, items, chunksize=chunk)
 
 
 def timed(*command: object) -> tuple[float, float]:
@@ -140,9 +140,3 @@ def timed(*command: object) -> tuple[float, float]:
             if process.wait(0.05):
                 sys.exit(f"Failed: {' '.join(map(str, command))}")
             return time.perf_counter() - start, peak / 1e9
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,16 +1,16 @@
-"""skpd beside what a user would pick instead, all on one 40×48×40 grid and the same cores.
+"""skpd beside what a user would pick instead, all on one 40×48×40 grid, each fit on one core.
 
-    python -m benchmarks.peers [--places 3]
+    python -m benchmarks.peers [--places 5]
 
-A peer's map is cut at the one threshold, as a share of its peak, that gives it the best median Dice over the
-places. That uses the truth, which skpd never sees. A quarter of the subjects are held out for R².
+For each size of ball, a peer's map is cut at the one threshold, as a share of its peak, that gives it the best median
+Dice over the places. That uses the truth, which skpd never sees. A quarter of the subjects are held out for R².
 """
 
 import argparse
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,12 @@ from nilearn.mass_univariate import permuted_ols
 from sklearn.linear_model import RidgeCV
 from sklearn.metrics import r2_score
 
-from benchmarks.common import JOBS, Images, brains, dice, soop, table
+from benchmarks.common import Images, dice, ixi, soop
+from benchmarks.results import publish, resumable
 from skpd_cli import SKPDRegressor
 from skpd_cli.simulate.brains import add_noise
 
-SHAPE = (40, 48, 40)
+SHAPE, RADII, STREAM = (40, 48, 40), (8, 16), 7003
 CUTS = np.arange(0.02, 1, 0.02)
 
 Fitted = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray] | None]
@@ -45,7 +46,7 @@ def methods(cohort: Images) -> dict[str, Callable[[np.ndarray, np.ndarray], Fitt
         return image
 
     def ours(images: np.ndarray, y: np.ndarray) -> Fitted:
-        model = SKPDRegressor(block=cohort.block, n_jobs=JOBS).fit(images, y)
+        model = SKPDRegressor(block=cohort.block).fit(images, y)
         return model.region_mask_, model.predict
 
     def decoder(model: Any, predicts: bool = True) -> Callable[[np.ndarray, np.ndarray], Fitted]:
@@ -61,58 +62,58 @@ def methods(cohort: Images) -> dict[str, Callable[[np.ndarray, np.ndarray], Fitt
         return fit
 
     def univariate(images: np.ndarray, y: np.ndarray) -> Fitted:
-        return unmask(permuted_ols(y[:, None], images[:, inside], n_perm=500, n_jobs=JOBS, random_state=0)["t"]), None
+        return unmask(permuted_ols(y[:, None], images[:, inside], n_perm=500, random_state=0)["t"]), None
 
     def ridge(images: np.ndarray, y: np.ndarray) -> Fitted:
         model = RidgeCV(np.logspace(-3, 2, 21) * images[:, inside].var(axis=0).sum()).fit(images[:, inside], y)
         return unmask(model.coef_), lambda new: model.predict(new[:, inside])
 
     return {
-        "skpd": ours,
-        "SpaceNet, graph-net": decoder(SpaceNetRegressor(penalty="graph-net", mask=mask, n_jobs=JOBS, verbose=0)),
-        "SpaceNet, TV-L1": decoder(SpaceNetRegressor(penalty="tv-l1", mask=mask, n_jobs=JOBS, verbose=0)),
-        "FREM": decoder(FREMRegressor("ridge", mask=mask, n_jobs=JOBS, cv=10), predicts=False),
+        "`skpd`": ours,
+        "SpaceNet, graph-net": decoder(SpaceNetRegressor(penalty="graph-net", mask=mask, verbose=0)),
+        "SpaceNet, TV-L1": decoder(SpaceNetRegressor(penalty="tv-l1", mask=mask, verbose=0)),
+        "FREM": decoder(FREMRegressor("ridge", mask=mask, cv=10), predicts=False),
         "`permuted_ols`, 500 permutations": univariate,
         "Ridge": ridge,
     }
 
 
-def compare(cohort: Images, places: int) -> Iterator[list[str]]:
-    rng = np.random.default_rng(0)
-    held = rng.permutation(len(cohort.values)) % 4 == 0
-    train, test = cohort.values[~held], cohort.values[held]
-    balls = [cohort.plant(rng) for _ in range(places)]
-    outcomes = [add_noise(signal, 0.3, rng) for _, signal in balls] + [cohort.outcome] * (cohort.outcome is not None)
-    reference = None
-    for name, fit in methods(cohort).items():
-        maps, r2, seconds = [], [], []
-        for y in outcomes:
-            start = time.perf_counter()
+def compare(name: str, cohort: Images, r2: float, places: int) -> list[list[str]]:
+    held = np.random.default_rng(STREAM).permutation(len(cohort.values)) % 4 == 0
+    train, test, rows, reference = cohort.values[~held], cohort.values[held], [], None
+    for method, fit in methods(cohort).items():
+
+        def run(place: int, fit: Callable[[np.ndarray, np.ndarray], Fitted] = fit) -> dict[str, Any]:
+            rng = np.random.default_rng([STREAM, place])
+            truth, signal = cohort.plant(rng, RADII[place % len(RADII)])
+            y, start = add_noise(signal, r2, rng), time.perf_counter()
             image, predict = fit(train, y[~held])
-            seconds.append(time.perf_counter() - start)
-            maps.append(np.abs(image.astype(float)))
-            r2.append(np.nan if predict is None else r2_score(y[held], predict(test)))
-        best = max(
-            np.median([dice(image > cut * image.max(), truth) for image, (truth, _) in zip(maps, balls, strict=False)])
-            for cut in CUTS
-        )
-        reference = reference or np.median(seconds)
-        shown = ["–" if np.isnan(value) else f"{value:.2f}" for value in (np.median(r2[:places]), *r2[places:])]
-        yield [name, f"{best:.2f}", *shown, f"{np.median(seconds):.1f}", f"{np.median(seconds) / reference:.1f} ×"]
+            seconds, image = time.perf_counter() - start, np.abs(image.astype(float))
+            return {
+                "dice": [dice(image > cut * image.max(), truth) for cut in CUTS],
+                "r2": None if predict is None else r2_score(y[held], predict(test)),
+                "seconds": seconds,
+            }
+
+        runs = resumable(f"peers {name} {method}", run, range(places * len(RADII)))
+        dices = [np.median([own["dice"] for own in runs[k :: len(RADII)]], axis=0).max() for k in range(len(RADII))]
+        accuracy = "–" if runs[0]["r2"] is None else f"{np.median([own['r2'] for own in runs]):.2f}"
+        seconds = np.median([own["seconds"] for own in runs])
+        reference = reference or seconds
+        rows.append([name, method, *(f"{own:.2f}" for own in dices), accuracy, f"{seconds / reference:.1f} ×"])
+        print(*rows[-1], seconds, flush=True)
+    return rows
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--places", type=int, default=3)
+    parser.add_argument("--places", type=int, default=5, help="for each size")
     places = parser.parse_args().places
     warnings.simplefilter("ignore")
-    table(
-        ["Simulated brains, n = 400", "Dice", "Held-out R²", "Seconds", "Against skpd"],
-        compare(brains(400, SHAPE), places),
-    )
     with tempfile.TemporaryDirectory() as folder:
-        header = ["soop, n = 944", "Dice", "Held-out R²", "Held-out R², `nihss`", "Seconds", "Against skpd"]
-        table(header, compare(soop(Path(folder), SHAPE), places))
+        rows = compare("ixi grey", ixi(Path(folder, "grey"), "grey", SHAPE), 0.5, places)
+        rows += compare("soop", soop(Path(folder, "soop"), SHAPE), 0.3, places)
+    publish("peers", ["Cohort", "Method", *(f"Dice, {mm} mm" for mm in RADII), "Held-out R²", "Time"], rows)
 
 
 if __name__ == "__main__":

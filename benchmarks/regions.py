@@ -22,6 +22,7 @@ from skpd_cli.inference.crossval import cross_validate, scores
 from skpd_cli.inference.exchange import Exchange
 from skpd_cli.inference.permutation import BATCH, exceedances
 from skpd_cli.inference.specificity import NullScan, all_windows, eliminate
+from skpd_cli.model.background.mixed import Scores
 from skpd_cli.model.extent.maps import Extents, find_extents
 from skpd_cli.model.procedure import Procedure
 
@@ -58,18 +59,23 @@ class Tester:
         return {label for label, region in enumerate(extents.regions, 1) if region.statistic > self.threshold}
 
     def specific(self, y: np.ndarray, extents: Extents, seed: int) -> set[int]:
-        """The verdict of the full test. Each step stops drawing once its answer is certain."""
-        steps = eliminate(self.procedure, y, extents.labels, extents.scores) if self.significant(extents) else []
-        order = [step.region for step in steps]
-        for k, step in enumerate(steps):
-            scan, count = NullScan(self.procedure, self.windows, y, extents.scores[order[k + 1 :]]), 0
-            for start in range(0, DRAWS, BATCH):
-                null = scan.maxima(Exchange(np.zeros(len(y))), seed, range(start, min(start + BATCH, DRAWS)))
-                if (count := count + exceedances(step.statistic, null)) > ALLOWED:
-                    break
-            else:
-                return {region + 1 for region in order[k:]} & self.significant(extents)
-        return set()
+        significant = self.significant(extents)
+        return significant and significant & specific_regions(self.procedure, self.windows, y, extents, seed)
+
+
+def specific_regions(procedure: Procedure, windows: Scores, y: np.ndarray, extents: Extents, seed: int) -> set[int]:
+    """The answer of the full test. Each step stops drawing once that is certain."""
+    steps = eliminate(procedure, y, extents.labels, extents.scores) if extents.regions else []
+    order = [step.region for step in steps]
+    for k, step in enumerate(steps):
+        scan, count = NullScan(procedure, windows, y, extents.scores[order[k + 1 :]]), 0
+        for start in range(0, DRAWS, BATCH):
+            null = scan.maxima(Exchange(np.zeros(len(y))), seed, range(start, min(start + BATCH, DRAWS)))
+            if (count := count + exceedances(step.statistic, null)) > ALLOWED:
+                break
+        else:
+            return {region + 1 for region in order[k:]}
+    return set()
 
 
 def one_run(images: Images, tester: Tester, kind: str, r2: float, stream: int, run: int) -> Run:

@@ -1,8 +1,8 @@
 """Time and memory of whole commands, as ratios to references that are timed in the same run.
 
-    python -m benchmarks.speed [--large] [--scratch DIR]
+    python -m benchmarks.speed [--scratch DIR]
 
-Needs 10 GB of scratch disk, and 55 GB with --large (ten times the subjects). Everything is deleted afterwards.
+Needs 6 GB of scratch disk.
 """
 
 import argparse
@@ -12,22 +12,17 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
-from benchmarks.common import GRID, JOBS, SKPD, brain_maker, forked, soop_inputs, timed
+from benchmarks.common import JOBS, SKPD, soop, timed
+from benchmarks.files import full_size_files, write_outcome
 from benchmarks.results import publish
-from skpd_cli.cohort.images.space import Space
-from skpd_cli.cohort.images.template import anatomy
-from skpd_cli.run.volumes import write_volume
-from skpd_cli.simulate.brains import Brains, add_noise, ball
 from skpd_cli.system.cpus import BLAS_VARIABLES
 
-N = 1500
-DISTINCT_FILES = 20
+FILES, REPEATS = 750, 3
 _PASS = """
 import sys, time, numpy as np
 x, v = np.ones((int(sys.argv[1]), 614400), np.float32), np.ones(614400, np.float32)
@@ -43,121 +38,50 @@ def one_pass(n: int) -> float:
     return float(subprocess.check_output([SKPD[0], "-c", _PASS, str(n)], env=environment))
 
 
-def write_outcome(path: Path, y: np.ndarray) -> None:
-    path.write_text("id,score\n" + "".join(f"sub-{k},{value}\n" for k, value in enumerate(y)))
-
-
-def full_size_files(folder: Path, n: int) -> list[Path]:
-    """182×218×182 float32 `.nii.gz` files; a few are linked under n names, since only reading is timed."""
-    affine = np.array([[-1, 0, 0, 90], [0, 1, 0, -126], [0, 0, 1, -72], [0, 0, 0, 1.0]])
-    maker = Brains(*anatomy(Space((182, 218, 182), affine)), affine, 0)
-    folder.mkdir()
-    paths = [folder / f"sub-{k}.nii.gz" for k in range(n)]
-    forked(lambda k: nib.save(nib.Nifti1Image(maker.person(k).image, affine), paths[k]), range(DISTINCT_FILES))
-    for k in range(DISTINCT_FILES, n):
-        paths[k].hardlink_to(paths[k % DISTINCT_FILES])
-    write_outcome(folder / "score.csv", np.random.default_rng(0).standard_normal(n))
-    return paths
-
-
-def distinct_files(folder: Path, n: int) -> None:
-    """n different brains on the analysis grid, with a ball that explains 30% of the score."""
-    maker = brain_maker()
-    truth = ball(GRID, maker.affine, (34, -52, 38), 12)
-
-    def write(k: int) -> float:
-        image = maker.person(k).image.round().astype(np.uint8)
-        write_volume(folder / f"sub-{k}.nii.gz", image, maker.affine)
-        return float(image[truth].sum())
-
-    write_outcome(folder / "score.csv", add_noise(np.array(forked(write, range(n))), 0.3, np.random.default_rng(0)))
-
-
 def _read(path: Path) -> None:
     np.asanyarray(nib.load(path).dataobj)
 
 
-def nibabel_seconds(paths: list[Path]) -> float:
+def reading(scratch: Path) -> list[str]:
+    paths, table = (
+        full_size_files(scratch / "images", FILES),
+        write_outcome(scratch / "score.csv", np.arange(FILES) / 7),
+    )
     start = time.perf_counter()
     with multiprocessing.get_context("fork").Pool(JOBS) as pool:
         pool.map(_read, paths, chunksize=10)
-    return time.perf_counter() - start
+    plain = time.perf_counter() - start
+    inputs = ["--images", scratch / "images", "--outcome", table]
+    seconds, memory = timed(*SKPD, "preprocess", *inputs, "--out", scratch / "run", "--quiet")
+    shutil.rmtree(scratch / "run")
+    return [
+        f"`preprocess`, {FILES} files at 1 mm",
+        f"{seconds:.1f}",
+        f"{seconds / plain:.2f} × nibabel",
+        f"{memory:.2f}",
+    ]
 
 
-def store(images: Path, run: Path) -> tuple[float, float]:
-    return timed(*SKPD, "preprocess", "--images", images, "--outcome", images / "score.csv", "--out", run, "--quiet")
-
-
-def commands(run: Path) -> Iterator[tuple[str, float, float]]:
-    for words in ("fit --cv 0", "fit", "permute --n 500", "export"):
-        yield f"`{words}`", *timed(*SKPD, *words.split(), "--out", run, "--force", "--quiet")
-
-
-def simulated(scratch: Path, n: int) -> dict[str, tuple[float, float]]:
-    images, run = scratch / "images", scratch / "run"
-    full_size_files(images, n)
-    results = {"`preprocess`": store(images, run)}
-    if n == N:
-        results["nibabel"] = nibabel_seconds(sorted(images.glob("*.nii.gz"))), 0
-    shutil.rmtree(images), shutil.rmtree(run)
-    distinct_files(images, n)
-    store(images, run)
-    shutil.rmtree(images)
-    results |= {name: (seconds, memory) for name, seconds, memory in commands(run)}
-    shutil.rmtree(run)
-    return results
+def on_soop(run: Path) -> list[list[str]]:
+    """Medians; each round has its own pass, and starts without the permutations of the last."""
+    n, commands, rounds = len(soop(run).values), ("fit", "permute --n 500", "export"), []
+    os.sync()
+    for _ in range(REPEATS):
+        shutil.rmtree(run / "permutations", ignore_errors=True)
+        unit = one_pass(n)
+        results = [timed(*SKPD, *words.split(), "--out", run, "--force", "--quiet") for words in commands]
+        rounds.append([(seconds, seconds / unit, memory) for seconds, memory in results])
+    return [
+        [f"`{words}`, soop", f"{seconds:.1f}", f"{passes:.0f} passes", f"{memory:.2f}"]
+        for words, (seconds, passes, memory) in zip(commands, np.median(rounds, axis=0), strict=True)
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large", action="store_true")
     parser.add_argument("--scratch", type=Path)
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory(dir=arguments.scratch) as name:
-        scratch, unit = Path(name), one_pass(N)
-        small = simulated(scratch, N)
-        reading = small.pop("nibabel")[0]
-        print(f"{JOBS} cores. A pass at n = {N}: {unit:.3f} s. nibabel reads the files in {reading:.1f} s.")
-        rows = [
-            (
-                work,
-                f"{seconds:.1f}",
-                f"{seconds / reading:.2f} × nibabel" if "prep" in work else f"{seconds / unit:.0f} passes",
-                f"{memory:.2f}",
-            )
-            for work, (seconds, memory) in small.items()
-        ]
-        publish("speed-simulated", [f"Simulated, n = {N}", "Seconds", "Ratio", "GB"], rows)
-
-        inputs, unit = soop_inputs(), one_pass(944)
-        timed(
-            *SKPD,
-            "preprocess",
-            "--images",
-            *inputs.images,
-            "--outcome",
-            inputs.outcome,
-            "--column",
-            "nihss",
-            "--out",
-            scratch / "soop",
-            "--quiet",
-        )
-        print(f"\nA pass at n = 944: {unit:.3f} s.")
-        rows = [
-            (work, f"{seconds:.1f}", f"{seconds / unit:.0f} passes", f"{memory:.2f}")
-            for work, seconds, memory in commands(scratch / "soop")
-        ]
-        publish("speed-soop", ["soop, n = 944", "Seconds", "Ratio", "GB"], rows)
-        shutil.rmtree(scratch / "soop")
-
-        if arguments.large:
-            large = simulated(scratch, 10 * N)
-            rows = [
-                (work, f"{seconds:.1f}", f"{seconds / small[work][0]:.1f} ×", f"{memory:.2f}")
-                for work, (seconds, memory) in large.items()
-            ]
-            publish("speed-large", [f"Simulated, n = {10 * N}", "Seconds", f"Against n = {N}", "GB"], rows)
+    with tempfile.TemporaryDirectory(dir=parser.parse_args().scratch) as name:
+        publish("speed", ["Command", "Seconds", "Ratio", "GB"], [reading(Path(name)), *on_soop(Path(name, "soop"))])
 
 
 if __name__ == "__main__":

@@ -1,0 +1,131 @@
+"""The four commands on 1,500, 15,000 and 40,000 distinct simulated brains.
+
+    python -m benchmarks.scale DIR [--tables growth biobank diffuse]
+
+DIR needs 60 GB. The brains are generated as they are needed, and stay there for the next run, as does the store of the
+40,000, which `diffuse` reads.
+"""
+
+import argparse
+import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from benchmarks.common import JOBS, SKPD, dice, timed
+from benchmarks.files import PLACE, RADIUS, distinct_files, write_outcome
+from benchmarks.regions import specific_regions
+from benchmarks.results import publish, resumable
+from skpd_cli.inference.specificity import all_windows
+from skpd_cli.model.extent.maps import find_extents
+from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.settings import Options
+from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.results import Results
+from skpd_cli.simulate.brains import add_noise, ball
+
+SMALL, LARGE, BIOBANK = 1500, 15_000, 40_000
+WEAK, DIFFUSE_RUNS = 0.02, 6
+COMMANDS = ("preprocess", "fit", "permute --n 500", "export")
+
+
+def disk(folder: Path) -> int:
+    size = 0
+    with suppress(OSError):  # files come and go
+        for path in folder.rglob("*"):
+            size += 512 * path.stat().st_blocks
+    return size
+
+
+def four_commands(scratch: Path, n: int, r2: float, *options: str) -> list[tuple[float, float, int]]:
+    """For each: seconds, GB of memory, and the most bytes that the run folder held."""
+    paths, sums = distinct_files(scratch / "brains", n)
+    table, run = write_outcome(scratch / "score.csv", add_noise(sums, r2, np.random.default_rng(n))), scratch / str(n)
+    (scratch / "images.txt").write_text("".join(f"{path}\n" for path in paths))
+    shutil.rmtree(run, ignore_errors=True)
+    inputs, results = ["--images-from", scratch / "images.txt", "--outcome", table, *options], []
+    for words in COMMANDS:
+        with ThreadPoolExecutor(1) as pool:
+            most, done = 0, pool.submit(timed, *SKPD, *words.split(), *inputs * (words == "preprocess"), "--out", run)
+            while not done.done():
+                most = max(most, disk(run))
+                time.sleep(1)
+        results.append((*done.result(), max(most, disk(run))))
+        print(n, words, *results[-1], flush=True)
+    return results
+
+
+def growth(scratch: Path) -> None:
+    results = []
+    for n in (SMALL, LARGE):
+        results.append(four_commands(scratch, n, 0.3))
+        shutil.rmtree(scratch / str(n))
+    rows = [
+        [
+            f"`{words}`",
+            f"{few[0]:.1f}",
+            f"{few[1]:.2f}",
+            f"{many[0]:.0f}",
+            f"{many[1]:.2f}",
+            f"{many[0] / few[0]:.1f} ×",
+        ]
+        for words, few, many in zip(COMMANDS, *results, strict=True)
+    ]
+    publish("growth", ["Command", f"Seconds, n = {SMALL:,}", "GB", f"Seconds, n = {LARGE:,}", "GB", "Ratio"], rows)
+
+
+def biobank(scratch: Path) -> None:
+    results, run = four_commands(scratch, BIOBANK, WEAK, "--store", "cells"), RunFolder(scratch / str(BIOBANK))
+    rows = [
+        [f"`{words}`", f"{seconds:.0f}", f"{memory:.2f}", f"{most / BIOBANK / 1e6:.2f}"]
+        for words, (seconds, memory, most) in zip(COMMANDS, results, strict=True)
+    ]
+    publish("biobank", ["Command", "Seconds", "GB", "Most disk, MB a subject"], rows)
+    cohort, fit = run.require_fit()
+    space, test = cohort.recipe.target, Results.read(run, cohort, fit).permutation
+    overlap = dice(run.model_arrays(fit)["labels"] > 0, ball(space.shape, space.affine, PLACE, RADIUS))
+    first = test.regions[0]
+    row = [fit.n_regions, f"{overlap:.2f}", f"{fit.cv_r2:.3f}", f"{first.p_specific:.3f}", first.replication]
+    header = ["Regions", "Dice", "Held-out R²", "`p_specific`", "`replication`", "Verdict"]
+    publish("biobank-region", header, [[*row, f"`{test.verdict}`"]])
+
+
+def diffuse(scratch: Path) -> None:
+    """Outcomes without a region. To save time the candidates keep their blocks, and need not pass `p_fwe`."""
+    cohort = RunFolder(scratch / str(BIOBANK)).require_cohort()
+    settings = Options(extent="blocks").resolve(tuple(cohort.record.grid.shape))
+    procedure = Procedure(cells := cohort.cells(settings.cell), settings, cohort.sample.covariates, JOBS)
+    windows, rows = all_windows(procedure), []
+    procedure.background.total, procedure.prepare_for_many()
+    procedure.jobs = 1
+    for kind in ("Global", "Patchy"):
+
+        def run(seed: int, patchy: bool = kind == "Patchy") -> list[int]:
+            rng = np.random.default_rng([BIOBANK, patchy, seed])
+            field = gaussian_filter(rng.standard_normal(cells.rows.shape, np.float32), 2, mode="wrap")
+            y = add_noise(field[cells.rows >= 0] @ cells.values if patchy else procedure.background.total, WEAK, rng)
+            extents = find_extents(procedure, y, procedure.run(y))
+            return [len(extents.regions), len(specific_regions(procedure, windows, y, extents, seed))]
+
+        counts = np.array(resumable(f"diffuse {kind}", run, range(DIFFUSE_RUNS)))
+        rows.append([kind, *(f"{np.count_nonzero(own)} of {DIFFUSE_RUNS}" for own in counts.T)])
+    publish("biobank-diffuse", ["Truth", "Runs with candidates", "Runs with a false specific region"], rows)
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (growth, biobank, diffuse)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scratch", type=Path)
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    arguments = parser.parse_args()
+    (arguments.scratch / "brains").mkdir(parents=True, exist_ok=True)
+    for name in arguments.tables:
+        tables[name](arguments.scratch)
+
+
+if __name__ == "__main__":
+    main()
