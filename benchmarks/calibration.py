@@ -21,11 +21,12 @@ from skpd_cli.inference.exchange import GroupExchange
 from skpd_cli.inference.permutation import exceedances, null_statistics
 from skpd_cli.inference.shuffles import NullOutcomes
 from skpd_cli.inference.specificity import NullScan, all_windows, eliminate
+from skpd_cli.model.cells import pool
 from skpd_cli.model.outcome import expit
 from skpd_cli.model.procedure import Procedure
 
-PERMUTATIONS, ALLOWED = 39, 1
-"""p ≤ 0.05 means at most 1 of 39 permutations as extreme."""
+PERMUTATIONS = 19
+"""p ≤ 0.05 means that none of them is as extreme, so a test can stop at the first that is."""
 SHAPE, SUBJECTS = (16, 16, 16), 120
 
 Case = tuple[Procedure, np.ndarray, np.ndarray | None]
@@ -35,7 +36,6 @@ Trial = Callable[[np.random.Generator, int], bool]
 
 
 def significant(procedure: Procedure, y: np.ndarray, groups: np.ndarray | None, statistic: float, seed: int) -> bool:
-    """The full test's verdict. It stops once that is certain."""
     nulls = NullOutcomes(
         y,
         procedure.sample,
@@ -44,12 +44,7 @@ def significant(procedure: Procedure, y: np.ndarray, groups: np.ndarray | None, 
         seed,
         keys=np.arange(len(y)),
     )
-    count = 0
-    for start in range(0, PERMUTATIONS, 3):
-        values = null_statistics(procedure, nulls, range(start, start + 3))
-        if (count := count + exceedances(statistic, [value for value, _ in values])) > ALLOWED:
-            return False
-    return True
+    return not any(exceedances(statistic, null_statistics(procedure, nulls, [k])[0][:1]) for k in range(PERMUTATIONS))
 
 
 def smooth(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -82,7 +77,7 @@ def sites(rng: np.random.Generator, adjusted: bool) -> Case:
     spread = np.array([0.6, 0.9, 1.2, 1.8])[site]
     images = small(smooth(rng, SUBJECTS) * spread[:, None, None, None] + smooth(rng, 4)[site])
     y = rng.standard_normal(4)[site] + spread * rng.standard_normal(SUBJECTS)
-    return images.procedure(np.eye(4)[site, 1:] if adjusted else None), y, site
+    return images.procedure(np.eye(4)[site, 1:] if adjusted else None, shifts=2 if adjusted else 1), y, site
 
 
 def two_classes(rng: np.random.Generator) -> Case:
@@ -116,7 +111,11 @@ def families_in_sites(rng: np.random.Generator) -> Case:
     site = groups % 3
     spread = np.array([0.6, 1, 1.8])[site]
     values = images * spread[:, None, None, None] + smooth(rng, 3)[site]
-    return small(values).procedure(np.eye(3)[site, 1:], groups), rng.standard_normal(3)[site] + spread * noise, site
+    return (
+        small(values).procedure(np.eye(3)[site, 1:], groups, shifts=1),
+        rng.standard_normal(3)[site] + spread * noise,
+        site,
+    )
 
 
 def classes_in_families(rng: np.random.Generator) -> Case:
@@ -144,15 +143,12 @@ def specific_in_families(family: str) -> Trial:
         signal, site = np.tensordot(images, gaussian_filter(rng.standard_normal(SHAPE), 2, mode="wrap"), 3), groups % 2
         y = 0.7 * signal / signal.std() + 0.5 * site + noise
         y = y if family == "gaussian" else 1.0 * (y > 0.5)
-        cohort = Images(images, Space(SHAPE, np.eye(4)), np.ones(SHAPE, bool), block=4)
-        procedure, nobody = cohort.procedure(1.0 * site[:, None], groups, family=family, cell=2), np.zeros((1, len(y)))
-        (step,) = eliminate(procedure, y, np.ones(SHAPE, int), nobody)
-        scan, count = NullScan(procedure, all_windows(procedure), y, nobody[:0]), 0
-        for start in range(0, PERMUTATIONS, 3):
-            null = scan.maxima(GroupExchange(site, groups), seed, range(start, start + 3))
-            if (count := count + exceedances(step.statistic, null)) > ALLOWED:
-                return False
-        return True
+        images = pool(images, (2, 2, 2))
+        cohort = Images(images, Space(images.shape[1:], np.eye(4)), images[0] != 0, block=2)
+        procedure, nobody = cohort.procedure(1.0 * site[:, None], groups, family=family), np.zeros((1, len(y)))
+        (step,) = eliminate(procedure, y, np.ones(images.shape[1:], int), nobody)
+        scan, exchange = NullScan(procedure, all_windows(procedure), y, nobody[:0]), GroupExchange(site, groups)
+        return not any(exceedances(step.statistic, scan.maxima(exchange, seed, [k])) for k in range(PERMUTATIONS))
 
     return rejects
 
@@ -183,7 +179,7 @@ def independent(folder: Path) -> dict[str, Trial]:
         "Smooth noise": smooth_noise,
         "Age drives images and outcome; `--covariates age`": ageing,
         "Site effects; `--covariates site --within site`": lambda rng: sites(rng, True),
-        "Site effects; `--within site` alone": lambda rng: sites(rng, False),
+        "Site effects; `--within site --shifts 1`, no covariate": lambda rng: sites(rng, False),
         "200 soop lesion maps, `nihss` shuffled": shuffled_score,
         "Two classes": two_classes,
         "Two classes, age drives images and class; `--covariates age`": lambda rng: ageing(rng, "binomial"),
@@ -195,7 +191,7 @@ def grouped(folder: Path) -> dict[str, Trial]:
     return {
         "Families of one to eight": outcome_test(families),
         "One to three scans a subject; `--covariates age`": outcome_test(repeated_scans),
-        "Families inside sites; `--covariates site --within site`": outcome_test(families_in_sites),
+        "Families inside sites; `--covariates site --within site --shifts 1`": outcome_test(families_in_sites),
         "Two classes in families; `--covariates age,site --within site`": outcome_test(classes_in_families),
         "`p_specific`: a patchy signal in families, at two sites": specific_in_families("gaussian"),
         "`p_specific`: the same, two classes": specific_in_families("binomial"),

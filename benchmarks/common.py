@@ -137,6 +137,6 @@ def timed(*command: object) -> tuple[float, float]:
             sizes = [member.memory_info() for member in (process, *process.children(recursive=True))]
             peak = max(peak, sum(size.rss - size.shared for size in sizes))
         with suppress(psutil.TimeoutExpired):
-            if process.wait(0.05):
+            if process.wait(0.2):
                 sys.exit(f"Failed: {' '.join(map(str, command))}")
             return time.perf_counter() - start, peak / 1e9

@@ -42,7 +42,7 @@ class Piece:
 
 def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) -> Piece:
     """Turn an image upright, crop it, and set NaN and infinity to zero."""
-    space, unsigned = None, values.dtype.kind in "bu"
+    space, whole = None, values
     if affine is not None and lattice is not None:
         own = Space(values.shape, affine)
         box = nonzero_box(values)
@@ -54,7 +54,9 @@ def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) ->
         values = own.crop(box).turn_upright(_as_float32(values[window(box)]))
     else:
         values = _as_float32(values)
-    low, high = 0 if unsigned else forwards(values).min(), forwards(values).max()
+    # The whole image lies in one run of memory, which is quicker to search than the rows of a large part of it.
+    searched = whole if whole.dtype == np.float32 and 4 * values.size > whole.size else forwards(values)
+    low, high = 0 if whole.dtype.kind in "bu" else searched.min(), searched.max()
     if np.isfinite(low) and np.isfinite(high):
         return Piece(values, space, 0, measure(values, low, high))
     values, bad = values.copy(order="K"), ~np.isfinite(values)
