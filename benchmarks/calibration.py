@@ -68,7 +68,7 @@ def ageing(rng: np.random.Generator, family: str = "gaussian") -> Case:
         if family == "gaussian"
         else 1.0 * (rng.random(SUBJECTS) < expit(1.5 * age - 0.5))
     )
-    return images.procedure(age[:, None], family=family), y, None
+    return images.procedure(age[:, None], family=family, shifts=2 if family == "gaussian" else 1), y, None
 
 
 def sites(rng: np.random.Generator, adjusted: bool) -> Case:
@@ -77,11 +77,12 @@ def sites(rng: np.random.Generator, adjusted: bool) -> Case:
     spread = np.array([0.6, 0.9, 1.2, 1.8])[site]
     images = small(smooth(rng, SUBJECTS) * spread[:, None, None, None] + smooth(rng, 4)[site])
     y = rng.standard_normal(4)[site] + spread * rng.standard_normal(SUBJECTS)
-    return images.procedure(np.eye(4)[site, 1:] if adjusted else None, shifts=2 if adjusted else 1), y, site
+    return images.procedure(np.eye(4)[site, 1:] if adjusted else None, shifts=1), y, site
 
 
 def two_classes(rng: np.random.Generator) -> Case:
-    return small(smooth(rng, SUBJECTS)).procedure(family="binomial"), 1.0 * (rng.random(SUBJECTS) < 0.3), None
+    procedure = small(smooth(rng, SUBJECTS)).procedure(family="binomial", shifts=1)
+    return procedure, 1.0 * (rng.random(SUBJECTS) < 0.3), None
 
 
 def relatives(rng: np.random.Generator, sizes: np.ndarray, shared: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -178,11 +179,11 @@ def independent(folder: Path) -> dict[str, Trial]:
     cases = {
         "Smooth noise": smooth_noise,
         "Age drives images and outcome; `--covariates age`": ageing,
-        "Site effects; `--covariates site --within site`": lambda rng: sites(rng, True),
+        "Site effects; `--covariates site --within site --shifts 1`": lambda rng: sites(rng, True),
         "Site effects; `--within site --shifts 1`, no covariate": lambda rng: sites(rng, False),
         "200 soop lesion maps, `nihss` shuffled": shuffled_score,
-        "Two classes": two_classes,
-        "Two classes, age drives images and class; `--covariates age`": lambda rng: ageing(rng, "binomial"),
+        "Two classes; `--shifts 1`": two_classes,
+        "Two classes, age drives images and class; `--covariates age --shifts 1`": lambda rng: ageing(rng, "binomial"),
     }
     return {name: outcome_test(make) for name, make in cases.items()}
 

@@ -48,10 +48,11 @@ def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
         means = np.array([images.total(labels == label) for label in range(1, labels.max() + 1)])
         scale = np.sqrt(r2) / truth.signal.std()
         slopes = np.linalg.lstsq(np.column_stack([*(means / spreads(means)), np.ones(n)]), scale * truth.signal)[0]
+        planted = scale if len(truth.parts) > 1 else np.sqrt(r2)  # several parts enter with an SD of 1 each
         hits, covered = truth.hits(labels), []
         for label, (effect, slope) in enumerate(zip(effect_sizes(procedure, y, means), slopes, strict=False), 1):
-            _, low, high = effect.size  # every part enters the signal with an SD of 1
-            covered.append([low <= slope <= high, low <= scale <= high if {label} in hits else None])
+            _, low, high = effect.size
+            covered.append([low <= slope <= high, low <= planted <= high if {label} in hits else None])
         return covered
 
     regions = [own for found in resumable(f"effects {name} {kind} {r2}", run, range(EFFECT_RUNS)) for own in found]
@@ -93,16 +94,20 @@ def ten_scores(folder: Path, cohort: RunFolder) -> None:
     publish("ten-scores", header, [row])
 
 
+def effects(folder: Path, lesions: Images) -> None:
+    grey = ixi(folder / "grey", "grey")
+    cases = [("soop", lesions, "12 mm ball", r2) for r2 in (0.03, 0.3)] + [("ixi grey", grey, "12 mm ball", 0.15)]
+    cases += [("ixi grey", grey, kind, 0.5) for kind in ("12 mm ball", "Atlas area", "Three balls")]
+    header = ["Cohort", "Truth", "R²", "Regions", "Covers the mask's effect", "Covers the planted effect"]
+    publish("effects", header, [coverage(*case) for case in cases])
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        lesions, grey, run = soop(folder / "soop"), ixi(folder / "grey", "grey"), RunFolder(folder / "soop")
+        lesions, run = soop(folder / "soop"), RunFolder(folder / "soop")
         lesion_volume(lesions, run.require_cohort().summary["totals"])
-        cases = [("soop", lesions, "12 mm ball", r2) for r2 in (0.03, 0.3)]
-        cases += [("ixi grey", grey, "12 mm ball", 0.15)]
-        cases += [("ixi grey", grey, kind, 0.5) for kind in ("12 mm ball", "Atlas area", "Three balls")]
-        header = ["Cohort", "Truth", "R²", "Regions", "Covers the mask's effect", "Covers the planted effect"]
-        publish("effects", header, [coverage(*case) for case in cases])
+        effects(folder, lesions)
         ten_scores(folder, run)
 
 
