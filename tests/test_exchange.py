@@ -92,6 +92,17 @@ def test_a_slope_and_its_p_value_are_the_textbooks():
 def test_intervals_cover_an_effect_that_had_to_pass_a_bar(true):
     bar = np.sqrt(np.log(200) + 2 * np.log(500))
     z = stats.truncnorm.rvs(bar - true, np.inf, true, size=200, random_state=0)
-    rows = after_selection(Slopes(-z, np.ones(200), 198, np.ones(200)), 200, 500)
+    rows = after_selection(Slopes(-z, np.ones(200), 198, np.ones(200), np.ones(200)), 200, 500)
     assert np.mean((rows[:, 1] <= -true) & (-true <= rows[:, 2])) > 0.92
     assert true > 2 or np.mean(z - 1.96 <= true) < 0.9
+
+
+@pytest.mark.parametrize(("n", "true"), [(60, 4), (150, 1.2)])
+def test_odds_ratios_stay_large_where_two_classes_nearly_separate(n, true):
+    rng, sample, rows = np.random.default_rng(0), Sample(np.ones(n), np.empty((n, 0))), []
+    for _ in range(100):
+        x = rng.standard_normal(n)
+        y = 1.0 * (true * x + rng.logistic(size=n) > 0)
+        rows.append(after_selection(slopes(x[None], y, sample, "binomial"), n, 4)[0])
+    estimate, low, high = np.transpose(rows)
+    assert np.mean((low <= true) & (true <= high)) > 0.9 and 0.7 * true < np.median(estimate) < 1.1 * true

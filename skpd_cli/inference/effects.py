@@ -27,6 +27,8 @@ class Slopes:
     dof: int
     shares: np.ndarray
     """The share of the variance, beyond the covariates, that a slope of 1 would add."""
+    gains: np.ndarray
+    """The likelihood ratio's z over the slope's own, which falls short of it as two classes come to separate."""
 
     @property
     def p_values(self) -> np.ndarray:
@@ -57,9 +59,10 @@ def slopes(means: np.ndarray, y: np.ndarray, sample: Sample, family: str) -> Slo
         plain = sample.whiten(means)
         own = 1 / np.linalg.inv(plain @ plain.T + 1e-9 * len(y) * np.eye(len(means))).diagonal() / len(y)
         shares = own / (np.var(fit.coef @ plain) + np.pi**2 / 3)
+        gains = np.maximum(outcome.drop_one(means) * np.sqrt(modelled) / np.maximum(np.abs(fit.coef), 1e-9), 1)
     else:
-        shares = 1 / inverse.diagonal() / outcome.null.loss
-    return Slopes(fit.coef, np.sqrt(np.maximum(sandwich, modelled)) + 1e-300, dof, shares)
+        shares, gains = 1 / inverse.diagonal() / outcome.null.loss, np.ones(len(means))
+    return Slopes(fit.coef, np.sqrt(np.maximum(sandwich, modelled)) + 1e-300, dof, shares, gains)
 
 
 def after_selection(found: Slopes, n: int, blocks: int) -> np.ndarray:
@@ -67,11 +70,12 @@ def after_selection(found: Slopes, n: int, blocks: int) -> np.ndarray:
     bar = np.sqrt(np.log(n) + 2 * np.log(max(blocks, 1)))  # the BIC's price of a first block
     widest, rows = -ndtri(_SPENT / 2 / (8 * blocks)), []
     widen = stdtrit(found.dof, 0.975) / ndtri(0.975)
-    for value, error in zip(found.values, found.errors * widen, strict=True):
-        z = abs(value) / error
+    for value, error, gain in zip(found.values, found.errors * widen, found.gains, strict=True):
+        z = gain * abs(value) / error  # regions are chosen by their likelihood
         shrunk = np.sqrt(max(z**2 - _SHAPE_FREEDOM, 0))
         low, middle = (_mean_given(shrunk, min(bar, shrunk - 0.2), tail, widest) for tail in (0.0225, 0.5))
         high = max(_mean_given(z, min(bar, z - 0.2), 0.9775, widest), z + 1.96)
+        low, middle, high = np.array([low, middle, high]) - (z - z / gain)
         bounds = sorted(np.sign(value) * error * np.array([low, high]))
         rows.append([np.sign(value) * error * max(middle, 0), *bounds])
     return np.array(rows)
