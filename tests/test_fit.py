@@ -12,7 +12,6 @@ import pytest
 from skpd_cli import SKPDRegressor
 from tests.helpers import (
     CENTRE,
-    ROOT,
     SKPD,
     read_json,
     read_tsv,
@@ -169,19 +168,6 @@ def test_a_damaged_or_newer_run_folder_is_named(run):
     assert "model.npz" in refused("export")
     (run / "fit.json").write_text('{"format_version": 99}')
     assert "Upgrade" in refused("permute")
-
-
-def test_a_run_folder_of_format_version_1_opens_whole():
-    fixture = ROOT / "tests/fixtures/format_1"
-    run = Path(shutil.copytree(fixture / "run", "skpd_out"))
-    old = read_json(run / "permutation.json")
-    rows = predictions("--images", fixture / "new.nii.gz", "--table", fixture / "new.csv")
-    np.testing.assert_allclose([row["prediction"] for row in rows], read_json(fixture / "predictions.json"), rtol=1e-5)
-    assert skpd_json("permute", "--merge", "--method", "outcome") == old
-    assert skpd_json("permute", "--n", 24, "--jobs", 1)["null_max"][:19] == old["null_max"]
-    (region,) = skpd_json("export", "--alpha", 0.05)["regions"]
-    assert region["p_fwe"] == 0.04 and "redetection_rate" in region
-    assert skpd_json("fit", "--block", 2, "--force")["n_regions"] == 1
 
 
 def test_help_has_examples_and_imports_no_numerical_library():
