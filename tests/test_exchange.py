@@ -43,9 +43,28 @@ def test_groups_move_whole_and_stay_at_their_site(rng):
     assert sorted(order) == list(range(len(y))) and (sites[order] == sites).all()
     for own in (groups[order], half, assign_folds(y, 5, True, rng, groups)):
         assert len(set(zip(groups, own, strict=True))) == 25
-    drawn, sizes = exchange.labels(y, rng.standard_normal(len(y)))(rng), np.bincount(groups)
-    tallies = [sorted(zip(np.arange(25) % 2, sizes, np.bincount(groups, own), strict=True)) for own in (y, drawn)]
-    assert tallies[0] == tallies[1]
+    for labels in (exchange.labels, exchange.labels_as_fitted):
+        drawn, sizes = labels(y, rng.standard_normal(len(y)))(rng), np.bincount(groups)
+        tallies = [sorted(zip(np.arange(25) % 2, sizes, np.bincount(groups, own), strict=True)) for own in (y, drawn)]
+        assert tallies[0] == tallies[1]
+
+
+@pytest.mark.parametrize("covariate", ["age", "sex", "site"])
+def test_classes_in_families_are_drawn_as_closely_tied_to_the_covariates_as_they_are(covariate):
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(400), 4)
+    x = {
+        "age": rng.normal(size=400)[groups] + rng.normal(size=1600),
+        "sex": rng.integers(2, size=1600),
+        "site": groups % 2,
+    }
+    x = 1.0 * x[covariate]
+    y = 1.0 * (x + 2 * rng.standard_normal(400)[groups] + rng.standard_normal(1600) > 0.5)
+    nulls = NullOutcomes(y, Sample(np.ones(1600), x[:, None], groups), "binomial", groups % 2, 0)
+    between = (np.bincount(groups, x) / 4)[groups]
+    for drawn in map(nulls.draw, range(5)):
+        np.testing.assert_allclose([drawn @ between, drawn @ x], [y @ between, y @ x], atol=5)
+        assert np.mean(drawn != y) > 0.3
 
 
 @pytest.mark.parametrize("sizes", [np.arange(32) % 4 + 1, np.arange(12) + 1], ids=["families", "all sizes differ"])

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skpd_cli.inference.labels import ConditionalLabels
+from skpd_cli.inference.labels import ConditionalLabels, deal, deal_to_match
 
 _FEWEST_ALIKE = 4
 """Groups with fewer of their size in their stratum have their signs flipped instead of trading places."""
@@ -62,6 +62,10 @@ class Exchange:
         """Draws of two classes that keep their tie to the log odds `eta`."""
         return ConditionalLabels(y, eta, self.strata).draw
 
+    def labels_as_fitted(self, y: np.ndarray, eta: np.ndarray) -> Labels:
+        """The same, for log odds that were fitted to `y`."""
+        return self.labels(y, eta)
+
     def half(self, classes: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
         """Half of each stratum and class; the other `side` is the rest."""
         order = np.lexsort((rng.random(len(classes)), classes, self.strata))
@@ -104,17 +108,28 @@ class GroupExchange(Exchange):
 
     def labels(self, y: np.ndarray, eta: np.ndarray) -> Labels:
         """The groups' counts of cases are dealt out by rank of their mean log odds plus logistic noise (Rosén 1997),
-        and the cases inside a group by its members' odds. The more alike members are, the less their number sharpens
-        the ranks.
+        and the cases inside a group by its members' odds.
         """
-        kinds, counts = self._between.strata, np.bincount(self.groups, y)
-        likeness = self._correlation(y - 1 / (1 + np.exp(-np.clip(eta, -30, 30))))
-        odds = np.bincount(self.groups, eta) / np.sqrt(self.sizes * (1 + (self.sizes - 1) * likeness))
+        counts, odds = np.bincount(self.groups, y), self._group_odds(y, eta)
 
         def draw(rng: np.random.Generator) -> np.ndarray:
-            dealt = np.empty(len(counts))
-            dealt[np.lexsort((odds + rng.logistic(size=len(odds)), kinds))] = counts[np.lexsort((counts, kinds))]
+            dealt = deal(counts, self._between.strata, odds + rng.logistic(size=len(odds)))
             return ConditionalLabels(1.0 * (self._places < dealt[self.groups]), eta, self.groups).draw(rng)
+
+        return draw
+
+    def labels_as_fitted(self, y: np.ndarray, eta: np.ndarray) -> Labels:
+        """Each draw follows `eta` just as closely as `y` does, both between the groups and inside them.
+
+        One logistic model for all is too steep between related groups and too flat inside them. Its draws would leave
+        less to explain between the groups than the data do, which makes the test liberal.
+        """
+        counts, odds = np.bincount(self.groups, y), self._group_odds(y, eta)
+        means = np.bincount(self.groups, eta) / self.sizes
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            dealt = deal_to_match(counts, self._between.strata, odds, means, float(counts @ means), rng)
+            return deal_to_match(1.0 * (self._places < dealt[self.groups]), self.groups, eta, eta, float(y @ eta), rng)
 
         return draw
 
@@ -123,6 +138,11 @@ class GroupExchange(Exchange):
 
     def log_arrangements(self) -> float:
         return self._between.log_arrangements()
+
+    def _group_odds(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """The more alike members are, the less their number sharpens their mean log odds."""
+        likeness = self._correlation(y - 1 / (1 + np.exp(-np.clip(eta, -30, 30))))
+        return np.asarray(np.bincount(self.groups, eta) / np.sqrt(self.sizes * (1 + (self.sizes - 1) * likeness)))
 
     def _correlation(self, residuals: np.ndarray) -> float:
         """Between two members of a group, by moments."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from skpd_cli.model.outcome import expit
 
-_HALVINGS = 40
+_HALVINGS, _TURNS = 40, 12
 _SWEEPS = 60
 
 
@@ -34,6 +34,32 @@ class ConditionalLabels:
             groups = self.groups[waiting]
             waiting = waiting[(np.bincount(groups, labels, len(self.counts)) != self.counts)[groups]]
         return y
+
+
+def deal(values: np.ndarray, groups: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Inside each group, the largest value goes to the largest key."""
+    dealt = np.empty(len(values))
+    dealt[np.lexsort((keys, groups))] = values[np.lexsort((values, groups))]
+    return dealt
+
+
+def deal_to_match(
+    values: np.ndarray,
+    groups: np.ndarray,
+    odds: np.ndarray,
+    weights: np.ndarray,
+    target: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Deal by log odds plus logistic noise, mixed so that the values' product with `weights` comes to `target`."""
+    noise, angle, step = rng.logistic(size=len(values)), 0.0, np.pi / 2
+    for _ in range(_TURNS):
+        dealt = deal(values, groups, np.sin(angle) * odds + np.cos(angle) * noise)
+        if np.isclose(dealt @ weights, target, rtol=1e-9):
+            break
+        step /= 2
+        angle += step * np.sign(target - dealt @ weights)
+    return dealt
 
 
 def swap_labels(y: np.ndarray, eta: np.ndarray, groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -35,7 +35,7 @@ class NullOutcomes:
         self.continuous = family == "gaussian"
         self.eta = FAMILIES[family](y, sample).null.eta
         adjusted = not self.continuous and sample.covariates.size > 0
-        self._labels = self.exchange.labels(y, self.eta) if adjusted else None
+        self._labels = self.exchange.labels_as_fitted(y, self.eta) if adjusted else None
 
     def draw(self, index: int) -> np.ndarray:
         rng = generator(self.seed, index)
