@@ -10,6 +10,7 @@ from scipy.ndimage import affine_transform
 
 from skpd_cli.cohort.images.space import Space, apply_weights, area_weights, resample_nearest
 from skpd_cli.inference import specificity
+from skpd_cli.model.analysis import analyse
 from skpd_cli.model.background import kernels, prediction
 from skpd_cli.model.settings import Options
 from skpd_cli.model.solvers import path
@@ -20,7 +21,7 @@ from skpd_cli.pipeline.preprocess import Inputs
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Parts
 from skpd_cli.simulate.brains import add_noise
-from tests.helpers import procedure_for, smooth_images, write_stack
+from tests.helpers import planted, procedure_for, smooth_images, write_stack
 
 
 def test_skipped_grids_and_gram_matrices_leave_the_statistic_as_it_is():
@@ -33,6 +34,18 @@ def test_skipped_grids_and_gram_matrices_leave_the_statistic_as_it_is():
         assert quick.run(y, paths=False).statistic == pytest.approx(expected.statistic, rel=1e-5)
         found += expected.maps is not None
     assert quick.grids[0].flat.gram is not None and 4 < found < 16
+
+
+@pytest.mark.parametrize("signs", [False, True], ids=["even", "texture"])
+def test_reading_only_the_blocks_near_selection_finds_the_same_coefficients(signs, monkeypatch):
+    rng, truth = np.random.default_rng(0), np.zeros((48, 48))
+    truth[10:19, 21:28] = rng.choice([-1, 1], (9, 7)) if signs else 1
+    images, y = planted(truth, 600, sigma=3)
+    procedure = procedure_for(images, shifts=2)
+    whole = analyse(procedure, y, None).model.coef
+    monkeypatch.setattr(path, "LARGE_COHORT", 100)
+    near = analyse(procedure, y, None).model.coef
+    assert np.corrcoef(near.ravel(), whole.ravel())[0, 1] > 0.97
 
 
 def test_a_large_cohorts_ways_with_threads_and_without_held_windows(monkeypatch):

@@ -1,6 +1,6 @@
 """The default solver on one grid: a falling λ for A, a dictionary step for B, until the criterion rests."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _ROUNDS = 30
 _MIN_GAIN = 2.0
 """A round must gain this much deviance, and a fiftieth of the gain so far, to earn another."""
 _SPECTRAL_BLOCKS = 16
+_NEAR = 64
 _TEXTURED = 0.5
 """A dictionary whose evenness is under this is a texture or a peak."""
 _MIXED = 0.2
@@ -42,6 +43,8 @@ class _State:
     criterion: float
     lam: float = 1.0
     path: list[Step] = field(default_factory=list)
+    near: np.ndarray | None = None
+    """The blocks that the path reached, and those that came closest."""
 
 
 class PathFit:
@@ -56,6 +59,8 @@ class PathFit:
         self.outcome = outcome
         self.settings = settings
         self.moments = moments
+        self.large = settings.background and len(outcome.y) > LARGE_COHORT
+        """Then each new dictionary would be a long pass over the images."""
         self.unconverged: list[str] = []
         self.null_deviance = float(outcome.deviance(outcome.null.loss))
         self.empty = _State(Terms.empty(self.blocks.d), outcome.null, 0.0)
@@ -66,9 +71,8 @@ class PathFit:
         if self.moments is not None:
             start = self._spectral_start(self.empty, self.moments, bar=min(best.criterion / 4, 0))
             if start is not None:
-                # In a large cohort each round is a long pass over the images, and a start that trails seldom wins.
-                large = self.settings.background and len(self.outcome.y) > LARGE_COHORT
-                second = self._alternate(start, bar=best.criterion if large else np.inf)
+                # A start that trails seldom wins.
+                second = self._alternate(start, bar=best.criterion if self.large else np.inf)
                 best = min(best, second, key=lambda state: state.criterion)
             best = self._add_terms(best)
         path = best.path
@@ -103,15 +107,19 @@ class PathFit:
     def _alternate(self, b: np.ndarray, bar: float = np.inf) -> _State:
         """From the dictionary `b`, take turns at A and B while that pays, and the criterion is under `bar`."""
         best: _State | None = None
-        dictionary = None
+        dictionary = near = None
         for _ in range(_ROUNDS):
-            state = self._follow(b, dictionary)
+            state = self._follow(b, dictionary, blocks=near)
             if not state.terms.rank or self.moments is None:
                 return best or state
             dictionary = fit_dictionary(self.settings.dictionary, self.blocks, state.terms, self.outcome, state.fit.eta)
             if state.terms.rank == 1 and is_flat(b[:, 0]) and not dictionary.charge:
                 return state if best is None or state.criterion < best.criterion else best
-            state = self._with_dictionary(state, dictionary)
+            # A dictionary that is nearly even favours the same blocks as the last one did.
+            even = self.large and all(
+                _evenness(own, self.blocks.grid) >= _TEXTURED for own in dictionary.b.T if own.any()
+            )
+            near, state = state.near if even else None, self._with_dictionary(state, dictionary)
             gain = np.inf if best is None else best.criterion - state.criterion
             best = state if best is None or gain > 0 else best
             if gain < max(_MIN_GAIN, -best.criterion / 50) or best.criterion > bar:
@@ -129,9 +137,12 @@ class PathFit:
         deviance = float(self.outcome.deviance(fit.loss + dictionary.shrinkage)) + dictionary.charge
         return _State(terms, fit, deviance - self.null_deviance + self._cost(terms), state.lam, state.path)
 
-    def _follow(self, b: np.ndarray, dictionary: Dictionary | None, patience: int = PATIENCE) -> _State:
+    def _follow(
+        self, b: np.ndarray, dictionary: Dictionary | None, patience: int = PATIENCE, blocks: np.ndarray | None = None
+    ) -> _State:
         """Lower λ with the dictionary held; each selection is refitted without the penalty and scored."""
-        design = self.grid.design(b)
+        design = self.grid.design(b, blocks)
+        blocks = np.arange(self.blocks.p) if blocks is None else blocks
         solver = LocationSolver(design, self.outcome)
         shrinkage, charge = (dictionary.shrinkage, dictionary.charge) if dictionary else (0.0, 0.0)
         fixed = self.settings.lam
@@ -148,7 +159,8 @@ class PathFit:
             changed = not np.array_equal(columns, previous)
             if changed:
                 fit = self.outcome.refit(design.columns(columns))
-                terms = Terms.from_columns(columns, fit.coef * design.gain[columns], self.blocks.p, b)
+                terms = Terms.from_columns(columns, fit.coef * design.gain[columns], len(blocks), b)
+                terms = replace(terms, blocks=blocks[terms.blocks])
                 deviance = float(self.outcome.deviance(fit.loss + shrinkage)) + charge
                 state = _State(terms, fit, deviance - self.null_deviance + self._cost(terms))
                 previous = columns
@@ -161,7 +173,12 @@ class PathFit:
                 best, idle = _State(state.terms, state.fit, state.criterion, lam), 0
             elif not fixed and (idle := idle + changed) >= patience:
                 break
-        return _State(best.terms, best.fit, best.criterion, best.lam, path)
+        if not (self.large and best.terms.rank):
+            return replace(best, path=path)
+        closest = blocks[np.argsort(-solver.pull.reshape(b.shape[1], -1).max(axis=0))[:_NEAR]]
+        return replace(
+            best, path=path, near=np.unique(np.concatenate([closest, *(step.terms.blocks for step in path)]))
+        )
 
     def _cost(self, terms: Terms) -> float:
         """The BIC's charge for A: log n a weight, log p a separate group of blocks, and log p for having any."""
