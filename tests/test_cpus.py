@@ -23,9 +23,11 @@ def test_the_least_grant_of_a_scheduler_counts(variables, expected, tmp_path, mo
 
 
 def test_a_log_file_gets_the_progress_and_the_time_left(monkeypatch, caplog):
-    clock = iter([0, 30, 120, 150])
+    clock = iter([0, 600, 630, 720])
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     with caplog.at_level("INFO", "skpd_cli"), progress.progress("Permuting", 1100, 100) as advance:
         for _ in range(3):
             advance(50)
-    assert caplog.messages == ["Permuting: 1,000 to do", "Permuting: 200 of 1,100, about 18 min left"]
+    assert caplog.messages == [
+        f"Permuting: {line}" for line in ("1,000 to do", "150 of 1,100", "250 of 1,100, about 17 min left")
+    ]

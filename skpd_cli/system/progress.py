@@ -25,15 +25,21 @@ def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], 
 
 
 class _Lines:
+    """The pace is taken from the first finished work on, since that includes the setting up."""
+
     def __init__(self, label: str, total: int, done: int) -> None:
-        self.label, self.total, self.done, self.resumed = label, total, done, done
-        self.start = self.last = time.monotonic()
+        self.label, self.total, self.done = label, total, done
+        self.last = time.monotonic()
+        self.first: tuple[float, int] | None = None
 
     def advance(self, count: int) -> None:
         self.done, now = self.done + count, time.monotonic()
-        if now - self.last >= SECONDS_BETWEEN_LINES and self.resumed < self.done < self.total:
-            minutes = (now - self.start) / (self.done - self.resumed) * (self.total - self.done) / 60
-            log.info(
-                "%s: %s of %s, about %d min left", self.label, f"{self.done:,}", f"{self.total:,}", max(minutes, 1)
-            )
-            self.last = now
+        start, before = self.first = self.first or (now, self.done)
+        if now - self.last < SECONDS_BETWEEN_LINES or self.done >= self.total:
+            return
+        line = f"{self.label}: {self.done:,} of {self.total:,}"
+        if now - start >= SECONDS_BETWEEN_LINES / 2 and self.done > before:
+            minutes = (now - start) / (self.done - before) * (self.total - self.done) / 60
+            line += f", about {max(minutes, 1):.0f} min left"
+        log.info("%s", line)
+        self.last = now
