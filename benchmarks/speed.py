@@ -43,19 +43,23 @@ def _read(path: Path) -> None:
 
 
 def reading(scratch: Path) -> list[str]:
-    paths, rounds = full_size_files(scratch / "images", FILES), []
-    inputs = ["--images", scratch / "images", "--outcome", write_outcome(scratch / "score.csv", np.arange(FILES) / 7)]
-    for _ in range(REPEATS):
-        os.sync()
-        start = time.perf_counter()
-        with multiprocessing.get_context("fork").Pool(JOBS) as pool:
-            pool.map(_read, paths, chunksize=10)
-        plain = time.perf_counter() - start
-        seconds, memory = timed(*SKPD, "preprocess", *inputs, "--out", scratch / "run", "--quiet")
-        shutil.rmtree(scratch / "run")
-        rounds.append((seconds, seconds / plain, memory))
-    seconds, ratio, memory = np.median(rounds, axis=0)
-    return [f"`preprocess`, {FILES} files at 1 mm", f"{seconds:.1f}", f"{ratio:.2f} × nibabel", f"{memory:.2f}"]
+    paths, table = (
+        full_size_files(scratch / "images", FILES),
+        write_outcome(scratch / "score.csv", np.arange(FILES) / 7),
+    )
+    start = time.perf_counter()
+    with multiprocessing.get_context("fork").Pool(JOBS) as pool:
+        pool.map(_read, paths, chunksize=10)
+    plain = time.perf_counter() - start
+    inputs = ["--images", scratch / "images", "--outcome", table]
+    seconds, memory = timed(*SKPD, "preprocess", *inputs, "--out", scratch / "run", "--quiet")
+    shutil.rmtree(scratch / "run")
+    return [
+        f"`preprocess`, {FILES} files at 1 mm",
+        f"{seconds:.1f}",
+        f"{seconds / plain:.2f} × nibabel",
+        f"{memory:.2f}",
+    ]
 
 
 def on_soop(run: Path) -> list[list[str]]:
