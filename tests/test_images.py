@@ -176,6 +176,17 @@ def test_odd_subjects_are_flagged(study, clean):
     assert store(study, paths).info["flags"] == flags and clean.info["flags"] == {}
 
 
+def test_copies_of_an_image_are_flagged_however_they_are_read_and_stored(study):
+    """The first image is one of those that are sampled for the crop box, and kept from then on."""
+
+    def copies(image, k):
+        first = nib.Nifti1Image(study.images[0], LAS)
+        return {1: first, 2: nib.as_closest_canonical(first)}.get(k, image)
+
+    flags = store(study, study.save("images", copies, n=N)).info["flags"]
+    assert flags["identical"] == ["sub-001 = sub-002 = sub-003"]
+
+
 def test_one_message_lists_every_bad_file(study):
     paths = study.save("images", n=20)
     paths[0].write_bytes(paths[0].read_bytes()[:900])

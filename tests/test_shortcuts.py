@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import affine_transform
 
-from skpd_cli.cohort.images.space import Space, apply_weights, area_weights, resample_nearest
+from skpd_cli.cohort.images.space import Space, resample_nearest
+from skpd_cli.cohort.images.weights import apply_weights, area_weights
 from skpd_cli.inference import specificity
 from skpd_cli.model.analysis import analyse
 from skpd_cli.model.background import kernels, prediction
@@ -89,7 +90,9 @@ def test_resampling_is_the_same_product_however_the_array_lies_in_memory(shape, 
     expected = values.astype(float)
     for matrix in weights:
         expected = np.tensordot(expected, matrix, (0, 1))
-    np.testing.assert_allclose(apply_weights(values, weights), expected, atol=1e-5)
+    for order in "CF":
+        np.testing.assert_allclose(apply_weights(values, weights, order), expected, atol=1e-5)
+    assert np.array_equal(apply_weights(values, weights), apply_weights(values.copy(order="K"), weights))
 
 
 @given(st.lists(st.sampled_from([-2.5, -1, 0.3, 1, 2]), min_size=3, max_size=3), st.floats(-4, 4))

@@ -78,18 +78,12 @@ class Reader:
     def boxes(self, indices: Sequence[int], label: str) -> list[Box]:
         assert self.lattice is not None
         boxes, kept, room = [], {}, _KEPT_BYTES
-
-        def read(index: int) -> tuple[Piece, bool]:
-            piece = self.piece(index)
-            fits = piece.values is None or piece.values.nbytes <= room
-            return piece.kept() if fits else piece, fits
-
         with progress(label, len(indices)) as advance:
-            for k, (piece, lasts) in enumerate(self.each(read, indices)):
+            for k, piece in enumerate(self.each(self.piece, indices)):
                 advance(1)
                 if (box := piece.box_in(self.lattice)) is not None:
                     boxes.append(box)
-                if lasts and (size := 0 if piece.values is None else piece.values.nbytes) <= room:
+                if (size := 0 if piece.values is None else piece.values.nbytes) <= room:
                     kept[indices[k]], room = piece, room - size
         self._kept = kept
         return boxes

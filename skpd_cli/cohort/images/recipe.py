@@ -6,16 +6,8 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.cohort.images.scales import Level, level_of, measure
-from skpd_cli.cohort.images.space import (
-    Box,
-    Space,
-    apply_weights,
-    area_weights,
-    forwards,
-    nonzero_box,
-    resample,
-    window,
-)
+from skpd_cli.cohort.images.space import Box, Space, nonzero_box, resample, window
+from skpd_cli.cohort.images.weights import apply_weights, area_weights, forwards
 from skpd_cli.system.errors import InputError
 
 NORMALIZATIONS = ("none", "max", "mean", "zscore")
@@ -23,18 +15,12 @@ NORMALIZATIONS = ("none", "max", "mean", "zscore")
 
 @dataclass(frozen=True)
 class Piece:
-    """The non-empty part of one image. Arrays without a place in the world are kept whole.
-
-    `values` may be a view of what was read, which the thread's next read overwrites; `kept` makes them last.
-    """
+    """The non-empty part of one image. Arrays without a place in the world are kept whole."""
 
     values: np.ndarray | None
     space: Space | None
     not_finite: int
     level: Level
-
-    def kept(self) -> "Piece":
-        return self if self.values is None else replace(self, values=self.values.copy(order="K"))
 
     def box_in(self, lattice: Space) -> Box | None:
         return None if self.space is None else self.space.box_in(self.space.box, lattice)
@@ -42,7 +28,7 @@ class Piece:
 
 def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) -> Piece:
     """Turn an image upright, crop it, and set NaN and infinity to zero."""
-    space, whole = None, values
+    space, unsigned = None, values.dtype.kind in "bu"
     if affine is not None and lattice is not None:
         own = Space(values.shape, affine)
         box = nonzero_box(values)
@@ -51,27 +37,26 @@ def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) ->
         # An image on the common grid is put exactly on it, whatever rounding its header holds.
         exact = lattice if own.upright().same_as(lattice) else own.upright()
         space = exact.crop(own.box_in(box, own.upright()))
-        values = own.crop(box).turn_upright(_as_float32(values[window(box)]))
+        values = own.crop(box).turn_upright(_float32_copy(values[window(box)]))
     else:
-        values = _as_float32(values)
-    # The whole image lies in one run of memory, which is quicker to search than the rows of a large part of it.
-    searched = whole if whole.dtype == np.float32 and 4 * values.size > whole.size else forwards(values)
-    low, high = 0 if whole.dtype.kind in "bu" else searched.min(), searched.max()
+        values = _float32_copy(values)
+    low, high = 0 if unsigned else forwards(values).min(), forwards(values).max()
     if np.isfinite(low) and np.isfinite(high):
         return Piece(values, space, 0, measure(values, low, high))
-    values, bad = values.copy(order="K"), ~np.isfinite(values)
+    bad = ~np.isfinite(values)
     values[bad] = 0
     if space is not None:
         box = nonzero_box(values)
         if box is None:
             return Piece(None, None, int(bad.sum()), Level())
-        values, space = values[window(box)], space.crop(box)
+        values, space = _float32_copy(values[window(box)]), space.crop(box)
     return Piece(values, space, int(bad.sum()), level_of(values))
 
 
-def _as_float32(values: np.ndarray) -> np.ndarray:
+def _float32_copy(values: np.ndarray) -> np.ndarray:
+    """It outlasts the reader's buffer, and lies in one run of memory."""
     with np.errstate(over="ignore"):
-        return values.astype(np.float32, order="K", copy=False)
+        return values.astype(np.float32, order="K")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skpd_cli.cohort.images.space import forwards
+from skpd_cli.cohort.images.weights import forwards
 from skpd_cli.system.errors import plural, some
 
 _LEAST_RATIO = 5

@@ -4,16 +4,16 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import permutations, product
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.images.weights import Order, apply_weights, area_weights
+
 Box = np.ndarray
 """(2, axes): the first voxel, and the one past the last."""
-Order = Literal["C", "F"]
 
 _ORDERS = np.array(list(permutations(range(3))))
-_BAND = 8
 _SAME = 0.02
 """Grids whose voxels lie within this share of a voxel of each other are one grid."""
 
@@ -99,57 +99,12 @@ def nonzero_box(values: np.ndarray) -> Box | None:
     return np.array([np.flatnonzero(lines[k])[[0, -1]] + [0, 1] for k in np.argsort(order)]).T
 
 
-def forwards(values: np.ndarray) -> np.ndarray:
-    """The same values with no axis running backwards in memory, for reductions, which are slow otherwise."""
-    return np.flip(values, tuple(axis for axis, stride in enumerate(values.strides) if stride < 0))
-
-
 def union(boxes: Sequence[Box]) -> Box:
     return np.array([np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]])
 
 
 def window(box: Box) -> tuple[slice, ...]:
     return tuple(slice(start, stop) for start, stop in box.T)
-
-
-def area_weights(count: int, step: float, start: float, size: int) -> np.ndarray:
-    """(count, size): the share of each new voxel that each old one fills; new i is centred on start + i·step."""
-    centres = start + step * np.arange(count)[:, None]
-    old = np.arange(size)
-    overlap = np.minimum(centres + abs(step) / 2, old + 0.5) - np.maximum(centres - abs(step) / 2, old - 0.5)
-    return np.where(overlap > 1e-4 * min(abs(step), 1), overlap / abs(step), 0).astype(np.float32)
-
-
-def apply_weights(values: np.ndarray, weights: Sequence[np.ndarray], order: Order = "C") -> np.ndarray:
-    """One small matrix product an axis, in memory order, on the part of the result that is not empty."""
-    result = np.zeros([len(matrix) for matrix in weights], np.float32, order)
-    reached = [np.flatnonzero(matrix.any(axis=1)) for matrix in weights]
-    if all(rows.size for rows in reached):
-        spans = tuple(slice(rows[0], rows[-1] + 1) for rows in reached)
-        axes = np.argsort([-abs(stride) for stride in values.strides], kind="stable")
-        part = values.transpose(axes).astype(np.float32, copy=False)
-        # BLAS reads forwards only. An axis that runs backwards is turned once its turn comes, when there is less of it.
-        backwards = [k for k, stride in enumerate(part.strides) if stride < 0]
-        part = forwards(part)
-        for k, axis in enumerate(axes):
-            part = np.ascontiguousarray(np.flip(part, k)) if k in backwards else part
-            part = _banded_product(weights[axis][spans[axis]], part, k)
-        result[spans] = part.transpose(np.argsort(axes))
-    return result
-
-
-def _banded_product(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
-    """The matrix along one axis, a few rows at a time, past the zeros on either side of the band."""
-    result = np.empty([len(matrix) if k == axis else size for k, size in enumerate(values.shape)], np.float32)
-    for start in range(0, len(matrix), _BAND):
-        rows = slice(start, start + _BAND)
-        band = slice(*np.flatnonzero(matrix[rows].any(axis=0))[[0, -1]] + [0, 1])
-        if axis == values.ndim - 1:
-            np.matmul(values[..., band], matrix[rows, band].T.copy(), out=result[..., rows])
-        else:
-            source, target = np.moveaxis(values, axis, -2), np.moveaxis(result, axis, -2)
-            np.matmul(matrix[rows, band], source[..., band, :], out=target[..., rows, :])
-    return result
 
 
 def resample(values: np.ndarray, source: Space, target: Space, order: Order = "C") -> np.ndarray:
