@@ -14,6 +14,7 @@ from skpd_cli.cli import export, fit, permute, predict, preprocess, simulate
 from skpd_cli.cli.options import ManyImages, show_version
 from skpd_cli.system.cpus import BLAS_VARIABLES
 from skpd_cli.system.errors import InputError, RunError
+from skpd_cli.system.memory import reuse_freed_memory
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -48,6 +49,8 @@ def main() -> None:
     os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
     os.environ["MPLBACKEND"] = "Agg"
     gc.set_threshold(50_000)  # the default spends a tenth of a short command on the libraries' objects
+    sys.setswitchinterval(0.0005)  # a thread that comes back from NumPy waits this long for its turn
+    reuse_freed_memory()
     logging.raiseExceptions = False
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):

@@ -9,7 +9,7 @@ from skpd_cli.model.cells import Cells
 from skpd_cli.model.rearrange import BlockGrid
 from skpd_cli.system.parallel import thread_map
 
-_WORTH_THREADS = 1 << 25
+_WORTH_A_THREAD = 1 << 21
 
 
 class Blocks:
@@ -63,9 +63,10 @@ class Blocks:
 
     def _combine(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Σₖ weights[k] · values[rows[j, k]] for each j."""
-        if self.jobs == 1 or rows.size * self.cells.values.shape[1] < _WORTH_THREADS:
+        count = min(rows.size * self.cells.values.shape[1] // _WORTH_A_THREAD, len(rows), 2 * self.jobs)
+        if min(count, self.jobs) <= 1:
             return self._product(rows, weights)
-        pieces = np.array_split(rows, 4 * self.jobs)
+        pieces = np.array_split(rows, count)
         return np.concatenate(list(thread_map(lambda piece: self._product(piece, weights), pieces, self.jobs)))
 
     def _product(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:

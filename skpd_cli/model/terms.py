@@ -1,5 +1,6 @@
 """What every solver returns: the terms Σ aᵣ bᵣᵀ of one grid, and the path that led to them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -82,6 +83,11 @@ class Step:
     lam: float
     terms: Terms
     criterion: float
+
+
+def blocks_reached(path: Sequence[Step], *further: np.ndarray) -> np.ndarray:
+    """The blocks that any step selected, and those of `further`, in order."""
+    return np.unique(np.concatenate([*further, *(step.terms.blocks for step in path)]))
 
 
 @dataclass(frozen=True)

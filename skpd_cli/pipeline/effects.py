@@ -10,9 +10,11 @@ from skpd_cli.model.cells import Cells, pool
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.system.errors import DamagedError
+from skpd_cli.system.parallel import thread_map
 from skpd_cli.system.progress import log
 
 _MOST_LOG_ODDS = 30
+_SUBJECTS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Effect:
     variance_added: list[float]
 
 
-def region_means(cohort: Cohort, cells: Cells, labels: np.ndarray) -> np.ndarray:
+def region_means(cohort: Cohort, cells: Cells, labels: np.ndarray, jobs: int = 1) -> np.ndarray:
     """(regions, n)."""
     from scipy.ndimage import find_objects
 
@@ -34,11 +36,13 @@ def region_means(cohort: Cohort, cells: Cells, labels: np.ndarray) -> np.ndarray
     except DamagedError:
         log.warning("The stored images are gone, so the regions' means are worked out from the coarser cells.")
         return _from_cells(cells, labels)
-    means = np.empty((labels.max(), cohort.n))
-    for k, box in enumerate(find_objects(labels)):
-        inside = labels[box] == k + 1
-        means[k] = [images[subject, *box][inside].mean(dtype=float) for subject in range(cohort.n)]
-    return means
+    regions = [(box, labels[box] == label) for label, box in enumerate(find_objects(labels), 1)]
+
+    def some(subjects: np.ndarray) -> list[list[float]]:
+        return [[images[k, *box][inside].mean(dtype=float) for box, inside in regions] for k in subjects.tolist()]
+
+    parts = np.array_split(np.arange(cohort.n), 1 + cohort.n // _SUBJECTS_AT_ONCE)
+    return np.concatenate(list(thread_map(some, parts, jobs))).T.copy()
 
 
 def _from_cells(cells: Cells, labels: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from skpd_cli.cohort.store import MEND_COHORT
 from skpd_cli.inference.association import t_map, t_map_of_cells
 from skpd_cli.model.fitted import Model
 from skpd_cli.pipeline.placing import Placing
-from skpd_cli.pipeline.report import write_report
+from skpd_cli.pipeline.report import load_plotting, write_report
 from skpd_cli.pipeline.scores import Several, scores_in, update_summary
 from skpd_cli.report.atlas import Atlas, label_text, load_atlas
 from skpd_cli.report.maps import Maps
@@ -185,12 +185,13 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
     notes = _doubts(view, cohort, results, background)
     labels = labels * np.isin(labels, chosen)
     kept = np.ones(labels.shape, bool) if alpha is None else labels > 0
+    association = side_by_side(lambda: _association(cohort, fit, view.jobs, notes), load_plotting, view.jobs)[0]
     maps = Maps(
         labels=labels,
         coef=model.coef * kept,
         probability=arrays["probability"] * np.isin(arrays["owners"], chosen) if fit.has_probability else None,
         owners=arrays.get("owners", labels),
-        association=_association(cohort, fit, view.jobs, notes),
+        association=association,
         overlap=cohort.summary.get("overlap") if wanted["overlap"] else None,
     )
     further = {name: values for name in MAPS if (values := getattr(maps, name)) is not None}

@@ -176,7 +176,7 @@ def _fit(step: Step, cohort: Cohort, settings: Settings, folds: Folds, jobs: int
             extents, steps = analysis.extents, []
             if settings.background and extents.regions and has_room(sample, len(extents.regions)):
                 steps = eliminate(procedure, y, extents.labels, extents.scores)
-            means = region_means(cohort, cells, extents.labels)
+            means = region_means(cohort, cells, extents.labels, jobs)
             advance(1)
             return Fitted(cohort, settings, folds, analysis, [], steps, means, effect_sizes(procedure, y, means))
 

@@ -3,7 +3,9 @@
 import shlex
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,12 @@ from skpd_cli.system.files import write_bytes, write_text
 from skpd_cli.system.progress import log
 
 _SHOWN_ARGUMENTS = 40
+
+
+def load_plotting() -> None:
+    """Ahead of time, since it takes as long as a pass over the images. `write_report` tells of a failure."""
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):
+        import_module("skpd_cli.report.brain")
 
 
 def write_report(

@@ -30,6 +30,7 @@ class BrainPictures:
         self.maps, self.regions, self.source = maps, regions, source
         self.space = _frame(template, template_space, maps.labels, source)
         self.template = resample(template, template_space, self.space)
+        self.white = _white(self.template)
         kinds, spread = maps.kinds(regions), maps.kinds(regions, beyond_masks=True)
         self.masks = {kind: self._placed(kinds == kind.code) for kind in KINDS if (kinds == kind.code).any()}
         self.found = any(mask.any() for mask in self.masks.values())
@@ -63,7 +64,7 @@ class BrainPictures:
     def glass(self) -> bytes:
         figure = new_figure(9, _ROW_INCHES, managed=False)
         slices = Slices(figure, (0.01, 0.08, 0.98, 0.9), self.space, None)
-        brain = self.template > 0.2 * np.percentile(self.template[self.template != 0], 99.5)
+        brain = self.template > 0.2 * self.white
         slices.image(brain.astype(np.float32), cmap="Greys", vmin=0, vmax=7)
         slices.outline(brain.astype(np.float32), colors=GREY, linewidths=0.6)
         self._regions(slices, None if self.chances else self._relative())
@@ -115,7 +116,7 @@ class BrainPictures:
         return resample(values.astype(np.float32), self.source, self.space)
 
     def _anatomy(self, figure: Figure, box: Sequence[float], values: np.ndarray, point: Sequence[float]) -> Slices:
-        slices, high = Slices(figure, box, self.space, point), float(np.percentile(values[values != 0], 99.5))
+        slices, high = Slices(figure, box, self.space, point), self.white if values is self.template else _white(values)
         slices.image(values, 0.02 * abs(high), cmap="gray", vmin=min(float(values.min()), high), vmax=high)
         return slices
 
@@ -150,6 +151,11 @@ def _frame(template: np.ndarray, template_space: Space, labels: np.ndarray, sour
         boxes.append(np.clip(source.box_in(box, world), *whole))
     box = union(boxes) + np.array([[-3], [3]])
     return world.crop(box, np.ceil((box[1] - box[0]) * _PIXELS / (box[1] - box[0]).max()).astype(int).tolist())
+
+
+def _white(values: np.ndarray) -> float:
+    """The value that is drawn as white."""
+    return float(np.percentile(values[values != 0], 99.5))
 
 
 def _colours(kind: Kind) -> Colormap:

@@ -22,7 +22,7 @@ def viewer(brain: BrainPictures) -> str:
     codes[[row.region for row in shown]] = np.arange(1, len(shown) + 1)
     labels, owners = (resample_nearest(codes[own], brain.source, space) for own in (maps.labels, maps.owners))
     chances = 1.0 * (labels > 0) if maps.probability is None else resample(maps.probability, brain.source, space)
-    anatomy = (brain.template / np.percentile(brain.template[brain.template != 0], 99.5)).clip(0, 1)
+    anatomy = (brain.template / brain.white).clip(0, 1)
     layers = np.array([np.rint(_GREYS * anatomy) * 4, labels, owners, np.rint(100 * chances)], np.uint8)
     regions = [
         {

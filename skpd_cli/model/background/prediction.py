@@ -15,6 +15,7 @@ from skpd_cli.model.outcome import FAMILIES, Outcome, Sample
 from skpd_cli.model.problem import Problem, mean_score
 from skpd_cli.model.procedure import Result
 from skpd_cli.model.settings import LARGE_COHORT
+from skpd_cli.model.terms import blocks_reached
 from skpd_cli.system.parallel import thread_map
 
 _RATIOS = np.logspace(-5, 3, 33)
@@ -114,8 +115,8 @@ def _refitted(problem: Problem, y: np.ndarray, result: Result) -> np.ndarray:
         scores, solution = np.zeros(len(y)), result.solutions[k]
         if solution.terms.rank:
             # A large cohort leaves little doubt about the blocks, so only those that the path reached are read.
-            reached = np.unique(np.concatenate([solution.terms.blocks, *(step.terms.blocks for step in solution.path)]))
-            design = problem.grids[k].design(solution.terms.b, reached if len(y) > LARGE_COHORT else None)
+            reached = blocks_reached(solution.path, solution.terms.blocks) if len(y) > LARGE_COHORT else None
+            design = problem.grids[k].design(solution.terms.b, reached)
             for own, outcome in zip(held, outcomes, strict=True):
                 scores[own] = _selected(design, outcome, solution.lam)[own]
         return scores

@@ -11,7 +11,7 @@ from skpd_cli.model.outcome import Fit, Gaussian, Outcome
 from skpd_cli.model.rearrange import BlockGrid
 from skpd_cli.model.settings import AUTO_RANK, LARGE_COHORT, Settings
 from skpd_cli.model.solvers.base import FRACTIONS, Solver
-from skpd_cli.model.terms import Solution, Step, Terms
+from skpd_cli.model.terms import Solution, Step, Terms, blocks_reached
 
 PATIENCE = 3
 _ROUNDS = 30
@@ -176,9 +176,7 @@ class PathFit:
         if not (self.large and best.terms.rank):
             return replace(best, path=path)
         closest = blocks[np.argsort(-solver.pull.reshape(b.shape[1], -1).max(axis=0))[:_NEAR]]
-        return replace(
-            best, path=path, near=np.unique(np.concatenate([closest, *(step.terms.blocks for step in path)]))
-        )
+        return replace(best, path=path, near=blocks_reached(path, closest))
 
     def _cost(self, terms: Terms) -> float:
         """The BIC's charge for A: log n a weight, log p a separate group of blocks, and log p for having any."""
