@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from skpd_cli.model.extent import sampler
 from skpd_cli.model.settings import Options
 from skpd_cli.pipeline import report
 from skpd_cli.pipeline.export import export
@@ -51,6 +52,13 @@ def skip_drawing(monkeypatch):
     picture = b"\x89PNG and so on IEND\xaeB`\x82"
     monkeypatch.setattr(report, "_maps", lambda *arguments: {"overlay": lambda: picture})
     monkeypatch.setattr(report, "_charts", lambda *arguments: {})
+    monkeypatch.setattr(report, "_effects", lambda *arguments: picture)
+
+
+def hurry_extents(monkeypatch):
+    """One stage and one move, for tests that fit hundreds of times and look only at the files."""
+    monkeypatch.setattr(sampler, "_MOST_STAGES", 1)
+    monkeypatch.setattr(sampler, "_MOVES", 1)
 
 
 def visible(folder=RUN):

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -14,6 +15,7 @@ from scipy.ndimage import gaussian_filter
 from skpd_cli.model.cells import build_cells, summarise
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.settings import Options
+from tests.launcher import launch
 
 ROOT = Path(__file__).parent.parent
 SKPD = str(Path(sys.executable).with_name("skpd"))
@@ -23,7 +25,10 @@ CENTRE = np.array([36, -30, 24])
 
 
 def skpd(*arguments, status=0, **options):
-    result = subprocess.run([SKPD, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    """With `options` for `subprocess.run`, the installed script is started afresh."""
+    command = [SKPD, *map(str, arguments)]
+    run = partial(subprocess.run, capture_output=True, text=True, **options) if options else launch
+    result = run(command, timeout=300)
     assert result.returncode == status, result.stderr
     assert "Traceback" not in result.stderr and "Unexpected" not in result.stderr, result.stderr
     return result

@@ -19,7 +19,7 @@ from skpd_cli.run import claim
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.swap import is_pending
 from skpd_cli.system.errors import InputError
-from tests.folders import RUN, fit_tiny, full_run, hidden, skip_drawing, tiny, visible, write_tiny
+from tests.folders import RUN, fit_tiny, full_run, hidden, hurry_extents, skip_drawing, tiny, visible, write_tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -44,6 +44,7 @@ SCENARIOS = {
 def quick(monkeypatch):
     write_tiny()
     skip_drawing(monkeypatch)
+    hurry_extents(monkeypatch)
     page = '<!DOCTYPE html>\n<html lang="en">{}</html>'
     monkeypatch.setattr(report, "render", lambda template, **content: page.format(content["export"]))
     monkeypatch.setattr(fit_files, "version", cache(fit_files.version))

@@ -28,7 +28,7 @@ from skpd_cli.system.errors import InputError
 from skpd_cli.system.shards import Shard
 from tests.helpers import ROOT, SKPD, planted, read_json, read_tsv, refused, skpd, skpd_json, start, wait_for
 
-LONG = 192
+LONG = 128
 
 
 @pytest.fixture(scope="module")

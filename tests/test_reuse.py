@@ -24,7 +24,18 @@ from skpd_cli.run.records import CohortRecord, FitRecord, PermutationRecord, Red
 from skpd_cli.run.tables import format_table, read_table
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import fingerprint
-from tests.folders import QUICK, QUICK_FLAGS, RUN, fit_tiny, full_run, skip_drawing, tiny, visible, write_tiny
+from tests.folders import (
+    QUICK,
+    QUICK_FLAGS,
+    RUN,
+    fit_tiny,
+    full_run,
+    hurry_extents,
+    skip_drawing,
+    tiny,
+    visible,
+    write_tiny,
+)
 from tests.helpers import LAS, ROOT, read_json, read_tsv, skpd, write_csv
 
 RELEASED = ROOT / "tests/fixtures/format_1/run"
@@ -34,6 +45,7 @@ CELLS = RUN / "cohort/cells-1x1.npy"
 @pytest.fixture(autouse=True)
 def rows(monkeypatch):
     skip_drawing(monkeypatch)
+    hurry_extents(monkeypatch)
     return write_tiny()
 
 
