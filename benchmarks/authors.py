@@ -4,7 +4,8 @@
     .venv-authors/bin/pip install "numpy<2" SKPD==0.0.6 pandas seaborn k3d scikit-learn
     python -m benchmarks.authors .venv-authors/bin/python
 
-Both are timed from arrays in memory to the fitted coefficients, on all cores, and as whole processes.
+Both are timed from arrays in memory to the fitted coefficients, on all cores, and as whole processes. The 2D row
+has the medians of three rounds.
 """
 
 import json
@@ -42,16 +43,17 @@ coef = SKPDRegressor(preset="paper", lam=lams, n_jobs=-1).fit(X, y).coef_
 """
 
 
-def compare(python: str, folder: Path, images: Path, y: np.ndarray, lams: list[float]) -> list[str]:
+def compare(python: str, folder: Path, images: Path, y: np.ndarray, lams: list[float], rounds: int) -> list[str]:
     np.save(folder / "y.npy", y - y.mean())
     runs = []
-    for interpreter, body in ((python, _THEIRS), (sys.executable, _OURS)):
+    for interpreter, body in [(python, _THEIRS), (sys.executable, _OURS)] * rounds:
         whole = timed(interpreter, "-W", "ignore", "-c", _START + body + _END, folder, json.dumps(lams), images)[0]
         with np.load(folder / "result.npz") as result:
             runs.append((float(result["seconds"]), whole, result["coef"].ravel()))
-    theirs, ours = runs
+            print(interpreter, *runs[-1][:2], flush=True)
+    theirs, ours = (np.median([run[:2] for run in runs[side::2]], axis=0) for side in (0, 1))
     ratios = [f"{theirs[k]:.1f} / {ours[k]:.2f} = {theirs[k] / ours[k]:.0f} ×" for k in (0, 1)]
-    return [", ".join(map(str, lams)), *ratios, f"{np.corrcoef(theirs[2], ours[2])[0, 1]:.3f}"]
+    return [", ".join(map(str, lams)), *ratios, f"{np.corrcoef(runs[0][2], runs[1][2])[0, 1]:.3f}"]
 
 
 def main() -> None:
@@ -61,7 +63,7 @@ def main() -> None:
         truth, flat = np.load(shared_data() / "paper_signals" / "butterfly.npy"), rng.standard_normal((1000, 128, 128))
         np.save(folder / "flat.npy", flat)
         y = np.tensordot(flat, truth) + rng.standard_normal(1000)
-        rows = [["128×128, butterfly, n = 1000", *compare(python, folder, folder / "flat.npy", y, [2, 1, 0.4])]]
+        rows = [["128×128, butterfly, n = 1000", *compare(python, folder, folder / "flat.npy", y, [2, 1, 0.4], 3)]]
         # On the lesion maps their least-squares step diverges. White noise keeps it well conditioned.
         solid = brains(944).values / 10 + rng.standard_normal((944, *GRID), np.float32)
         np.save(folder / "solid.npy", solid)
@@ -69,7 +71,7 @@ def main() -> None:
         lam = SKPDRegressor(preset="paper", n_jobs=-1).fit(solid, y).lam_
         del solid
         lams = [round(share * lam, 2) for share in (1.5, 1, 0.7)]
-        rows.append(["80×96×80, one ball, n = 944", *compare(python, folder, folder / "solid.npy", y, lams)])
+        rows.append(["80×96×80, one ball, n = 944", *compare(python, folder, folder / "solid.npy", y, lams, 1)])
     publish("authors", ["Data", "λ", "Fit: their s / our s", "Whole process", "Correlation of the coefficients"], rows)
 
 

@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed [--scratch DIR]
 
-Needs 6 GB of scratch disk.
+Each figure is the median of three rounds. Needs 6 GB of scratch disk.
 """
 
 import argparse
@@ -42,35 +42,44 @@ def _read(path: Path) -> None:
     np.asanyarray(nib.load(path).dataobj)
 
 
+def _cache(folder: Path) -> None:
+    """Bring a folder's files into memory, where the references' data are."""
+    for path in {path.stat().st_ino: path for path in folder.rglob("*") if path.is_file()}.values():
+        with path.open("rb") as handle:
+            while handle.read(1 << 22):
+                pass
+
+
 def reading(scratch: Path) -> list[str]:
-    paths, table = (
-        full_size_files(scratch / "images", FILES),
-        write_outcome(scratch / "score.csv", np.arange(FILES) / 7),
-    )
-    start = time.perf_counter()
-    with multiprocessing.get_context("fork").Pool(JOBS) as pool:
-        pool.map(_read, paths, chunksize=10)
-    plain = time.perf_counter() - start
-    inputs = ["--images", scratch / "images", "--outcome", table]
-    seconds, memory = timed(*SKPD, "preprocess", *inputs, "--out", scratch / "run", "--quiet")
-    shutil.rmtree(scratch / "run")
-    return [
-        f"`preprocess`, {FILES} files at 1 mm",
-        f"{seconds:.1f}",
-        f"{seconds / plain:.2f} × nibabel",
-        f"{memory:.2f}",
-    ]
+    paths, rounds = full_size_files(scratch / "images", FILES), []
+    inputs = ["--images", scratch / "images", "--outcome", write_outcome(scratch / "score.csv", np.arange(FILES) / 7)]
+    for _ in range(REPEATS):
+        _cache(scratch / "images")
+        start = time.perf_counter()
+        with multiprocessing.get_context("fork").Pool(JOBS) as pool:
+            pool.map(_read, paths, chunksize=10)
+        plain = time.perf_counter() - start
+        seconds, memory = timed(*SKPD, "preprocess", *inputs, "--out", scratch / "run", "--quiet")
+        shutil.rmtree(scratch / "run")
+        rounds.append((seconds, seconds / plain, memory))
+        print("preprocess", *rounds[-1], flush=True)
+    seconds, ratio, memory = np.median(rounds, axis=0)
+    return [f"`preprocess`, {FILES} files at 1 mm", f"{seconds:.1f}", f"{ratio:.2f} × nibabel", f"{memory:.2f}"]
 
 
 def on_soop(run: Path) -> list[list[str]]:
-    """Medians; each round has its own pass, and starts without the permutations of the last."""
+    """Each round has its own pass, and starts without the permutations of the last."""
     n, commands, rounds = len(soop(run).values), ("fit", "permute --n 500", "export"), []
     os.sync()
     for _ in range(REPEATS):
         shutil.rmtree(run / "permutations", ignore_errors=True)
-        unit = one_pass(n)
-        results = [timed(*SKPD, *words.split(), "--out", run, "--force", "--quiet") for words in commands]
-        rounds.append([(seconds, seconds / unit, memory) for seconds, memory in results])
+        unit, results = one_pass(n), []
+        for words in commands:
+            _cache(run)
+            seconds, memory = timed(*SKPD, *words.split(), "--out", run, "--force", "--quiet")
+            results.append((seconds, seconds / unit, memory))
+            print(words, *results[-1], flush=True)
+        rounds.append(results)
     return [
         [f"`{words}`, soop", f"{seconds:.1f}", f"{passes:.0f} passes", f"{memory:.2f}"]
         for words, (seconds, passes, memory) in zip(commands, np.median(rounds, axis=0), strict=True)
