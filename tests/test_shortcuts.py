@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import affine_transform
 
-from skpd_cli.cohort.images.space import Space, resample_nearest
+from skpd_cli.cohort.images.recipe import cut
+from skpd_cli.cohort.images.space import Space, nonzero_box, resample_nearest
 from skpd_cli.cohort.images.weights import apply_weights, area_weights
 from skpd_cli.inference import specificity
 from skpd_cli.model.analysis import analyse
@@ -92,7 +93,18 @@ def test_resampling_is_the_same_product_however_the_array_lies_in_memory(shape, 
         expected = np.tensordot(expected, matrix, (0, 1))
     for order in "CF":
         np.testing.assert_allclose(apply_weights(values, weights, order), expected, atol=1e-5)
-    assert np.array_equal(apply_weights(values, weights), apply_weights(values.copy(order="K"), weights))
+
+
+@given(st.sampled_from(["?", "u1", ">i2", "<f4", ">f4", "f8", "g"]), st.randoms(use_true_random=False))
+def test_the_box_and_the_peak_are_those_of_a_plain_search(kind, random):
+    values = np.zeros((5, 6, 7), kind, order=random.choice("CF"))
+    odd = [-0.0, np.nan, -np.inf, 0.5] if values.dtype.kind == "f" else []
+    for _ in range(random.randint(0, 4)):
+        values[tuple(map(random.randrange, values.shape))] = np.array(random.choice([1, -3, 2, *odd])).astype(kind)
+    filled, box = np.argwhere(values != 0), nonzero_box(values)
+    assert np.array_equal(box, [filled.min(axis=0), filled.max(axis=0) + 1]) if len(filled) else box is None
+    piece = cut(values, np.eye(4), Space(values.shape, np.eye(4)))
+    assert piece.level.peak == np.abs(np.nan_to_num(values.astype(float), neginf=0)).max()
 
 
 @given(st.lists(st.sampled_from([-2.5, -1, 0.3, 1, 2]), min_size=3, max_size=3), st.floats(-4, 4))

@@ -7,7 +7,7 @@ import numpy as np
 
 from skpd_cli.cohort.images.scales import Level, level_of, measure
 from skpd_cli.cohort.images.space import Box, Space, nonzero_box, resample, window
-from skpd_cli.cohort.images.weights import apply_weights, area_weights, forwards
+from skpd_cli.cohort.images.weights import apply_weights, area_weights, backwards, forwards
 from skpd_cli.system.errors import InputError
 
 NORMALIZATIONS = ("none", "max", "mean", "zscore")
@@ -49,7 +49,7 @@ def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) ->
         box = nonzero_box(values)
         if box is None:
             return Piece(None, None, int(bad.sum()), Level())
-        values, space = _float32_copy(values[window(box)]), space.crop(box)
+        values, space = values[window(box)], space.crop(box)
     return Piece(values, space, int(bad.sum()), level_of(values))
 
 
@@ -105,7 +105,8 @@ class Recipe:
     def apply(self, piece: Piece, name: str) -> np.ndarray:
         if self.normalize == "max" and piece.values is not None and piece.level.peak:
             # Before resampling, which turns a mask's edge, and all of a small lesion, into fractions.
-            piece = replace(piece, values=piece.values / piece.level.peak)
+            # The layout stays, and with it the rounding.
+            piece = replace(piece, values=np.flip(forwards(piece.values) / piece.level.peak, backwards(piece.values)))
         image = self.place(piece)
         if self.mask is not None:
             image = image * self.mask

@@ -91,12 +91,16 @@ def commonest(spaces: Sequence[Space]) -> Space:
 def nonzero_box(values: np.ndarray) -> Box | None:
     """Of a 3D array, reading it in memory order."""
     order = np.argsort([-abs(stride) for stride in values.strides], kind="stable")
-    filled = values.transpose(order) != 0
-    plane = filled.any(axis=0)
-    lines = [filled.reshape(len(filled), -1).any(axis=1), plane.any(axis=1), plane.any(axis=0)]
-    if not lines[0].any():
+    planes = values.transpose(order)
+    if planes.itemsize > 8:  # no integer is that wide
+        planes = planes != 0
+    # Merging the planes' bits takes one pass and no copy. The result is zero, of either sign, only where all are.
+    filled = np.bitwise_or.reduce(planes.view(f"u{planes.itemsize}")).view(planes.dtype) != 0
+    if not filled.any():
         return None
-    return np.array([np.flatnonzero(lines[k])[[0, -1]] + [0, 1] for k in np.argsort(order)]).T
+    first, after = (next(k for k, plane in enumerate(run) if (plane != 0).any()) for run in (planes, planes[::-1]))
+    ends = [[first, len(planes) - after], *(np.flatnonzero(filled.any(axis=k))[[0, -1]] + [0, 1] for k in (1, 0))]
+    return np.array(ends)[np.argsort(order)].T
 
 
 def union(boxes: Sequence[Box]) -> Box:
