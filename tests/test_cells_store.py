@@ -10,6 +10,7 @@ from scipy.stats import linregress
 
 from skpd_cli.cohort import pooled
 from skpd_cli.cohort.images.pieces import Reader
+from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.model.settings import Options
 from skpd_cli.pipeline.export import export
 from skpd_cli.pipeline.fit import fit
@@ -87,6 +88,28 @@ def test_what_needs_the_voxels_says_how_to_get_them_and_that_keeps_the_results(s
         preprocess(inputs(store="cells"))
     preprocess(inputs(store="cells"), force=True)
     assert not Path("skpd_out/cohort/images.npy").exists() and read_json("skpd_out/permutation.json") == test
+
+
+@pytest.mark.parametrize("column", ["y", "y,part"])
+def test_results_outlast_images_that_are_stored_again_with_other_rounding(stack, monkeypatch, column):
+    """As on another processor. Images that come out otherwise by more than that are other images."""
+
+    def scale_by(factor):
+        monkeypatch.setattr(Recipe, "place", lambda *arguments: place(*arguments) * np.float32(factor))
+
+    def again(store):
+        return fit(Options(extent="blocks"), inputs=inputs(column=column, store=store), cv=0)
+
+    again("cells")
+    place, test, before = Recipe.place, permute(n=3, alpha=0.5), again("cells")
+    scale_by(1.001)
+    with pytest.raises(InputError, match="other images"):
+        again("full")
+    for staging in Path("skpd_out").glob(".cohort*"):
+        shutil.rmtree(staging)
+    scale_by(1 + 2e-7)
+    assert again("full") == before and again(None) == before and permute(n=3, alpha=0.5) == test
+    assert read_json("skpd_out/cohort/cohort.json")["first_digest"] and Path("skpd_out/cohort/images.npy").exists()
 
 
 def test_damaged_cells_are_refused_and_the_same_command_mends_them():

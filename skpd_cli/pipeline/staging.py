@@ -16,7 +16,7 @@ from skpd_cli.cohort.tables.variables import TOTAL, Variable, check_independent
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.pipeline.inputs import Request
 from skpd_cli.pipeline.scores import folder_names
-from skpd_cli.pipeline.storing import Likeness, StoredImages, compare, from_source, reuse, store_images
+from skpd_cli.pipeline.storing import Likeness, StoredImages, compare, first_digest, from_source, reuse, store_images
 from skpd_cli.run import tables
 from skpd_cli.run.cohort import OWN_FILES, Cohort, variables_key, write_study
 from skpd_cli.run.folder import RunFolder
@@ -77,7 +77,7 @@ def stage_cohort(
     else:
         stored = store_images(step, sources, study.ids, cells_only, check_all)
 
-    cohort = _write(step, request, stored, key)
+    cohort = _write(step, request, stored, key, first_digest(old, run.cohort, stored) if old else None)
     _drop_stale(step, old, cohort, force)
     if sources is not None or inputs.cohort is not None:
         _tell(cohort.record, request, repeat_notes=not stored.fresh)
@@ -101,7 +101,7 @@ def _key(study: Study, adjust: str | None) -> str:
     return variables_key(study.y, study.terms, adjust, study.outcome, study.covariates, study.related)
 
 
-def _write(step: Step, request: Request, stored: StoredImages, key: str) -> Cohort:
+def _write(step: Step, request: Request, stored: StoredImages, key: str, known_as: str | None) -> Cohort:
     """Totals and overlaps come from the images, so they join the study only here."""
     inputs, study, folder, single = request.inputs, request.study, step.aside.cohort, not request.scores
     summary, least, extras = stored.selection or stored.store.summary, None, {}
@@ -128,7 +128,7 @@ def _write(step: Step, request: Request, stored: StoredImages, key: str) -> Coho
         Score(own.outcome.name, name, _key(own, inputs.adjust)) for own, name in zip(request.scores, names, strict=True)
     ]
     record = CohortRecord(
-        fingerprint=fingerprint(stored.digest, plain(grid), key, *filter(None, [extras])),
+        fingerprint=fingerprint(known_as or stored.digest, plain(grid), key, *filter(None, [extras])),
         images_key=stored.stamp,
         variables_key=key,
         n_subjects=len(study.ids),
@@ -157,6 +157,7 @@ def _write(step: Step, request: Request, stored: StoredImages, key: str) -> Coho
         min_overlap=least,
         lesions=lesions or None,
         cells_only=stored.store.cells_only or None,
+        first_digest=known_as,
     )
     write_study(folder, study, record)
     return Cohort.at(folder, record, stored.store)

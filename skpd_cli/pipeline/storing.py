@@ -14,9 +14,9 @@ from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.scales import mixed_scales
 from skpd_cli.cohort.ingest import discard, ingest
 from skpd_cli.cohort.quality import flag_subjects
-from skpd_cli.cohort.selection import select
+from skpd_cli.cohort.selection import SELECTION, select
 from skpd_cli.cohort.stamps import Sources
-from skpd_cli.cohort.store import ImageStore
+from skpd_cli.cohort.store import SUMMARY, ImageStore
 from skpd_cli.cohort.study import Study
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.run.cohort import Cohort
@@ -24,9 +24,11 @@ from skpd_cli.run.links import Source
 from skpd_cli.run.records import CohortRecord, StoreLink
 from skpd_cli.run.step import Step
 from skpd_cli.system.errors import DamagedError, InputError, plural
-from skpd_cli.system.files import SCRATCH_SUFFIX, require_disk
+from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays, require_disk
 from skpd_cli.system.parallel import single_blas_thread
 from skpd_cli.system.progress import log
+
+_ROUNDING = 1e-5
 
 
 class Likeness(Enum):
@@ -63,6 +65,28 @@ def compare(old: CohortRecord, sources: Sources, force: bool) -> Likeness:
     if old.images_key != sources.released_stamp:
         return Likeness.OTHER
     return Likeness.SAME if sources.released_stamp_covers_all and not force else Likeness.UNKNOWN
+
+
+def first_digest(old: CohortRecord, folder: Path, stored: StoredImages) -> str | None:
+    """The digest by which the results in `folder` know these images, if that is not their own.
+
+    Another processor or release rounds the same files differently, which is no reason to give up the results.
+    """
+    if stored.digest == old.images_digest:
+        return old.first_digest
+    if old.store and stored.link and stored.selection:
+        rows = read_arrays(folder / SELECTION).get("rows", np.empty(0))
+        same = old.store.key == stored.link.key and np.array_equal(rows, stored.selection["rows"])
+    else:
+        same = stored.sources_digest is not None and stored.sources_digest == old.sources_digest
+        same = same and _alike(read_arrays(folder / SUMMARY), stored.store.summary)
+    return (old.first_digest or old.images_digest) if same else None
+
+
+def _alike(old: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> bool:
+    if "mean" not in old or not np.array_equal(old.get("support", []), new["support"]):
+        return False
+    return bool(np.abs(old["mean"] - new["mean"]).max() <= _ROUNDING * np.abs(new["mean"]).max())
 
 
 def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool, totals: bool) -> StoredImages | None:

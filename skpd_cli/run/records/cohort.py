@@ -78,10 +78,12 @@ class CohortRecord(Record):
     min_overlap: int | None = optional()
     lesions: bool | None = optional()
     cells_only: bool | None = optional()
+    first_digest: str | None = optional()
+    """Of the images as they were first stored, if storing them again rounded otherwise. It goes on naming them."""
 
     def store_in(self, folder: Path) -> ImageStore:
         return ImageStore(folder, (self.n_subjects, *self.grid.shape), self.images_digest, bool(self.cells_only))
 
     @property
     def store_key(self) -> str:
-        return fingerprint(self.images_digest, plain(self.grid), self.sources_digest)
+        return fingerprint(self.first_digest or self.images_digest, plain(self.grid), self.sources_digest)
