@@ -42,6 +42,15 @@ def test_the_extent_is_seeded():
     assert np.corrcoef(first.ravel(), other.ravel())[0, 1] > 0.97
 
 
+def test_sums_taken_for_a_few_subjects_at_a_time_are_the_same(monkeypatch):
+    cells = procedure_for(smooth_images(23, (16, 16), 1)).cells
+    family = Ellipsoids(cells, Geometry((16, 16), (4, 4), np.ones(2)), np.array([7.0, 8.0]))
+    parameters = np.random.default_rng(0).standard_normal((40, family.size))
+    whole = family.sums(parameters)
+    monkeypatch.setattr("skpd_cli.model.extent.ellipsoids._SUBJECTS_AT_ONCE", 5)
+    np.testing.assert_allclose(family.sums(parameters), whole, atol=1e-4)
+
+
 @given(seed=st.integers(0, 999), order=st.integers(1, 3))
 def test_an_ellipsoids_sum_is_that_over_its_voxels(seed, order):
     rng, shape = np.random.default_rng(seed), (14, 11, 12)[:order]

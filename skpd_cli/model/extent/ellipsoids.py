@@ -24,6 +24,7 @@ _LONGEST = 1.5
 """No axis is more than e to this power times the radius, or less than the inverse."""
 _DENSE = 0.08
 """For cells that lie in over this share of the ellipsoids, a dense product is quicker than a sparse one."""
+_SUBJECTS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,11 @@ class Ellipsoids:
         common, rare, values = weights[shared], weights[~shared], self.cells.values
         place, owner = np.divmod(np.flatnonzero(rare != 0), len(parameters))
         tails = csr_array((rare[place, owner], (owner, rows[~shared][place])), shape=(len(parameters), len(values)))
-        return common.T @ values[rows[shared]] + tails @ values
+        sums = tails @ values
+        for start in range(0, values.shape[1], _SUBJECTS_AT_ONCE):
+            subjects = slice(start, start + _SUBJECTS_AT_ONCE)
+            sums[:, subjects] += common.T @ values[rows[shared], subjects]
+        return sums
 
     def _weights(
         self, parameters: np.ndarray, index: np.ndarray, cell: Shape, edge: float
