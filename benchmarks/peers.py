@@ -1,6 +1,6 @@
 """skpd beside what a user would pick instead, all on one 40×48×40 grid, each fit on one core.
 
-    python -m benchmarks.peers [--places 10]
+    python -m benchmarks.peers [--places 5]
 
 For each size of ball, a peer's map is cut at the one threshold, as a share of its peak, that gives it the best median
 Dice over the places. That uses the truth, which skpd never sees. A quarter of the subjects are held out for R².
@@ -107,7 +107,7 @@ def compare(name: str, cohort: Images, r2: float, places: int) -> list[list[str]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--places", type=int, default=10, help="for each size")
+    parser.add_argument("--places", type=int, default=5, help="for each size")
     places = parser.parse_args().places
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
