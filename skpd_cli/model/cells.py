@@ -11,7 +11,8 @@ from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.parallel import thread_map
 
 _SUBJECTS_AT_ONCE = 128
-_CELLS_AT_ONCE = 1000
+_TILES = {True: (1024, 250), False: (128, 1000)}
+"""Subjects and cells that are transposed at once, by whether a cell is one voxel, which needs no pooled copy."""
 _ROWS_AT_ONCE = 4096
 _VALUES_AT_ONCE = 1 << 17
 
@@ -113,7 +114,8 @@ def build_cells(
     kind = np.result_type(images.dtype, np.float32)
     centre = pool(mean, cell).astype(kind)
     first_row = np.concatenate([[0], np.cumsum(live.reshape(len(live), -1).sum(axis=1))])
-    depth = max(1, _VALUES_AT_ONCE // (_SUBJECTS_AT_ONCE * cell[0] * support[0].size))
+    step, width = _TILES[max(cell) == 1]
+    depth = max(1, _VALUES_AT_ONCE // (step * cell[0] * support[0].size))
 
     def slab(top: int) -> None:
         bottom = min(top + depth, len(live))
@@ -121,12 +123,12 @@ def build_cells(
         columns = np.flatnonzero(live[top:bottom])
         means = centre[top:bottom].ravel()
         target = values[first_row[top] : first_row[bottom]]
-        for start in range(0, len(images) if columns.size else 0, _SUBJECTS_AT_ONCE):
-            subjects = slice(start, start + _SUBJECTS_AT_ONCE)
+        for start in range(0, len(images) if columns.size else 0, step):
+            subjects = slice(start, start + step)
             sums = pool(images[subjects, planes].astype(kind, copy=False), cell).reshape(-1, means.size)
-            for first in range(0, columns.size, _CELLS_AT_ONCE):
+            for first in range(0, columns.size, width):
                 # A tile that fits the cache, since a transpose reads or writes with a long stride.
-                tile = columns[first : first + _CELLS_AT_ONCE]
+                tile = columns[first : first + width]
                 run = slice(tile[0], tile[-1] + 1) if tile[-1] - tile[0] < len(tile) else tile
                 target[first : first + len(tile), subjects] = (sums[:, run] - means[run]).T
 

@@ -48,7 +48,7 @@ class Sample:
     def whiten(self, design: np.ndarray) -> np.ndarray:
         """Weight the subjects and take the unpenalised columns out."""
         weighted = design * self.root
-        weighted -= (weighted @ self.basis) @ self.basis.T
+        weighted -= np.dot(weighted @ self.basis, self.basis.T)  # `@` leaves BLAS out where the basis is one column
         return weighted
 
     def regress(self, values: np.ndarray) -> np.ndarray:
