@@ -185,7 +185,7 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
     notes = _doubts(view, cohort, results, background)
     labels = labels * np.isin(labels, chosen)
     kept = np.ones(labels.shape, bool) if alpha is None else labels > 0
-    association = side_by_side(lambda: _association(cohort, fit, view.jobs, notes), load_plotting, view.jobs)[0]
+    association = side_by_side(load_plotting, lambda: _association(cohort, fit, view.jobs, notes), view.jobs)[1]
     maps = Maps(
         labels=labels,
         coef=model.coef * kept,
