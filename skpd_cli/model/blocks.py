@@ -7,9 +7,9 @@ from scipy.sparse import csr_array
 
 from skpd_cli.model.cells import Cells
 from skpd_cli.model.rearrange import BlockGrid
-from skpd_cli.system.parallel import thread_map
+from skpd_cli.system.parallel import all_at_once
 
-_WORTH_A_THREAD = 1 << 21
+_WORTH_A_THREAD = 1 << 22
 
 
 class Blocks:
@@ -63,11 +63,10 @@ class Blocks:
 
     def _combine(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Σₖ weights[k] · values[rows[j, k]] for each j."""
-        count = min(rows.size * self.cells.values.shape[1] // _WORTH_A_THREAD, len(rows), 2 * self.jobs)
-        if min(count, self.jobs) <= 1:
+        count = min(rows.size * self.cells.values.shape[1] // _WORTH_A_THREAD, len(rows), self.jobs)
+        if count <= 1:
             return self._product(rows, weights)
-        pieces = np.array_split(rows, count)
-        return np.concatenate(list(thread_map(lambda piece: self._product(piece, weights), pieces, self.jobs)))
+        return np.concatenate(all_at_once(lambda piece: self._product(piece, weights), np.array_split(rows, count)))
 
     def _product(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         used = (rows >= 0) & (weights != 0)

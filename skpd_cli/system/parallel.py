@@ -1,7 +1,7 @@
 """Work spread over threads, each with one BLAS thread."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
@@ -37,6 +37,13 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], jobs: 
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def all_at_once(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """For work of a few milliseconds: a thread an item, and the caller takes the first rather than wait."""
+    with ThreadPoolExecutor(len(items)) as pool:
+        others = pool.map(function, items[1:])
+        return [function(items[0]), *others]
 
 
 def side_by_side(first: Callable[[], Item], second: Callable[[], Result], jobs: int) -> tuple[Item, Result]:
