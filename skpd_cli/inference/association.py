@@ -1,5 +1,8 @@
 """The plain voxel-wise association, for comparison: each voxel against the outcome, beside the covariates alone."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
 import numpy as np
 
 from skpd_cli.model.cells import Cells, Images, unpool
@@ -11,17 +14,28 @@ _SUBJECTS_AT_ONCE, _VOXELS_AT_ONCE, _VALUES_AT_ONCE = 64, 4096, 1 << 18
 _MOST_READERS = 4
 
 
-def t_map(images: Images, mean: np.ndarray, y: np.ndarray, sample: Sample, jobs: int = 1) -> np.ndarray:
-    """Student's t of each voxel of (n, *shape) images; 0 where nothing varies. One pass over the images."""
+def t_map(
+    images: Images,
+    mean: np.ndarray,
+    y: np.ndarray,
+    sample: Sample,
+    jobs: int = 1,
+    reading: Callable[[slice], AbstractContextManager[object]] = nullcontext,
+) -> np.ndarray:
+    """Student's t of each voxel of (n, *shape) images; 0 where nothing varies.
+
+    One pass over the images, with each batch of subjects read inside `reading`.
+    """
     centre, directions, plane = mean.astype(np.float32), _directions(y, sample), mean[0].size
     depth, sums = max(1, _VOXELS_AT_ONCE // plane), np.zeros((len(directions) + 1, mean.size))
 
     def some(first: int) -> np.ndarray:
         subjects, own = slice(first, first + _SUBJECTS_AT_ONCE), np.empty(sums.shape, np.float32)
-        for top in range(0, len(mean), depth):
-            part = images[subjects, top : top + depth] - centre[top : top + depth]
-            part = part.reshape(len(part), -1).T
-            own[:, top * plane : (top + depth) * plane] = _sums(part, directions[:, subjects])
+        with reading(subjects):
+            for top in range(0, len(mean), depth):
+                part = images[subjects, top : top + depth] - centre[top : top + depth]
+                part = part.reshape(len(part), -1).T
+                own[:, top * plane : (top + depth) * plane] = _sums(part, directions[:, subjects])
         return own
 
     starts = range(0, len(images), _SUBJECTS_AT_ONCE)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import mni_doubt, mni_template, read_volume
+from skpd_cli.cohort.scanning import read_once
 from skpd_cli.cohort.stamps import files_of
 from skpd_cli.cohort.store import MEND_COHORT
 from skpd_cli.inference.association import t_map, t_map_of_cells
@@ -235,7 +237,9 @@ def _association(cohort: Cohort, fit: FitRecord, jobs: int, notes: list[str]) ->
         with single_blas_thread():
             if cohort.store.cells_only:
                 return t_map_of_cells(cohort.cells(fit.settings.cell), y, cohort.sample, jobs)
-            return t_map(cohort.images, summary["mean"], y, cohort.sample, jobs) * summary["support"]
+            images = cohort.images
+            t = t_map(images, summary["mean"], y, cohort.sample, jobs, partial(read_once, images))
+            return t * summary["support"]
     except DamagedError as error:
         notes.append(f"The voxel-wise association map is left out. {error}")
         return None
