@@ -5,7 +5,7 @@
     python -m benchmarks.authors .venv-authors/bin/python
 
 Both are timed from arrays in memory to the fitted coefficients, on all cores, and as whole processes. The 2D row
-has the medians of three rounds.
+has the medians of nine rounds.
 """
 
 import json
@@ -63,7 +63,7 @@ def main() -> None:
         truth, flat = np.load(shared_data() / "paper_signals" / "butterfly.npy"), rng.standard_normal((1000, 128, 128))
         np.save(folder / "flat.npy", flat)
         y = np.tensordot(flat, truth) + rng.standard_normal(1000)
-        rows = [["128×128, butterfly, n = 1000", *compare(python, folder, folder / "flat.npy", y, [2, 1, 0.4], 3)]]
+        rows = [["128×128, butterfly, n = 1000", *compare(python, folder, folder / "flat.npy", y, [2, 1, 0.4], 9)]]
         # On the lesion maps their least-squares step diverges. White noise keeps it well conditioned.
         solid = brains(944).values / 10 + rng.standard_normal((944, *GRID), np.float32)
         np.save(folder / "solid.npy", solid)

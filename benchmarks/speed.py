@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed [--scratch DIR]
 
-Each figure is the median of three rounds. Needs 6 GB of scratch disk.
+Each figure is the median of five rounds. Needs 6 GB of scratch disk.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from benchmarks.files import full_size_files, write_outcome
 from benchmarks.results import publish
 from skpd_cli.system.cpus import BLAS_VARIABLES
 
-FILES, REPEATS = 750, 3
+FILES, REPEATS = 750, 5
 _PASS = """
 import sys, time, numpy as np
 x, v = np.ones((int(sys.argv[1]), 614400), np.float32), np.ones(614400, np.float32)
