@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import affine_transform
 
+from skpd_cli import SKPDRegressor
 from skpd_cli.cohort.images.recipe import cut
 from skpd_cli.cohort.images.space import Space, nonzero_box, resample_nearest
 from skpd_cli.cohort.images.weights import apply_weights, area_weights
@@ -15,7 +16,7 @@ from skpd_cli.inference import specificity
 from skpd_cli.model.analysis import analyse
 from skpd_cli.model.background import kernels, prediction
 from skpd_cli.model.settings import Options
-from skpd_cli.model.solvers import path
+from skpd_cli.model.solvers import paper, path
 from skpd_cli.pipeline import batches
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import permute
@@ -36,6 +37,21 @@ def test_skipped_grids_and_gram_matrices_leave_the_statistic_as_it_is():
         assert quick.run(y, paths=False).statistic == pytest.approx(expected.statistic, rel=1e-5)
         found += expected.maps is not None
     assert quick.grids[0].flat.gram is not None and 4 < found < 16
+
+
+@pytest.mark.parametrize("near", [0, paper._NEAR])
+def test_the_paper_preset_finds_a_block_that_only_matters_once_another_is_selected(near, monkeypatch):
+    rng, truth = np.random.default_rng(0), np.zeros((48, 48))
+    truth[4:8, 4:8], truth[36:40, 20:24] = 1, -1
+    images = rng.standard_normal((500, 48, 48))
+    images[:, 4:8, 4:8] += images[:, 36:40, 20:24]  # so that the second block, alone, says nothing of the outcome
+    y = np.tensordot(images, truth) + rng.standard_normal(500)
+    model = SKPDRegressor(preset="paper", block=4, lam=[3, 1, 0.3])
+    monkeypatch.setattr(paper, "_NEAR", 144)
+    whole = model.fit(images, y).coef_
+    monkeypatch.setattr(paper, "_NEAR", near)
+    np.testing.assert_allclose(model.fit(images, y).coef_, whole, atol=5e-3)
+    np.testing.assert_array_equal(np.sign(model.coef_), truth)
 
 
 @pytest.mark.parametrize("signs", [False, True], ids=["even", "texture"])

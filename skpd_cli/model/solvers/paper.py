@@ -25,6 +25,8 @@ _ITERATIONS = 20
 """T₀: the most iterations at a target λ."""
 _TOLERANCE = 1e-3
 _NEAR = 32
+_IN_REACH = 0.7
+"""A block whose gradient is over this share of λ may be selected next."""
 _SUBJECTS_A_NUMBER = 3
 """The BIC does not charge for dictionaries, so `rank="auto"` tries only those that the subjects can carry."""
 
@@ -56,8 +58,13 @@ class _Iterate:
     terms: Terms
     fit: Fit
     weights: int
-    near: np.ndarray
-    """The selected blocks, and those that came closest."""
+    pull: np.ndarray
+    """For each block the size of its gradient when it was last read; infinite if it is selected."""
+
+    def near(self, lam: float) -> np.ndarray:
+        """The selected blocks, the next `_NEAR`, and any others that `lam` might let in."""
+        count = max(_NEAR + len(self.terms.blocks), np.count_nonzero(self.pull > _IN_REACH * lam))
+        return np.sort(np.argsort(-self.pull)[:count])
 
 
 class _PaperFit:
@@ -93,18 +100,18 @@ class _PaperFit:
         largest = LocationSolver(first.design, self.outcome).largest
         path: list[Step] = []
         settled: list[bool] = []
-        state = _Iterate(Terms.empty(self.blocks.d), self.outcome.null, 0, self._all)
+        state = _Iterate(Terms.empty(self.blocks.d), self.outcome.null, 0, np.zeros(self.blocks.p))
         for target in self.settings.lam or [share * largest for share in _TARGETS]:
             # The path goes on from the last target, unless a term was lost there.
             if state.terms.rank < start.rank:
                 lam = target / _KAPPA**_LEAD_IN
-                state = self._location_step(first, lam)
+                state = self._location_step(first, lam, state)
             else:
                 lam = path[-1].lam
             while lam > target * (1 + 1e-9):
                 lam = max(target, lam * _KAPPA)
-                step = self._dictionary_step(state.terms, state.fit.eta, self._all) if state.terms.rank else first
-                state = self._location_step(step, lam)
+                step = self._dictionary_step(state.terms, state.fit.eta, state.near(lam)) if state.terms.rank else first
+                state = self._location_step(step, lam, state)
             state, converged = self._settle(state, target)
             path.append(Step(target, state.terms, self._bic(state.fit.loss, state.weights, start.rank)))
             settled.append(converged)
@@ -119,8 +126,8 @@ class _PaperFit:
             if not state.terms.rank:
                 return state, True
             whole = resting or not left
-            step = self._dictionary_step(state.terms, state.fit.eta, self._all if whole else state.near)
-            before, state = state, self._location_step(step, lam)
+            step = self._dictionary_step(state.terms, state.fit.eta, self._all if whole else state.near(lam))
+            before, state = state, self._location_step(step, lam, state)
             resting = state.fit.converged and self._change(before.terms, state.terms) < _TOLERANCE
             if resting and len(step.blocks) == self.blocks.p:
                 return state, True
@@ -144,14 +151,14 @@ class _PaperFit:
             start[:, terms.blocks] = (norms * terms.a).T
         return _Problem(b, blocks, Design(values, np.ones(len(values))), start[:, blocks].ravel())
 
-    def _location_step(self, problem: _Problem, lam: float) -> _Iterate:
+    def _location_step(self, problem: _Problem, lam: float, last: _Iterate) -> _Iterate:
         solver = LocationSolver(problem.design, self.outcome, problem.start)
         columns = solver.solve(lam)
         terms = Terms.from_columns(columns, solver.coef[columns], len(problem.blocks), problem.b).orthonormal()
-        pull = solver.pull.reshape(problem.b.shape[1], -1).max(axis=0)
+        terms, pull = replace(terms, blocks=problem.blocks[terms.blocks]), last.pull.copy()
+        pull[problem.blocks] = solver.pull.reshape(problem.b.shape[1], -1).max(axis=0)
         pull[terms.blocks] = np.inf
-        near = np.sort(problem.blocks[np.argsort(-pull)[: _NEAR + 2 * len(terms.blocks)]])
-        return _Iterate(replace(terms, blocks=problem.blocks[terms.blocks]), solver.fit, len(columns), near)
+        return _Iterate(terms, solver.fit, len(columns), pull)
 
     def _change(self, old: Terms, new: Terms) -> float:
         """‖C_new − C_old‖ / ‖C_new‖."""
