@@ -129,7 +129,8 @@ def forked(work: Callable[[Any], Any], items: Iterable[Any], chunk: int = 1) -> 
 
 def timed(*command: object) -> tuple[float, float]:
     """A whole process: seconds, and the peak GB that are not file cache, summed over its children."""
-    environment = {name: value for name, value in os.environ.items() if name not in BLAS_VARIABLES}
+    unset = (*BLAS_VARIABLES, "PYTHONDONTWRITEBYTECODE")  # an installed package has its bytecode
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
     start, peak = time.perf_counter(), 0
     process = psutil.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, env=environment)
     while True:

@@ -21,6 +21,7 @@ from benchmarks.common import JOBS, SKPD, soop, timed
 from benchmarks.files import full_size_files, write_outcome
 from benchmarks.results import publish
 from skpd_cli.system.cpus import BLAS_VARIABLES
+from skpd_cli.system.files import checksum
 
 FILES, REPEATS = 750, 5
 _PASS = """
@@ -45,9 +46,7 @@ def _read(path: Path) -> None:
 def _cache(folder: Path) -> None:
     """Bring a folder's files into memory, where the references' data are."""
     for path in {path.stat().st_ino: path for path in folder.rglob("*") if path.is_file()}.values():
-        with path.open("rb") as handle:
-            while handle.read(1 << 22):
-                pass
+        checksum(path)
 
 
 def reading(scratch: Path) -> list[str]:
