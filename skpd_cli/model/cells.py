@@ -11,8 +11,8 @@ from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.parallel import thread_map
 
 _SUBJECTS_AT_ONCE = 128
-_TILES = {True: (1024, 250), False: (128, 1000)}
-"""Subjects and cells that are transposed at once, by whether a cell is one voxel, which needs no pooled copy."""
+_CELL_TILE, _VOXEL_TILE = (128, 1000), (1024, 250)
+"""Subjects and cells that are transposed at once. Single voxels need no pooled copy, and so allow more subjects."""
 _ROWS_AT_ONCE = 4096
 _VALUES_AT_ONCE = 1 << 17
 
@@ -114,7 +114,7 @@ def build_cells(
     kind = np.result_type(images.dtype, np.float32)
     centre = pool(mean, cell).astype(kind)
     first_row = np.concatenate([[0], np.cumsum(live.reshape(len(live), -1).sum(axis=1))])
-    step, width = _TILES[max(cell) == 1]
+    step, width = _VOXEL_TILE if max(cell) == 1 else _CELL_TILE
     depth = max(1, _VALUES_AT_ONCE // (step * cell[0] * support[0].size))
 
     def slab(top: int) -> None:

@@ -37,7 +37,7 @@ def apply_weights(values: np.ndarray, weights: Sequence[np.ndarray], order: Orde
     if not all(rows.size for rows in reached):
         return result
     spans = tuple(slice(rows[0], rows[-1] + 1) for rows in reached)
-    turns = [slice(None, None, -1 if stride < 0 else 1) for stride in values.strides]
+    turns = [slice(None, None, -1 if axis in backwards(values) else 1) for axis in range(values.ndim)]
     weights = [matrix[span, turn].copy() for matrix, span, turn in zip(weights, spans, turns, strict=True)]
     stored = sorted(range(values.ndim), key=lambda axis: (values.shape[axis] > 1, -abs(values.strides[axis])))
     wanted, inner = sorted(stored, reverse=order == "F"), stored[-1]
