@@ -1,7 +1,6 @@
 """Lesion volume, relatives, repeated scans, effect sizes and replication, through the commands."""
 
 import json
-import pickle
 from pathlib import Path
 
 import nibabel as nib
@@ -231,15 +230,6 @@ def test_the_estimators_take_what_nilearns_do(study):
         np.array_equal(model.coef_img_.affine, right.affine) and model.coef_[10:].any() and not model.coef_[:10].any()
     )
     assert cross_val_score(model, study.paths, y, cv=2).min() > 0.2
-
-
-def test_an_estimator_that_was_pickled_under_its_first_module_loads(study):
-    model = SKPDRegressor(block=4, shifts=1, extent="blocks").fit(study.images, [row["score"] for row in study.rows])
-    expected = model.predict(study.images)
-    for name in ("mask", "extent", "space_", "with_background_"):
-        delattr(model, name)
-    old = pickle.loads(pickle.dumps(model, 0).replace(b"skpd_cli.estimators.classes", b"skpd_cli.model.estimators"))
-    assert np.array_equal(old.predict(study.images), expected) and old.get_params()["mask"] is None
 
 
 def test_help_is_grouped_with_the_everyday_options_first():

@@ -1,10 +1,13 @@
-"""Run folders that released versions wrote open whole."""
+"""Run folders and pickles that released versions wrote open whole."""
 
+import pickle
 import shutil
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from skpd_cli.pipeline.predict import predict
 from tests.folders import visible
@@ -47,3 +50,39 @@ def test_format_version_2(name, part, images, within):
         read_tsv(run / part / "export/regions.tsv")[0]["effect"]
         == read_tsv(fixture / name / part / "regions.tsv")[0]["effect"]
     )
+
+
+def test_a_half_done_series_goes_on_with_the_draws_that_its_release_would_have_made():
+    """Two classes in families, with a covariate and within sites: the draws with the most steps."""
+    fixture = FIXTURES / "format_2_half_done"
+    run = Path(shutil.copytree(fixture / "run", "skpd_out"))
+    old = read_json(fixture / "permutation.json")
+    new = skpd_json("permute", "--n", 20, "--within", "site", "--jobs", 1)
+    assert new["key"] == old["key"]
+    assert new["regions"] == old["regions"]
+    np.testing.assert_allclose(new["null_max"], old["null_max"], rtol=1e-3)
+    (part,) = map(read_json, run.glob("permutations/outcome-*-0000010-*.json"))
+    old_part = read_json(fixture / "next_part.json")
+    assert part["halves"] == old_part["halves"]
+    np.testing.assert_allclose(part["specific"], old_part["specific"], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["regressor", "classifier", "nonlinear"])
+@pytest.mark.parametrize("release", ["e1c8934", "e332468"])
+def test_an_estimator_that_a_release_pickled_predicts_as_it_did(release, name):
+    folder = FIXTURES / "pickles" / release
+    model = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    expected = read_json(folder / "expected.json")[name]
+    new = np.load(FIXTURES / "pickles/new.npz")
+    images = new["images"]
+    if model.space_ is not None:
+        images = nib.Nifti1Image(np.moveaxis(images, 0, -1), new["affine"])
+    linear_predictor = getattr(model, "decision_function", model.predict)
+    np.testing.assert_allclose(linear_predictor(images, new["covariates"]), expected["linear_predictor"], rtol=1e-5)
+    if "with_background" in expected:
+        both = linear_predictor(images, new["covariates"], background=True)
+        np.testing.assert_allclose(both, expected["with_background"], rtol=1e-5)
+    assert model.region_mask_.sum() == expected["voxels"]
+    assert model.model_.factors[0].a.any()
+    assert clone(model).get_params()["block"] == 2
