@@ -7,8 +7,7 @@ import numpy as np
 
 from skpd_cli.model.extent import sampler
 from skpd_cli.model.settings import Options
-from skpd_cli.pipeline import report
-from skpd_cli.pipeline.export import export
+from skpd_cli.pipeline.export import export, report
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.preprocess import Inputs

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.stats import linregress
 
-from skpd_cli.cohort import pooled
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.recipe import Recipe
+from skpd_cli.cohort.store import pooled
 from skpd_cli.model.settings import Options
 from skpd_cli.pipeline.export import export
 from skpd_cli.pipeline.fit import fit
@@ -125,7 +125,7 @@ def test_damaged_cells_are_refused_and_the_same_command_mends_them():
 def test_after_a_kill_anywhere_it_goes_on_to_the_same_store(monkeypatch):
     write_tiny()
     monkeypatch.setattr(pooled, "_LEAST_SLAB_BYTES", 400)
-    monkeypatch.setattr("skpd_cli.run.claim.POLL_SECONDS", 0)
+    monkeypatch.setattr("skpd_cli.run.commit.lock.POLL_SECONDS", 0)
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
     preprocess(tiny(store="cells"), "whole")
     read, piece, counts = [], Reader.piece, []

@@ -12,21 +12,24 @@ from pathlib import Path
 
 import pytest
 
-from skpd_cli.pipeline import batches
 from skpd_cli.pipeline.export import export
-from skpd_cli.pipeline.permute import permute
+from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.predict import predict
-from skpd_cli.run import claim
-from skpd_cli.run.claim import BusyError, Claim
+from skpd_cli.run.commit import lock as claim
+from skpd_cli.run.commit.lock import BusyError, Lock
+from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.step import begin
 from skpd_cli.system.errors import InputError
 from tests.folders import QUICK_FLAGS, RUN, fit_tiny, skip_drawing, visible, write_tiny
 from tests.helpers import ROOT, SKPD, read_json, read_tsv, refused, start, wait_for
 
-HOLD = (
-    "import sys, pathlib, skpd_cli.run.claim as c\nwith c.Claim(pathlib.Path('run'), 'fit'): print(flush=True); input()"
-)
+HOLD = """
+import pathlib
+from skpd_cli.run.commit.lock import Lock
+with Lock(pathlib.Path("run"), "fit"):
+    print(flush=True)
+    input()
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +40,7 @@ def quick(monkeypatch):
 
 def leave_claim(age=0, **changes):
     """A claim that nobody in this process holds."""
-    with Claim(RUN, "fit"):
+    with Lock(RUN, "fit"):
         (file,) = RUN.glob(".skpd/claim/*")
         holder = read_json(file)
     file.parent.mkdir(parents=True)
@@ -79,7 +82,7 @@ def test_a_holder_on_another_host_lives_by_its_heartbeat_and_the_file_systems_cl
         fit_tiny()
     os.utime(next(RUN.glob(".skpd/claim/*")), (time.time() - claim.STALE_SECONDS - 1,) * 2)
     monkeypatch.setattr(claim, "BEAT_SECONDS", 0.01)
-    with Claim(RUN, "fit"):
+    with Lock(RUN, "fit"):
         (file,) = RUN.glob(".skpd/claim/*")
         os.utime(file, (0, 0))
         wait_for(lambda: file.stat().st_mtime > 0, 10)
@@ -90,7 +93,7 @@ def test_of_many_that_break_a_stale_claim_one_holds_it_at_a_time(monkeypatch):
     inside = []
 
     def work(k):
-        with Claim(RUN, "permute") as own:
+        with Lock(RUN, "permute") as own:
             inside.append(k)
             time.sleep(0.002)
             alone = inside == [k] and own.held
@@ -130,7 +133,7 @@ def test_an_array_of_fits_on_one_folder_never_mixes_outcomes():
 
 
 @pytest.mark.parametrize("method", ["outcome", "region"])
-@pytest.mark.parametrize("moment", ["pipeline.batches.compute", "pipeline.permute.summarise"])
+@pytest.mark.parametrize("moment", ["pipeline.permute.batches.compute", "pipeline.permute.command.summarise"])
 def test_a_refit_during_permute_gets_nothing_of_the_old_fit(monkeypatch, moment, method):
     fit_tiny()
     module, name = f"skpd_cli.{moment}".rsplit(".", 1)
@@ -164,7 +167,7 @@ def test_a_reader_that_meets_a_refit_sees_one_state(monkeypatch):
 
 def test_two_tests_that_end_together_both_reach_the_table():
     fit_tiny()
-    with Claim(RUN, "permute"):
+    with Lock(RUN, "permute"):
         tasks = [start("permute", "--out", RUN, "--n", 2, "--method", method) for method in ("outcome", "region")]
         wait_for(lambda: len(list(RUN.glob("permutations/[or]*"))) == 2)
     assert [process.communicate() and process.returncode for process in tasks] == [0, 0]

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import pytest
 
-from skpd_cli.pipeline import fit_files, report
-from skpd_cli.pipeline.export import export
+from skpd_cli.pipeline.export import export, report
+from skpd_cli.pipeline.fit import files as fit_files
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import preprocess
-from skpd_cli.run import claim
+from skpd_cli.run.commit import lock as claim
+from skpd_cli.run.commit.journal import is_pending
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.swap import is_pending
 from skpd_cli.system.errors import InputError
 from tests.folders import RUN, fit_tiny, full_run, hidden, hurry_extents, skip_drawing, tiny, visible, write_tiny
 
@@ -136,8 +136,8 @@ def restore(saved):
     [(name, False) for name in SCENARIOS] + [(name, True) for name in SCENARIOS if not name.startswith("first")],
 )
 def test_a_failure_anywhere_leaves_the_old_state_or_the_new(scenario, kill, monkeypatch):
-    remember(monkeypatch, "skpd_cli.pipeline.preprocess", "read_request", lambda inputs, out: repr(inputs))
-    remember(monkeypatch, "skpd_cli.pipeline.batches", "compute", lambda batch: batch)
+    remember(monkeypatch, "skpd_cli.pipeline.preprocess.command", "read_request", lambda inputs, out: repr(inputs))
+    remember(monkeypatch, "skpd_cli.pipeline.permute.batches", "compute", lambda batch: batch)
     prepare, command = SCENARIOS[scenario]
     prepare()
     for name in ("notes.txt", "cohort/raw.npy", "permutations/mine.json", "export/mask.png"):
@@ -230,7 +230,9 @@ def test_finishing_a_swap_overwrites_nothing_that_was_put_there_meanwhile():
 def test_a_failed_refit_keeps_the_old_run_and_the_images_it_stored(monkeypatch, caplog):
     before = visible(full_run())
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
-        patch.setattr("skpd_cli.pipeline.fit.cross_validate", lambda *arguments: (_ for _ in ()).throw(MemoryError))
+        patch.setattr(
+            "skpd_cli.pipeline.fit.command.cross_validate", lambda *arguments: (_ for _ in ()).throw(MemoryError)
+        )
         fit_tiny("b", "other.npy", force=True)
     assert visible() == before
     with caplog.at_level("INFO", "skpd_cli"):

@@ -18,7 +18,7 @@ from skpd_cli.cohort.images.reader import open_image, open_stack, warn_of_doubts
 from skpd_cli.cohort.images.sources import find_images
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import read_volume
-from skpd_cli.cohort.stamps import files_of
+from skpd_cli.cohort.store.stamps import files_of
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.report.atlas import load_atlas
 from skpd_cli.system.errors import InputError

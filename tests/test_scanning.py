@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy.stats import linregress
 
-from skpd_cli.cohort import scanning
-from skpd_cli.cohort.selection import SelectedImages
-from skpd_cli.cohort.store import map_array
+from skpd_cli.cohort.store import scanning
+from skpd_cli.cohort.store.image_store import map_array
+from skpd_cli.cohort.store.selection import SelectedImages
 from skpd_cli.inference.association import t_map
 from skpd_cli.model.outcome import Sample
 

@@ -17,9 +17,8 @@ from skpd_cli.model.analysis import analyse
 from skpd_cli.model.background import kernels, prediction
 from skpd_cli.model.settings import Options
 from skpd_cli.model.solvers import paper, path
-from skpd_cli.pipeline import batches
 from skpd_cli.pipeline.fit import fit
-from skpd_cli.pipeline.permute import permute
+from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.preprocess import Inputs
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Parts

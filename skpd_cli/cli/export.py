@@ -5,7 +5,7 @@ from skpd_cli.cli.options import Common, Out, common_options, flag, option, with
 from skpd_cli.cli.output import region_table, show_each, wrapped
 
 if TYPE_CHECKING:
-    from skpd_cli.pipeline.export import Exported
+    from skpd_cli.pipeline.export.command import Exported
 
 
 @with_options(common=common_options)
@@ -35,10 +35,10 @@ def command(
       skpd export
       skpd export --specific --atlas aal
     """
-    from skpd_cli.pipeline.export import View, run_export
+    from skpd_cli.pipeline.export.command import ExportRequest, run_export
     from skpd_cli.run.folder import RunFolder
 
-    view = View(
+    view = ExportRequest(
         space=space,
         template=template,
         alpha=alpha,

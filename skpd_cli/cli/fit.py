@@ -68,7 +68,7 @@ def command(
       skpd fit --rank auto --force      # again, from the stored cohort
     """
     from skpd_cli.model.settings import Options
-    from skpd_cli.pipeline.fit import Asked, run_fit
+    from skpd_cli.pipeline.fit.command import FitRequest, run_fit
     from skpd_cli.pipeline.preprocess import Inputs
     from skpd_cli.run.folder import RunFolder
     from skpd_cli.run.records import Folds
@@ -93,7 +93,9 @@ def command(
     if given.keys() - {"adjust"}:
         require_table(given)
         inputs = Inputs(**given)
-    asked = Asked(options, inputs, Folds(cv, cv_repeats, cv_by), common.jobs, common.force, ["skpd", *sys.argv[1:]])
+    asked = FitRequest(
+        options, inputs, Folds(cv, cv_repeats, cv_by), common.jobs, common.force, ["skpd", *sys.argv[1:]]
+    )
     show_each(common.json, run_fit(RunFolder(out), asked), lambda results: results.fit.to_json(), _lines)
 
 

@@ -11,7 +11,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
-    from skpd_cli.pipeline.scores import ScoreRow, Several
+    from skpd_cli.pipeline.scores import PerScore, ScoreRow
     from skpd_cli.run.records import RegionRow
 
 Done = TypeVar("Done")
@@ -53,7 +53,7 @@ def region_table(columns: Sequence[str], rows: Sequence["RegionRow"]) -> str:
 
 def show_each(
     as_json: bool,
-    done: "Several[Done]",
+    done: "PerScore[Done]",
     content: Callable[[Done], Any],
     lines: Callable[[Done], Sequence[str]],
     *footer: str,

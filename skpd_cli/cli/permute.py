@@ -5,7 +5,7 @@ from skpd_cli.cli.options import Common, Out, common_options, flag, option, with
 from skpd_cli.cli.output import region_table, show_each, wrapped
 
 if TYPE_CHECKING:
-    from skpd_cli.pipeline.permute import ShardDone, Tested
+    from skpd_cli.pipeline.permute.command import ShardDone, Tested
 
 
 @with_options(common=common_options)
@@ -33,17 +33,17 @@ def command(
       skpd permute --n 500
       skpd permute --n 5000 --shard 3/20      # then: skpd permute --merge
     """
-    from skpd_cli.pipeline.permute import Test, run_permute
+    from skpd_cli.pipeline.permute.command import PermuteRequest, run_permute
     from skpd_cli.run.folder import RunFolder
 
-    test = Test(n, method, within, seed, alpha, shard, merge, scheduler, common.jobs, common.force)
+    test = PermuteRequest(n, method, within, seed, alpha, shard, merge, scheduler, common.jobs, common.force)
     done = run_permute(RunFolder(out), test)
     footer = "Across several scores, go by p_study."
     show_each(common.json, done, lambda own: own.to_json(), lambda own: _lines(own, alpha), footer)
 
 
 def _lines(done: "ShardDone | Tested", alpha: float) -> list[str]:
-    from skpd_cli.pipeline.permute import ShardDone
+    from skpd_cli.pipeline.permute.command import ShardDone
     from skpd_cli.report.verdict import verdict
     from skpd_cli.run.records import PermutationRecord
 

@@ -36,11 +36,11 @@ def command(
       skpd predict --images new/*.nii.gz --table new.csv > scores.tsv
     """
     from skpd_cli.cohort.tables.values import Rules
-    from skpd_cli.pipeline.predict import Query, run_predict
+    from skpd_cli.pipeline.predict.command import PredictRequest, run_predict
     from skpd_cli.run.folder import RunFolder
     from skpd_cli.run.tables import format_table
 
-    query = Query(
+    query = PredictRequest(
         images=image_list(images),
         images_from=images_from,
         table=table,

@@ -7,9 +7,9 @@ import numpy as np
 
 from skpd_cli.cohort.images.recipe import Piece, Recipe
 from skpd_cli.cohort.images.scales import Level, level_of, unlike_fit
-from skpd_cli.cohort.ingest import Stored
-from skpd_cli.cohort.selection import Selection
-from skpd_cli.cohort.store import ImageStore
+from skpd_cli.cohort.store.image_store import ImageStore
+from skpd_cli.cohort.store.ingest import Stored
+from skpd_cli.cohort.store.selection import Selection
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.progress import log
 

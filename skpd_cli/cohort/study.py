@@ -41,11 +41,11 @@ class Study:
     y: np.ndarray
     covariates: list[Variable]
     terms: np.ndarray
-    groups: dict[str, np.ndarray]
+    strata: dict[str, np.ndarray]
     """Every column that could divide the subjects, as numbers."""
     excluded: list[Exclusion]
     files: list[str]
-    related: np.ndarray | None = None
+    groups: np.ndarray | None = None
     """The numbers of `--groups`."""
 
 

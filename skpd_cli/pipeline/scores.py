@@ -10,11 +10,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from skpd_cli.inference.across_scores import p_study
+from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import plain
 from skpd_cli.run.records import CohortRecord, PermutationRecord, Score
 from skpd_cli.run.results import Results
-from skpd_cli.run.step import begin
 from skpd_cli.run.tables import write_table
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import write_text
@@ -43,7 +43,7 @@ SCORE_COLUMNS = [own.name for own in fields(ScoreRow)]
 
 
 @dataclass(frozen=True)
-class Several(Generic[Done]):
+class PerScore(Generic[Done]):
     """What a command did in each run folder. There are summary `rows` only for a folder of several scores."""
 
     each: list[Done]
@@ -100,16 +100,16 @@ def update_summary(run: RunFolder, index: bool = False) -> list[ScoreRow]:
                 update_summary(parent)
     if record is None or record.scores is None:
         return []
-    with begin(run, "summary") as step:
+    with begin(run, "summary") as transaction:
         record = run.require_cohort().record
         results = [_results(*pair) for pair in zip(score_folders(run, record), record.scores or (), strict=True)]
         rows = _rows(record.scores or (), results)
-        write_table(step.aside.summary, SCORE_COLUMNS, plain(rows))
+        write_table(transaction.aside.summary, SCORE_COLUMNS, plain(rows))
         if index:
-            write_text(step.aside.index, _index(rows, results))
-        elif not (run.summary.is_file() and run.summary.read_bytes() == step.aside.summary.read_bytes()):
-            step.drop([run.index])
-        step.commit()
+            write_text(transaction.aside.index, _index(rows, results))
+        elif not (run.summary.is_file() and run.summary.read_bytes() == transaction.aside.summary.read_bytes()):
+            transaction.drop([run.index])
+        transaction.commit()
     return rows
 
 

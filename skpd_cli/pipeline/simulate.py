@@ -12,9 +12,9 @@ import numpy as np
 
 from skpd_cli.cohort.images.space import Space, nonzero_box
 from skpd_cli.cohort.images.template import anatomy, mni_template
-from skpd_cli.cohort.store import create_array
+from skpd_cli.cohort.store.image_store import create_array
+from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.step import Step, begin
 from skpd_cli.run.volumes import write_array, write_volume
 from skpd_cli.simulate.brains import Brains, add_noise, ball
 from skpd_cli.simulate.studies import STUDIES, relu_response, true_coefficients
@@ -72,10 +72,10 @@ def simulate(
     if not truth.any():
         raise InputError("The ball holds no voxel of the brain. Move --centre, or raise --radius.")
     run = RunFolder(out)
-    with begin(run, "simulate") as step:
-        _make_room(step, _files(run.root, study, n), force)
+    with begin(run, "simulate") as transaction:
+        _make_room(transaction, _files(run.root, study, n), force)
         require_disk(run.root, n * (4 * truth.size if brains is None else int(brains.brain.sum())), "lower --n")
-        folder, ids = step.aside.root, _ids(n)
+        folder, ids = transaction.aside.root, _ids(n)
         command = f"skpd simulate --study {study} --n {n} --seed {seed} {options}"
         write_text(folder / _README, _readme(study, command, brains is not None))
         columns: dict[str, Any] = {}
@@ -95,7 +95,7 @@ def simulate(
             [["participant_id", name, *columns], *zip(ids, y.tolist(), *columns.values(), strict=True)]
         )
         write_text(folder / f"{name}.csv", text.getvalue())
-        step.commit()
+        transaction.commit()
     ending = "npy" if brains is None else "nii.gz"
     return {
         "study": study,
@@ -120,9 +120,9 @@ def _files(folder: Path, study: str, n: int) -> list[Path]:
     return [folder / name for name in names]
 
 
-def _make_room(step: Step, files: list[Path], force: bool) -> None:
+def _make_room(transaction: Transaction, files: list[Path], force: bool) -> None:
     """An earlier simulation is known by the command in its README."""
-    folder, owned = step.run.root, step.owned
+    folder, owned = transaction.run.root, transaction.owned
     text = (folder / _README).read_text(errors="replace") if (folder / _README).is_file() else ""
     command = re.search(r"skpd simulate --study (\S+) --n (\d{1,7}) ", text) if text.startswith(_HEADING) else None
     old = _files(folder, command[1], int(command[2])) if command else []
@@ -134,8 +134,8 @@ def _make_room(step: Step, files: list[Path], force: bool) -> None:
         )
     if any(map(owned.owns, old + files)) and not force:
         raise InputError(f"{folder} already holds a simulated cohort. Add --force, or give --out another folder.")
-    step.check(files)
-    step.drop(old + owned.known_in(folder / "images"))
+    transaction.check(files)
+    transaction.drop(old + owned.known_in(folder / "images"))
 
 
 def _brains(voxel_size: float | None, seed: int) -> Brains:

@@ -12,8 +12,8 @@ import numpy as np
 
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.matching.ids import id_key
-from skpd_cli.cohort.selection import Selection
-from skpd_cli.cohort.store import MEND_COHORT, ImageStore
+from skpd_cli.cohort.store.image_store import MEND_COHORT, ImageStore
+from skpd_cli.cohort.store.selection import Selection
 from skpd_cli.cohort.study import Study
 from skpd_cli.cohort.tables.table import fold
 from skpd_cli.cohort.tables.variables import Variable
@@ -77,9 +77,9 @@ def divisions(
 
 def write_study(folder: Path, study: Study, record: CohortRecord) -> None:
     """All of a cohort's files but the store's."""
-    related = {} if study.related is None else {"related": study.related}
+    related = {} if study.groups is None else {"related": study.groups}
     write_arrays(folder / VARIABLES, ids=np.array(study.ids), outcome=study.y, covariates=study.terms, **related)
-    names, codes = json.dumps(list(study.groups)), list(study.groups.values())
+    names, codes = json.dumps(list(study.strata)), list(study.strata.values())
     write_arrays(folder / GROUPS, names=np.array(names), codes=np.array(codes))
     subjects = ({"id": id, "file": file} for id, file in zip(study.ids, study.files, strict=True))
     write_table(folder / SUBJECTS, ["id", "file"], subjects)
@@ -173,16 +173,16 @@ class Cohort:
     def recipe(self) -> Recipe:
         return Recipe.from_json(self.info, self.summary.get("mask"))
 
-    def groups(self, column: str, option: str = "--within") -> np.ndarray:
+    def strata(self, column: str, option: str = "--within") -> np.ndarray:
         """A group number for each subject, from a column of the table."""
         stored = self._read(GROUPS, "names", "codes")
         columns = dict(zip(json.loads(str(stored["names"])), stored["codes"], strict=True))
         ids, related = self.variables["ids"], self.variables.get("related")
         return divisions(columns, column, option, self.record.table, ids, related)
 
-    def groups_key(self, column: str | None) -> str | None:
+    def strata_key(self, column: str | None) -> str | None:
         """A fingerprint of who is in which group."""
-        return fingerprint(self.groups(column).tolist()) if column else None
+        return fingerprint(self.strata(column).tolist()) if column else None
 
     def _read(self, name: str, *keys: str) -> dict[str, np.ndarray]:
         arrays = read_arrays(self.folder / name)

@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from skpd_cli.run.claim import PRIVATE
 from skpd_cli.run.cohort import RECORD, Cohort
+from skpd_cli.run.commit.journal import is_pending, settle
+from skpd_cli.run.commit.lock import PRIVATE
 from skpd_cli.run.records import MEND_FIT, CohortRecord, FitRecord, Series
-from skpd_cli.run.swap import is_pending, settle
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays
 
@@ -23,7 +23,7 @@ Loaded = TypeVar("Loaded")
 class RunFolder:
     """Paths inside are all relative to `root`, so the folder can be moved.
 
-    Write through a `Step`. Read inside a `Step` or inside `read`.
+    Write through a `Transaction`. Read inside a `Transaction` or inside `read`.
     """
 
     def __init__(self, root: Path | str = DEFAULT_FOLDER) -> None:
@@ -131,7 +131,7 @@ class RunFolder:
         fit = FitRecord.read(self.fit)
         if fit is not None and fit.fingerprint == series.fit:
             cohort, fit = self.require_fit()
-            if cohort.groups_key(series.within) == series.groups:
+            if cohort.strata_key(series.within) == series.groups:
                 return cohort, fit
         raise InputError(f"The fit in {self.root} was replaced while it was being tested. Run `skpd permute` again.")
 

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 
 from skpd_cli.cohort.images.recipe import Recipe
-from skpd_cli.cohort.ingest import place_mask
 from skpd_cli.cohort.pairing import Listing
-from skpd_cli.cohort.store import ImageStore
+from skpd_cli.cohort.store.image_store import ImageStore
+from skpd_cli.cohort.store.ingest import place_mask
 from skpd_cli.run.records import CohortRecord, StoreLink
 from skpd_cli.run.tables import read_table
 from skpd_cli.system.errors import DamagedError, InputError

@@ -37,10 +37,10 @@ def current(kind: type[Kind], path: Path, fit: FitRecord, strict: bool = False) 
     return record if record.suits(fit) else None
 
 
-def has_same_groups(test: SeriesResult, cohort: Cohort) -> bool:
+def has_same_strata(test: SeriesResult, cohort: Cohort) -> bool:
     """A table can change the column of `--within` and leave the fit as it is."""
     try:
-        groups = cohort.groups_key(test.within)
+        groups = cohort.strata_key(test.within)
     except DamagedError:
         raise
     except InputError:
@@ -68,8 +68,8 @@ class Results:
         redetection = current(RedetectionRecord, run.redetection, fit, strict)
         return cls(
             fit,
-            permutation if permutation is not None and has_same_groups(permutation, cohort) else None,
-            redetection if redetection is not None and has_same_groups(redetection, cohort) else None,
+            permutation if permutation is not None and has_same_strata(permutation, cohort) else None,
+            redetection if redetection is not None and has_same_strata(redetection, cohort) else None,
             current(AnatomyRecord, run.anatomy, fit),
         )
 

@@ -1,6 +1,6 @@
 """The JSON files of a run folder, a class for each. `run/record.py` says how they are read and extended."""
 
-from skpd_cli.run.records.cohort import CohortRecord, Grid, Score, StoreLink
+from skpd_cli.run.records.cohort import CohortRecord, Score, StoreLink, VoxelGrid
 from skpd_cli.run.records.fit import MEND_FIT, Derived, FitRecord, Folds, Region
 from skpd_cli.run.records.series import (
     DEFAULT_ALPHA,
@@ -29,7 +29,6 @@ __all__ = [
     "ExportRecord",
     "FitRecord",
     "Folds",
-    "Grid",
     "PermutationRecord",
     "RedetectionRecord",
     "Region",
@@ -43,4 +42,5 @@ __all__ = [
     "Series",
     "SeriesResult",
     "StoreLink",
+    "VoxelGrid",
 ]

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from skpd_cli.cohort.store import MEND_COHORT, ImageStore
+from skpd_cli.cohort.store.image_store import MEND_COHORT, ImageStore
 from skpd_cli.cohort.tables.values import Rules
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.run.record import Count, Record, optional, plain
@@ -14,7 +14,7 @@ from skpd_cli.system.files import fingerprint
 
 
 @dataclass(frozen=True)
-class Grid:
+class VoxelGrid:
     shape: Annotated[list[Count], Meta(min_length=1)]
     affine: Annotated[list[Annotated[list[float], Meta(min_length=4, max_length=4)]], Meta(min_length=4, max_length=4)]
 
@@ -56,8 +56,8 @@ class CohortRecord(Record):
     rules: Rules
     outcome: Variable
     covariates: list[Variable]
-    input_grid: Grid
-    grid: Grid
+    input_grid: VoxelGrid
+    grid: VoxelGrid
     spatial: bool
     normalize: str
     masked: bool

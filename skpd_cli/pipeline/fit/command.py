@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.store import require_stored_cell
+from skpd_cli.cohort.store.image_store import require_stored_cell
 from skpd_cli.cohort.study import Study
 from skpd_cli.inference.crossval import HeldOut, cross_validate, hold_out
 from skpd_cli.inference.specificity import eliminate
@@ -18,18 +18,18 @@ from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import LARGE_COHORT, Options, Settings
 from skpd_cli.pipeline.effects import effect_sizes, region_means
-from skpd_cli.pipeline.feasibility import Subjects, check_folds, resolve
-from skpd_cli.pipeline.fit_files import Fitted, describe, write_fit
-from skpd_cli.pipeline.inputs import Inputs, Request
-from skpd_cli.pipeline.preprocess import each_score
-from skpd_cli.pipeline.scores import Several, scores_in, update_summary
-from skpd_cli.pipeline.staging import stage_cohort
+from skpd_cli.pipeline.fit.feasibility import Subjects, check_folds, resolve
+from skpd_cli.pipeline.fit.files import Fitted, describe, write_fit
+from skpd_cli.pipeline.preprocess.command import each_score
+from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs
+from skpd_cli.pipeline.preprocess.staging import stage_cohort
+from skpd_cli.pipeline.scores import PerScore, scores_in, update_summary
 from skpd_cli.run.cohort import Cohort, divisions
+from skpd_cli.run.commit.ownership import Ownership
+from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.ownership import Ownership
 from skpd_cli.run.records import FitRecord, Folds
 from skpd_cli.run.results import Results, tested_fits
-from skpd_cli.run.step import Step, begin
 from skpd_cli.system.errors import DamagedError, InputError, some
 from skpd_cli.system.parallel import side_by_side, single_blas_thread
 from skpd_cli.system.progress import log, progress
@@ -39,7 +39,7 @@ _ADD_FORCE = "Add --force to replace it and its tests, or give --out another fol
 
 
 @dataclass(frozen=True)
-class Asked:
+class FitRequest:
     """The options of `skpd fit`."""
 
     options: Options
@@ -54,10 +54,10 @@ class Asked:
         table, ids = str(self.inputs.outcome), np.array(study.ids)
 
         def divide(column: str) -> np.ndarray:
-            return divisions(study.groups, column, "--cv-by", table, ids, study.related)
+            return divisions(study.strata, column, "--cv-by", table, ids, study.groups)
 
         options = replace(self.options, adjust=self.options.adjust or self.inputs.adjust)
-        subjects = Subjects(study.outcome, study.y, study.terms, study.related, divide)
+        subjects = Subjects(study.outcome, study.y, study.terms, study.groups, divide)
         settings = resolve(options, self.folds, shape, subjects)[0]
         if cells_only:
             require_stored_cell(settings.cell, shape)
@@ -65,7 +65,7 @@ class Asked:
     def resolve(self, run: RunFolder, cohort: Cohort) -> tuple[Settings, Folds]:
         options, variables = replace(self.options, adjust=self.options.adjust or cohort.record.adjust), cohort.variables
         y, covariates, related = variables["outcome"], variables["covariates"], variables.get("related")
-        subjects = Subjects(cohort.outcome, y, covariates, related, lambda column: cohort.groups(column, "--cv-by"))
+        subjects = Subjects(cohort.outcome, y, covariates, related, lambda column: cohort.strata(column, "--cv-by"))
         settings, folds = resolve(options, self.folds, tuple(cohort.record.grid.shape), subjects)
         return settings.of_format_1() if self._keeps_procedure(run) else settings, folds
 
@@ -100,14 +100,14 @@ def fit(
 
     For several scores it returns `summary`, the rows of `summary.tsv`, and `scores`, that content for each.
     """
-    asked = Asked(options or Options(), inputs, Folds(cv, cv_repeats, cv_by), jobs, force, command)
+    asked = FitRequest(options or Options(), inputs, Folds(cv, cv_repeats, cv_by), jobs, force, command)
     return run_fit(RunFolder(out), asked).to_json(lambda results: results.fit.to_json())
 
 
-def run_fit(run: RunFolder, asked: Asked) -> Several[Results]:
+def run_fit(run: RunFolder, asked: FitRequest) -> PerScore[Results]:
     asked.options.check()
     check_folds(asked.folds)
-    work: Iterable[tuple[RunFolder, Request | None]]
+    work: Iterable[tuple[RunFolder, CohortRequest | None]]
     if asked.inputs is None:
         work = [(folder, None) for folder in scores_in(run).values() or [run]]
     else:
@@ -116,10 +116,10 @@ def run_fit(run: RunFolder, asked: Asked) -> Several[Results]:
     for folder, request in work:
         done.append(_fit_one(folder, request, asked))
         update_summary(folder)
-    return Several(done, update_summary(run))
+    return PerScore(done, update_summary(run))
 
 
-def _fit_one(run: RunFolder, request: Request | None, asked: Asked) -> Results:
+def _fit_one(run: RunFolder, request: CohortRequest | None, asked: FitRequest) -> Results:
     """The cohort and the fit are replaced together, or not at all."""
 
     def reusable(cohort: Cohort) -> Results | None:
@@ -128,16 +128,18 @@ def _fit_one(run: RunFolder, request: Request | None, asked: Asked) -> Results:
     # A finished fit is read without the claim, so also from a folder that cannot be written to.
     results = run.read(lambda: reusable(run.require_cohort())) if request is None else None
     if results is None:
-        with begin(run, "fit") as step:
+        with begin(run, "fit") as transaction:
             if request is None:
-                step.check(asked.files(run))
+                transaction.check(asked.files(run))
                 cohort = run.require_cohort()
             else:
-                cohort = stage_cohort(step, request, asked.jobs, asked.force, asked.check, later=asked.files(run))
+                cohort = stage_cohort(
+                    transaction, request, asked.jobs, asked.force, asked.check, later=asked.files(run)
+                )
             results = reusable(cohort)
             if results is None:
-                results = _stage(step, _fit(step, cohort, *asked.resolve(run, cohort), asked.jobs), asked)
-            step.commit()
+                results = _stage(transaction, _fit(transaction, cohort, *asked.resolve(run, cohort), asked.jobs), asked)
+            transaction.commit()
     for note in results.fit.warnings:
         log.warning(note)
     return results
@@ -163,12 +165,12 @@ def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, folds: Folds) 
     return Results.read(run, cohort, old)
 
 
-def _fit(step: Step, cohort: Cohort, settings: Settings, folds: Folds, jobs: int) -> Fitted:
+def _fit(transaction: Transaction, cohort: Cohort, settings: Settings, folds: Folds, jobs: int) -> Fitted:
     y, sample = cohort.response(settings.family), cohort.sample
     if settings.family == "gaussian" and len(np.unique(y)) == 2:
         log.warning("The outcome '%s' has two values only; --family binomial may suit it better.", cohort.outcome.name)
     with single_blas_thread(), progress(f"Fitting {cohort.outcome.name}", 1 + folds.count * folds.repeats) as advance:
-        cells = cohort.store.cells(settings.cell, jobs, build_in=step.aside.cohort)
+        cells = cohort.store.cells(settings.cell, jobs, build_in=transaction.aside.cohort)
         procedure = Procedure(cells, settings, sample.covariates, jobs, groups=sample.groups)
 
         def find() -> Fitted:
@@ -182,7 +184,7 @@ def _fit(step: Step, cohort: Cohort, settings: Settings, folds: Folds, jobs: int
 
         def validate() -> list[HeldOut]:
             if folds.by:
-                return [hold_out(procedure, y, cohort.groups(folds.by, "--cv-by"), advance)]
+                return [hold_out(procedure, y, cohort.strata(folds.by, "--cv-by"), advance)]
             return [cross_validate(procedure, y, folds.count, advance, k) for k in range(folds.repeats) if folds.count]
 
         overlap = settings.background and cohort.n <= LARGE_COHORT and 0 < folds.count * folds.repeats <= _FEW
@@ -194,10 +196,10 @@ def _fit(step: Step, cohort: Cohort, settings: Settings, folds: Folds, jobs: int
         return replace(fitted, held=held)
 
 
-def _stage(step: Step, fitted: Fitted, asked: Asked) -> Results:
+def _stage(transaction: Transaction, fitted: Fitted, asked: FitRequest) -> Results:
     """A fit that comes out as the old one did takes over its identity, and so its tests and its export."""
-    run, record = step.run, describe(fitted, asked.command)
-    if os.path.lexists(run.scores) and not step.owned.owns(run.scores):  # a common name for a table of outcomes
+    run, record = transaction.run, describe(fitted, asked.command)
+    if os.path.lexists(run.scores) and not transaction.owned.owns(run.scores):  # a common name for a table of outcomes
         log.warning("%s is not skpd's own, so the regions' means are not written there.", run.scores)
         record = replace(record, has_scores=False)
     old = FitRecord.read_if_sound(run.fit)
@@ -206,11 +208,11 @@ def _stage(step: Step, fitted: Fitted, asked: Asked) -> Results:
     elif old is not None and not asked.force:
         raise InputError(f"The fit in {run.root} is damaged, and comes out otherwise now. {_ADD_FORCE}")
     earlier = tested_fits(run) if old is None else {old.fingerprint}
-    step.drop(run.fit_files())
-    if record.fingerprint in earlier and not step.drops(run.permutation, run.redetection, run.anatomy):
+    transaction.drop(run.fit_files())
+    if record.fingerprint in earlier and not transaction.drops(run.permutation, run.redetection, run.anatomy):
         results = Results.read(run, fitted.cohort, record)
     else:
-        step.drop(step.owned.made_from_fit())
+        transaction.drop(transaction.owned.made_from_fit())
         results = Results(record)
-    write_fit(step.aside, fitted, results)
+    write_fit(transaction.aside, fitted, results)
     return results

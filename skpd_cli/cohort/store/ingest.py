@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort import store
-from skpd_cli.cohort.filling import JOURNAL, TALLY, Filling
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import open_image, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Piece, Recipe, cut
 from skpd_cli.cohort.images.space import Box, Space, union
-from skpd_cli.cohort.pooled import POOLED, TURNING
-from skpd_cli.cohort.stamps import Sources
-from skpd_cli.cohort.tally import Entry
+from skpd_cli.cohort.store import image_store
+from skpd_cli.cohort.store.filling import JOURNAL, TALLY, Filling
+from skpd_cli.cohort.store.pooled import POOLED, TURNING
+from skpd_cli.cohort.store.stamps import Sources
+from skpd_cli.cohort.store.tally import Entry
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_json, remove_if_empty, write_json
@@ -72,7 +72,9 @@ def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[
 
 
 def can_resume(folder: Path) -> bool:
-    return any(path.name in (store.IMAGES, POOLED) or store.is_cells_file(path.name) for path in folder.iterdir())
+    return any(
+        path.name in (image_store.IMAGES, POOLED) or image_store.is_cells_file(path.name) for path in folder.iterdir()
+    )
 
 
 def discard(folder: Path) -> None:
@@ -84,7 +86,7 @@ def discard(folder: Path) -> None:
 def _empty(folder: Path) -> None:
     for path in sorted(folder.iterdir(), key=lambda path: path.name != _PLAN):
         name = path.name[1:].rsplit(".", 2)[0] if path.match(f".*.*{SCRATCH_SUFFIX}") else path.name
-        if name in (_PLAN, JOURNAL, TALLY, POOLED, TURNING) or store.is_store_file(name):
+        if name in (_PLAN, JOURNAL, TALLY, POOLED, TURNING) or image_store.is_store_file(name):
             path.unlink(missing_ok=True)
 
 

@@ -65,7 +65,7 @@ def _open(run: RunFolder, series: Series, threads: int) -> Engine:
     cohort, fit = run.require_series(series)
     settings, store = fit.settings, cohort.store
     y, sample = cohort.response(settings.family), cohort.sample
-    strata = np.zeros(cohort.n, int) if series.within is None else cohort.groups(series.within)
+    strata = np.zeros(cohort.n, int) if series.within is None else cohort.strata(series.within)
     if series.method == "region":
         exchange = exchange_for(strata, sample.groups)
         test = Redetection(store.images, run.model_arrays(fit)["labels"], settings, exchange, series.seed)

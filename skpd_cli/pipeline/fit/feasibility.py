@@ -22,7 +22,7 @@ class Subjects:
     outcome: Variable
     y: np.ndarray
     covariates: np.ndarray
-    related: np.ndarray | None
+    groups: np.ndarray | None
     divide: Callable[[str], np.ndarray]
     """The name of a column of the table -> each subject's number in it."""
 
@@ -56,7 +56,7 @@ def resolve(options: Options, folds: Folds, shape: Shape, subjects: Subjects) ->
                 f"--cv-by: without one value of '{folds.by}', too few subjects are left to fit "
                 f"'{subjects.outcome.name}'. Choose another column, or drop the option."
             )
-    units = n if subjects.related is None else int(subjects.related.max()) + 1
+    units = n if subjects.groups is None else int(subjects.groups.max()) + 1
     if folds.count > units or (folds.count and n - held < terms + 4):
         kind = "subjects" if units == n else "groups"
         raise InputError(

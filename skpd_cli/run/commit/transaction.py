@@ -7,34 +7,34 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from skpd_cli.cohort import ingest, store
-from skpd_cli.run.claim import Claim
+from skpd_cli.cohort.store import image_store, ingest
+from skpd_cli.run.commit.journal import Journal, is_pending, recover, swap
+from skpd_cli.run.commit.lock import Lock
+from skpd_cli.run.commit.ownership import Manifest, Ownership
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.ownership import Manifest, Ownership
-from skpd_cli.run.swap import Journal, is_pending, recover, swap
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import checksum, same_content
 
 
 @contextmanager
-def begin(run: RunFolder, command: str) -> Iterator["Step"]:
-    """Hold the folder's claim. Nothing that users see changes before `Step.commit`."""
+def begin(run: RunFolder, command: str) -> Iterator["Transaction"]:
+    """Hold the folder's claim. Nothing that users see changes before `Transaction.commit`."""
     run.require_writable()
-    with Claim(run.root, command) as claim:
+    with Lock(run.root, command) as claim:
         recover(claim)
         _sweep(run, claim)
         try:
-            yield Step(run, claim)
+            yield Transaction(run, claim)
         finally:
             with suppress(OSError):
                 if claim.held and not is_pending(run.root):
                     _sweep(run, claim)
 
 
-class Step:
+class Transaction:
     """Write new files to `aside`, which is laid out like the run folder, and name stale ones to `drop`."""
 
-    def __init__(self, run: RunFolder, claim: Claim) -> None:
+    def __init__(self, run: RunFolder, claim: Lock) -> None:
         self.run = run
         self.owned = Ownership(run)
         self._claim = claim
@@ -91,7 +91,7 @@ class Step:
         files = {path: own for path, own in self.owned.listing().items() if path not in self._stale}
         for path, source in new.items():
             files[path] = (
-                None if path.parent == self.run.cohort and store.is_store_file(path.name) else checksum(source)
+                None if path.parent == self.run.cohort and image_store.is_store_file(path.name) else checksum(source)
             )
         names = {path.relative_to(root).as_posix(): files[path] for path in sorted(files)}
         Manifest(files=names).write(self._work / "files.json")
@@ -120,7 +120,7 @@ class Step:
             self.run.cohort / path.name: path
             for staging in self._stores
             for path in staging.iterdir()
-            if store.is_store_file(path.name)
+            if image_store.is_store_file(path.name)
         }
         built = (path for path in self.aside.root.rglob("*") if path.is_file())
         return new | {self.run.root / path.relative_to(self.aside.root): path for path in built}
@@ -137,7 +137,7 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return stat.st_dev, stat.st_ino
 
 
-def _sweep(run: RunFolder, claim: Claim) -> None:
+def _sweep(run: RunFolder, claim: Lock) -> None:
     """Remove what steps left behind, but for stored images that can be resumed."""
     for path in list(claim.private.iterdir()):
         if re.fullmatch(r"(work|bid)-[0-9a-f]{32}", path.name):

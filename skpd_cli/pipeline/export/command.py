@@ -10,20 +10,21 @@ import numpy as np
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import mni_doubt, mni_template, read_volume
-from skpd_cli.cohort.scanning import read_once
-from skpd_cli.cohort.stamps import files_of
-from skpd_cli.cohort.store import MEND_COHORT
+from skpd_cli.cohort.store.image_store import MEND_COHORT
+from skpd_cli.cohort.store.scanning import read_once
+from skpd_cli.cohort.store.stamps import files_of
 from skpd_cli.inference.association import t_map, t_map_of_cells
 from skpd_cli.model.fitted import Model
-from skpd_cli.pipeline.placing import Placing
-from skpd_cli.pipeline.report import load_plotting, write_report
-from skpd_cli.pipeline.scores import Several, scores_in, update_summary
+from skpd_cli.pipeline.export.placing import Placing
+from skpd_cli.pipeline.export.report import load_plotting, write_report
+from skpd_cli.pipeline.scores import PerScore, scores_in, update_summary
 from skpd_cli.report.atlas import Atlas, label_text, load_atlas
 from skpd_cli.report.maps import Maps
 from skpd_cli.report.verdict import verdict
 from skpd_cli.run.cohort import EXCLUDED, Cohort
+from skpd_cli.run.commit.ownership import MAPS, export_files
+from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.ownership import MAPS, export_files
 from skpd_cli.run.record import plain
 from skpd_cli.run.records import (
     DEFAULT_ALPHA,
@@ -35,7 +36,6 @@ from skpd_cli.run.records import (
     RegionRow,
 )
 from skpd_cli.run.results import Results, current
-from skpd_cli.run.step import Step, begin
 from skpd_cli.run.tables import write_table
 from skpd_cli.system.errors import DamagedError, InputError, RunError, some
 from skpd_cli.system.parallel import side_by_side, single_blas_thread
@@ -43,7 +43,7 @@ from skpd_cli.system.progress import log
 
 
 @dataclass(frozen=True, kw_only=True)
-class View:
+class ExportRequest:
     """The options of `skpd export`."""
 
     space: str | None
@@ -87,7 +87,7 @@ def export(
     jobs: int = 1,
 ) -> dict[str, Any]:
     """Replace the run's export. Returns the content of `export.json`, and the report's path."""
-    view = View(
+    view = ExportRequest(
         space=space,
         template=template,
         alpha=alpha,
@@ -100,23 +100,23 @@ def export(
     return run_export(RunFolder(out), view).to_json(Exported.to_json)
 
 
-def run_export(run: RunFolder, view: View) -> Several[Exported]:
+def run_export(run: RunFolder, view: ExportRequest) -> PerScore[Exported]:
     """Several scores also get an index page."""
     done = [_export(folder, view) for folder in scores_in(run).values() or [run]]
-    return Several(done, update_summary(run, index=True))
+    return PerScore(done, update_summary(run, index=True))
 
 
-def _export(run: RunFolder, view: View) -> Exported:
+def _export(run: RunFolder, view: ExportRequest) -> Exported:
     run.read(run.require_fit)
-    with begin(run, "export") as step:
-        record, results, failures = _stage(step, view)
-        step.commit()
+    with begin(run, "export") as transaction:
+        record, results, failures = _stage(transaction, view)
+        transaction.commit()
     if failures:
         raise RunError(f"{'; '.join(failures)}. The masks, the tables and the rest of the report are in {run.export}.")
     return Exported(record, run.report, verdict(results))
 
 
-def _check(view: View, cohort: Cohort, results: Results) -> None:
+def _check(view: ExportRequest, cohort: Cohort, results: Results) -> None:
     rank = results.fit.rank
     if view.space not in (None, "mni", "input"):
         raise InputError(f"--space must be mni or input, not {view.space!r}.")
@@ -140,21 +140,21 @@ def _check(view: View, cohort: Cohort, results: Results) -> None:
         )
 
 
-def _check_files(step: Step, view: View, fit: FitRecord, writes: list[Path]) -> None:
-    run = step.run
+def _check_files(transaction: Transaction, view: ExportRequest, fit: FitRecord, writes: list[Path]) -> None:
+    run = transaction.run
     images = [file for path in (view.template, view.atlas) if path for file in files_of(Path(path))]
-    step.protect([*images, view.atlas_labels])
-    step.check(writes + [run.anatomy, run.regions] * (view.atlas is not None), step.owned.export_files())
-    step.owned.require_intact(run.cohort / EXCLUDED, MEND_COHORT)
+    transaction.protect([*images, view.atlas_labels])
+    transaction.check(writes + [run.anatomy, run.regions] * (view.atlas is not None), transaction.owned.export_files())
+    transaction.owned.require_intact(run.cohort / EXCLUDED, MEND_COHORT)
     for path in [run.tuning] + [run.heldout] * (fit.cv > 0):
-        step.owned.require_intact(path, MEND_FIT)
+        transaction.owned.require_intact(path, MEND_FIT)
     if view.atlas is None:
         current(AnatomyRecord, run.anatomy, fit, strict=True)
 
 
-def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
+def _stage(transaction: Transaction, view: ExportRequest) -> tuple[ExportRecord, Results, list[str]]:
     """The record, the results as it shows them, and the pictures that could not be drawn."""
-    run, aside, alpha, template = step.run, step.aside, view.level, view.template
+    run, aside, alpha, template = transaction.run, transaction.aside, view.level, view.template
     cohort, fit = run.require_fit()
     results, recipe = Results.read(run, cohort, fit, strict=True), cohort.recipe
     _check(view, cohort, results)
@@ -166,8 +166,8 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
         "overlap": cohort.record.lesions or cohort.record.min_overlap,
     }
     names = [name for name in MAPS if wanted[name]]
-    _check_files(step, view, fit, export_files(run, chosen, terms, names, recipe.spatial, fit.has_effects))
-    step.drop(step.owned.export_files())
+    _check_files(transaction, view, fit, export_files(run, chosen, terms, names, recipe.spatial, fit.has_effects))
+    transaction.drop(transaction.owned.export_files())
 
     arrays = run.model_arrays(fit)
     model, labels = Model.from_arrays(arrays), arrays["labels"]
@@ -225,7 +225,7 @@ def _stage(step: Step, view: View) -> tuple[ExportRecord, Results, list[str]]:
     images = {"coef": maps.coef, **further} | {f"term-{term:02d}_coef": model.term(term - 1) * kept for term in terms}
     _, failures = side_by_side(
         lambda: placing.write(placed, chosen, images),
-        lambda: write_report(step, cohort, results, record, model, maps, arrays.get("region_means"), background),
+        lambda: write_report(transaction, cohort, results, record, model, maps, arrays.get("region_means"), background),
         view.jobs,
     )
     return record, results, failures
@@ -245,7 +245,7 @@ def _association(cohort: Cohort, fit: FitRecord, jobs: int, notes: list[str]) ->
         return None
 
 
-def _doubts(view: View, cohort: Cohort, results: Results, mni: tuple[np.ndarray, Space] | None) -> list[str]:
+def _doubts(view: ExportRequest, cohort: Cohort, results: Results, mni: tuple[np.ndarray, Space] | None) -> list[str]:
     recipe, test, notes = cohort.recipe, results.permutation, []
     if mni is not None and not view.template:
         notes.append(mni_doubt(cohort.summary["support"], recipe.target, recipe.source, *mni))

@@ -12,8 +12,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from skpd_cli.run import claim as claims
-from skpd_cli.run.claim import PRIVATE, BusyError, Claim
+from skpd_cli.run.commit import lock as claims
+from skpd_cli.run.commit.lock import PRIVATE, BusyError, Lock
 from skpd_cli.run.record import Record
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import atomic, remove_if_empty, same_content, sync_folder
@@ -43,7 +43,7 @@ def is_pending(root: Path) -> bool:
     return (root / _OUT).exists() or (root / _IN).exists()
 
 
-def swap(claim: Claim, journal: Journal) -> None:
+def swap(claim: Lock, journal: Journal) -> None:
     """After an error the old files are back; if that fails too, the journal stays for the next command."""
     root = claim.root
     try:
@@ -56,7 +56,7 @@ def swap(claim: Claim, journal: Journal) -> None:
         raise
 
 
-def recover(claim: Claim) -> None:
+def recover(claim: Lock) -> None:
     """Finish the swap of a command that was killed, if there is one."""
     if journal := Journal.read(claim.root / _OUT) or Journal.read(claim.root / _IN):
         log.info("Finishing an interrupted update of %s.", claim.root)
@@ -71,7 +71,7 @@ def settle(root: Path) -> None:
         if not is_pending(root):
             return
         try:
-            with Claim(root, "repair") as claim:
+            with Lock(root, "repair") as claim:
                 recover(claim)
         except BusyError:
             if time.monotonic() > deadline:
@@ -84,7 +84,7 @@ def settle(root: Path) -> None:
                 ) from None
 
 
-def _forward(claim: Claim, journal: Journal) -> None:
+def _forward(claim: Lock, journal: Journal) -> None:
     root = claim.root
     if (root / _OUT).exists():
         sync_folder(root / PRIVATE)
@@ -96,7 +96,7 @@ def _forward(claim: Claim, journal: Journal) -> None:
     (root / _IN).unlink()
 
 
-def _backward(claim: Claim, journal: Journal) -> None:
+def _backward(claim: Lock, journal: Journal) -> None:
     root = claim.root
     claim.require()
     if (root / _IN).exists():
@@ -113,7 +113,7 @@ def _tidy(root: Path, moves: list[Move]) -> None:
     remove_if_empty(*{(root / origin).parent for origin, _ in moves} - {root})
 
 
-def _move_all(claim: Claim, moves: list[Move]) -> None:
+def _move_all(claim: Lock, moves: list[Move]) -> None:
     for origin, to in moves:
         claim.require()
         _move(claim.root / origin, claim.root / to)

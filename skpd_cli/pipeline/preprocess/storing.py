@@ -8,21 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort.filling import Filling
 from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.scales import mixed_scales
-from skpd_cli.cohort.ingest import discard, ingest
 from skpd_cli.cohort.quality import flag_subjects
-from skpd_cli.cohort.selection import SELECTION, select
-from skpd_cli.cohort.stamps import Sources
-from skpd_cli.cohort.store import SUMMARY, ImageStore
+from skpd_cli.cohort.store.filling import Filling
+from skpd_cli.cohort.store.image_store import SUMMARY, ImageStore
+from skpd_cli.cohort.store.ingest import discard, ingest
+from skpd_cli.cohort.store.selection import SELECTION, select
+from skpd_cli.cohort.store.stamps import Sources
 from skpd_cli.cohort.study import Study
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.run.cohort import Cohort
+from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.links import Source
 from skpd_cli.run.records import CohortRecord, StoreLink
-from skpd_cli.run.step import Step
 from skpd_cli.system.errors import DamagedError, InputError, plural
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays, require_disk
 from skpd_cli.system.parallel import single_blas_thread
@@ -110,10 +110,10 @@ def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool, tot
 
 
 def store_images(
-    step: Step, sources: Sources, ids: Sequence[str], cells_only: bool, check: Callable[[Shape], object]
+    transaction: Transaction, sources: Sources, ids: Sequence[str], cells_only: bool, check: Callable[[Shape], object]
 ) -> StoredImages:
     """`check` may refuse the grid before any image is stored."""
-    run = step.run
+    run = transaction.run
 
     def check_grid(grid: Shape) -> None:
         if prod(grid) > MAX_VOXELS or len(grid) > 7:
@@ -151,7 +151,7 @@ def store_images(
     if sources.normalize == "none" and (doubt := mixed_scales(ids, [record.level for record in stored.records])):
         notes.append(doubt)
         log.warning(doubt)
-    step.take_store(folder)
+    transaction.take_store(folder)
     own = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest, cells_only)
     return StoredImages(
         own, stored.recipe, sources.shape is not None, stored.digest, stamp, sources.digest, flags, notes, True

@@ -8,22 +8,30 @@ import numpy as np
 
 from skpd_cli.cohort.lesions import least_overlap, look_like_lesions
 from skpd_cli.cohort.quality import FLAG_TEXT
-from skpd_cli.cohort.selection import SELECTION, restrict, select
-from skpd_cli.cohort.stamps import Sources
-from skpd_cli.cohort.store import voxels_needed
+from skpd_cli.cohort.store.image_store import voxels_needed
+from skpd_cli.cohort.store.selection import SELECTION, restrict, select
+from skpd_cli.cohort.store.stamps import Sources
 from skpd_cli.cohort.study import Study
 from skpd_cli.cohort.tables.variables import TOTAL, Variable, check_independent
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.pipeline.inputs import Request
+from skpd_cli.pipeline.preprocess.inputs import CohortRequest
+from skpd_cli.pipeline.preprocess.storing import (
+    Likeness,
+    StoredImages,
+    compare,
+    first_digest,
+    from_source,
+    reuse,
+    store_images,
+)
 from skpd_cli.pipeline.scores import folder_names
-from skpd_cli.pipeline.storing import Likeness, StoredImages, compare, first_digest, from_source, reuse, store_images
 from skpd_cli.run import tables
 from skpd_cli.run.cohort import OWN_FILES, Cohort, variables_key, write_study
+from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import CohortRecord, FitRecord, Grid, Score, SeriesResult
-from skpd_cli.run.results import Results, current, has_same_groups
-from skpd_cli.run.step import Step
+from skpd_cli.run.records import CohortRecord, FitRecord, Score, SeriesResult, VoxelGrid
+from skpd_cli.run.results import Results, current, has_same_strata
 from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.files import fingerprint, write_arrays
 from skpd_cli.system.progress import log
@@ -33,21 +41,21 @@ Check = Callable[[Study, Shape, bool], object]
 
 
 def stage_cohort(
-    step: Step,
-    request: Request,
+    transaction: Transaction,
+    request: CohortRequest,
     jobs: int,
     force: bool,
     check: Check,
     later: Sequence[Path] = (),
 ) -> Cohort:
     """The cohort as it will be after the step's commit. `later` is what else the step may write."""
-    run, inputs, study = step.run, request.inputs, request.study
+    run, inputs, study = transaction.run, request.inputs, request.study
     mask = None if inputs.mask is None else Path(inputs.mask)
     sources = None if request.source else Sources(study.images, request.shape, inputs.normalize, mask, jobs)
-    step.protect([inputs.outcome, inputs.images_from, *(sources.files if sources else ())])
+    transaction.protect([inputs.outcome, inputs.images_from, *(sources.files if sources else ())])
     writes = [*(run.cohort / name for name in OWN_FILES), *later, *([run.summary] if request.scores else ())]
-    stale = [*run.fit_files(), *step.owned.made_from_fit(), *step.owned.store_files()]
-    step.check(writes + (step.owned.store_files() if sources else []), stale)
+    stale = [*run.fit_files(), *transaction.owned.made_from_fit(), *transaction.owned.store_files()]
+    transaction.check(writes + (transaction.owned.store_files() if sources else []), stale)
 
     key, old = _key(study, inputs.adjust), CohortRecord.read_if_sound(run.cohort_record)
     likeness = Likeness.UNKNOWN if old is None or sources is None else compare(old, sources, force)
@@ -65,7 +73,7 @@ def stage_cohort(
         assert request.source is not None
         check_all(tuple(request.source.record.grid.shape))
         stored = from_source(request.source, study, run.root)
-        step.drop(step.owned.store_files())
+        transaction.drop(transaction.owned.store_files())
     elif (
         old is not None
         and likeness is Likeness.SAME
@@ -75,16 +83,16 @@ def stage_cohort(
         check_all((stored := same).recipe.target.shape)
         log.info("Reusing the images stored in %s.", run.cohort)
     else:
-        stored = store_images(step, sources, study.ids, cells_only, check_all)
+        stored = store_images(transaction, sources, study.ids, cells_only, check_all)
 
-    cohort = _write(step, request, stored, key, first_digest(old, run.cohort, stored) if old else None)
-    _drop_stale(step, old, cohort, force)
+    cohort = _write(transaction, request, stored, key, first_digest(old, run.cohort, stored) if old else None)
+    _drop_stale(transaction, old, cohort, force)
     if sources is not None or inputs.cohort is not None:
         _tell(cohort.record, request, repeat_notes=not stored.fresh)
     return cohort
 
 
-def _keeps_cells_only(run: RunFolder, request: Request, old: CohortRecord | None, force: bool) -> bool:
+def _keeps_cells_only(run: RunFolder, request: CohortRequest, old: CohortRecord | None, force: bool) -> bool:
     """Without `--store`, images that are stored already stay as they are."""
     inputs, existing = request.inputs, request.source.record if request.source else old
     cells_only = (
@@ -98,12 +106,14 @@ def _keeps_cells_only(run: RunFolder, request: Request, old: CohortRecord | None
 
 
 def _key(study: Study, adjust: str | None) -> str:
-    return variables_key(study.y, study.terms, adjust, study.outcome, study.covariates, study.related)
+    return variables_key(study.y, study.terms, adjust, study.outcome, study.covariates, study.groups)
 
 
-def _write(step: Step, request: Request, stored: StoredImages, key: str, known_as: str | None) -> Cohort:
+def _write(
+    transaction: Transaction, request: CohortRequest, stored: StoredImages, key: str, known_as: str | None
+) -> Cohort:
     """Totals and overlaps come from the images, so they join the study only here."""
-    inputs, study, folder, single = request.inputs, request.study, step.aside.cohort, not request.scores
+    inputs, study, folder, single = request.inputs, request.study, transaction.aside.cohort, not request.scores
     summary, least, extras = stored.selection or stored.store.summary, None, {}
     counted, n = (summary, len(study.ids)) if "overlap" in summary else (stored.store.summary, stored.store.shape[0])
     lesions = "overlap" in counted and look_like_lesions(counted, n)
@@ -118,11 +128,11 @@ def _write(step: Step, request: Request, stored: StoredImages, key: str, known_a
     if single and inputs.adjust_total:
         study = _with_total(study, summary, request)
         extras["totals"] = study.terms[:, -1].astype(np.float32).tolist()
-    step.drop([step.run.cohort / SELECTION])
+    transaction.drop([transaction.run.cohort / SELECTION])
     if "rows" in summary:
         write_arrays(folder / SELECTION, **summary)
 
-    recipe, grid = stored.recipe, Grid(**stored.recipe.target.to_json())
+    recipe, grid = stored.recipe, VoxelGrid(**stored.recipe.target.to_json())
     names = folder_names([own.outcome.name for own in request.scores])
     scores = [
         Score(own.outcome.name, name, _key(own, inputs.adjust)) for own, name in zip(request.scores, names, strict=True)
@@ -139,7 +149,7 @@ def _write(step: Step, request: Request, stored: StoredImages, key: str, known_a
         rules=inputs.rules,
         outcome=study.outcome,
         covariates=study.covariates,
-        input_grid=Grid(**recipe.source.to_json()),
+        input_grid=VoxelGrid(**recipe.source.to_json()),
         grid=grid,
         spatial=recipe.spatial,
         normalize=recipe.normalize,
@@ -151,8 +161,8 @@ def _write(step: Step, request: Request, stored: StoredImages, key: str, known_a
         store=stored.link,
         scores=scores or None,
         where=list(inputs.where) or None,
-        groups=None if study.related is None else inputs.groups,
-        n_groups=None if study.related is None else int(study.related.max()) + 1,
+        groups=None if study.groups is None else inputs.groups,
+        n_groups=None if study.groups is None else int(study.groups.max()) + 1,
         adjust_total=(single and inputs.adjust_total) or None,
         min_overlap=least,
         lesions=lesions or None,
@@ -163,7 +173,7 @@ def _write(step: Step, request: Request, stored: StoredImages, key: str, known_a
     return Cohort.at(folder, record, stored.store)
 
 
-def _with_total(study: Study, summary: dict[str, np.ndarray], request: Request) -> Study:
+def _with_total(study: Study, summary: dict[str, np.ndarray], request: CohortRequest) -> Study:
     if "totals" not in summary:
         raise InputError(
             f"--adjust-total: the images in --cohort {request.inputs.cohort} were stored without their totals. Store "
@@ -179,7 +189,7 @@ def _with_total(study: Study, summary: dict[str, np.ndarray], request: Request) 
     return replace(study, covariates=covariates, terms=terms)
 
 
-def _tell(record: CohortRecord, request: Request, repeat_notes: bool) -> None:
+def _tell(record: CohortRecord, request: CohortRequest, repeat_notes: bool) -> None:
     for note in record.notes if repeat_notes else ():
         log.warning(note)
     for kind, who in record.flags.items():
@@ -201,30 +211,30 @@ def _require_force(run: RunFolder, force: bool, what: str) -> None:
         )
 
 
-def _drop_stale(step: Step, old: CohortRecord | None, cohort: Cohort, force: bool) -> None:
+def _drop_stale(transaction: Transaction, old: CohortRecord | None, cohort: Cohort, force: bool) -> None:
     """Results go only if what they were made from has changed in content."""
-    run, fit = step.run, FitRecord.read_if_sound(step.run.fit)
+    run, fit = transaction.run, FitRecord.read_if_sound(transaction.run.fit)
     earlier = ([] if fit is None else [fit.cohort]) + ([] if old is None else [old.fingerprint])
     if set(earlier) - {cohort.record.fingerprint}:
         _require_force(run, force, "other images or variables")
     if earlier[:1] != [cohort.record.fingerprint]:
-        step.drop([*run.fit_files(), *step.owned.made_from_fit()])
+        transaction.drop([*run.fit_files(), *transaction.owned.made_from_fit()])
     elif old is not None and old.scores != cohort.record.scores:
-        step.drop([run.summary, run.index])
+        transaction.drop([run.summary, run.index])
     elif fit is not None:
         for path in (run.permutation, run.redetection):
             test = current(SeriesResult, path, fit)
-            if test is not None and not has_same_groups(test, cohort):
+            if test is not None and not has_same_strata(test, cohort):
                 _require_force(run, force, f"other groups in '{test.within}', within which the fit was tested")
-                step.drop([path, *step.owned.export_files()])
-                Results.read(run, cohort, fit).write_table(step.aside.regions)
-        _rename_subjects(step, cohort.variables["ids"].tolist())
+                transaction.drop([path, *transaction.owned.export_files()])
+                Results.read(run, cohort, fit).write_table(transaction.aside.regions)
+        _rename_subjects(transaction, cohort.variables["ids"].tolist())
 
 
-def _rename_subjects(step: Step, ids: list[str]) -> None:
+def _rename_subjects(transaction: Transaction, ids: list[str]) -> None:
     """The same images and values under new IDs leave the fit as it is, but for its lists of subjects."""
-    for path in (step.run.heldout, step.run.scores):
-        rows = tables.read_table(path) if step.owned.is_intact(path) else []
+    for path in (transaction.run.heldout, transaction.run.scores):
+        rows = tables.read_table(path) if transaction.owned.is_intact(path) else []
         if len(rows) == len(ids) and [row["id"] for row in rows] != ids:
             renamed = [row | {"id": id} for row, id in zip(rows, ids, strict=True)]
-            tables.write_table(step.aside.root / path.name, list(rows[0]), renamed)
+            tables.write_table(transaction.aside.root / path.name, list(rows[0]), renamed)

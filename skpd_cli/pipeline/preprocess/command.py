@@ -6,14 +6,12 @@ from typing import Any
 
 from skpd_cli.cohort.study import Study
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.pipeline.inputs import Inputs, Request, read_request
+from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs, read_request
+from skpd_cli.pipeline.preprocess.staging import Check, stage_cohort
 from skpd_cli.pipeline.scores import score_folders, update_summary
-from skpd_cli.pipeline.staging import Check, stage_cohort
 from skpd_cli.run.cohort import Cohort
+from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.step import begin
-
-__all__ = ["Inputs", "each_score", "preprocess", "summarise"]
 
 
 def preprocess(
@@ -41,7 +39,7 @@ def preprocess(
 
 def each_score(
     run: RunFolder, inputs: Inputs, command: str, jobs: int, force: bool, check: Check
-) -> Iterator[tuple[RunFolder, Request]]:
+) -> Iterator[tuple[RunFolder, CohortRequest]]:
     """The run folder of each score, and what to put there. Several share the images, which are stored first."""
     run.require_writable()
     request = read_request(inputs, run.root)
@@ -59,8 +57,8 @@ def summarise(cohort: Cohort) -> dict[str, Any]:
     return {key: cohort.info[key] for key in keys if key in cohort.info}
 
 
-def _commit(run: RunFolder, request: Request, command: str, jobs: int, force: bool, check: Check) -> Cohort:
-    with begin(run, command) as step:
-        staged = stage_cohort(step, request, jobs, force, check)
-        step.commit()
+def _commit(run: RunFolder, request: CohortRequest, command: str, jobs: int, force: bool, check: Check) -> Cohort:
+    with begin(run, command) as transaction:
+        staged = stage_cohort(transaction, request, jobs, force, check)
+        transaction.commit()
     return Cohort.at(run.cohort, staged.record)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from isal.isal_zlib import crc32
 
-from skpd_cli.cohort import store
+from skpd_cli.cohort.store import image_store
 from skpd_cli.model.cells import build_cells
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.files import reserve, write_at
@@ -56,7 +56,7 @@ class Pooled:
         return crc
 
     def is_turning(self, live: np.ndarray) -> bool:
-        return self.path.exists() and store.map_array(self._turning, (int(live.sum()), self.n)) is not None
+        return self.path.exists() and image_store.map_array(self._turning, (int(live.sum()), self.n)) is not None
 
     def turn(self, path: Path, digest: str, mean: np.ndarray, live: np.ndarray, jobs: int) -> None:
         """Write the cells to `path`, or finish doing so. `mean` and `live` are images of cells."""
@@ -71,7 +71,7 @@ class Pooled:
                 os.fsync(handle.fileno())
                 os.truncate(self.path, self._offset(top))
                 advance(1)
-        store.seal(self._turning, digest, values.offset + values.nbytes)
+        image_store.seal(self._turning, digest, values.offset + values.nbytes)
         self._turning.replace(path)
         self.path.unlink()
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort.selection import SelectedImages
+from skpd_cli.cohort.store.selection import SelectedImages
 
 
 @contextmanager

@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 
 from skpd_cli import __version__
-from skpd_cli.cohort.store import voxels_needed
+from skpd_cli.cohort.store.image_store import voxels_needed
 from skpd_cli.inference.exchange import exchange_for
 from skpd_cli.inference.permutation import BATCH
-from skpd_cli.pipeline import batches
-from skpd_cli.pipeline.merging import choose_plan, require_all
-from skpd_cli.pipeline.scores import Several, scores_in, summary_rows, update_summary
-from skpd_cli.pipeline.summary import summarise
+from skpd_cli.pipeline.permute import batches
+from skpd_cli.pipeline.permute.merging import choose_plan, require_all
+from skpd_cli.pipeline.permute.record import summarise
+from skpd_cli.pipeline.scores import PerScore, scores_in, summary_rows, update_summary
 from skpd_cli.run.cohort import Cohort
+from skpd_cli.run.commit.ownership import Ownership
+from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.ownership import Ownership
 from skpd_cli.run.parts import Done, Parts, Plan
 from skpd_cli.run.record import plain
 from skpd_cli.run.records import (
@@ -32,7 +33,6 @@ from skpd_cli.run.records import (
     SeriesResult,
 )
 from skpd_cli.run.results import Results
-from skpd_cli.run.step import begin
 from skpd_cli.system.errors import InputError, plural
 from skpd_cli.system.progress import log, progress
 from skpd_cli.system.shards import Shard
@@ -46,7 +46,7 @@ _SLOW_BATCH = 4
 
 
 @dataclass(frozen=True)
-class Test:
+class PermuteRequest:
     """The options of `skpd permute`."""
 
     n: int | None
@@ -115,11 +115,11 @@ def permute(
     None means 500, "outcome", no groups and seed 0; in a merge, whatever the shards used. An empty `within` means no
     groups, also in a merge. For several scores it returns `summary` and `scores`, as `fit` does.
     """
-    test = Test(n, method, within, seed, alpha, shard, merge, scheduler, jobs, force)
+    test = PermuteRequest(n, method, within, seed, alpha, shard, merge, scheduler, jobs, force)
     return run_permute(RunFolder(out), test).to_json(lambda done: done.to_json())
 
 
-def run_permute(run: RunFolder, test: Test) -> Several[ShardDone | Tested]:
+def run_permute(run: RunFolder, test: PermuteRequest) -> PerScore[ShardDone | Tested]:
     test.check()
     folders = list(scores_in(run).values()) or [run]
     for folder in folders if len(folders) > 1 else ():  # so that no score is refused after others have run for hours
@@ -129,10 +129,10 @@ def run_permute(run: RunFolder, test: Test) -> Several[ShardDone | Tested]:
         done.append(_permute(folder, test))
         if test.shard is None:
             update_summary(folder)
-    return Several(done, update_summary(run) if test.shard is None else summary_rows(run))
+    return PerScore(done, update_summary(run) if test.shard is None else summary_rows(run))
 
 
-def _check_fit(run: RunFolder, test: Test) -> tuple[Cohort, FitRecord]:
+def _check_fit(run: RunFolder, test: PermuteRequest) -> tuple[Cohort, FitRecord]:
     cohort, fit = run.require_fit()
     if test.method == "region" and not test.merge and cohort.store.cells_only:
         raise voxels_needed("--method region")
@@ -141,7 +141,7 @@ def _check_fit(run: RunFolder, test: Test) -> tuple[Cohort, FitRecord]:
     return cohort, fit
 
 
-def _permute(run: RunFolder, test: Test) -> ShardDone | Tested:
+def _permute(run: RunFolder, test: PermuteRequest) -> ShardDone | Tested:
     """The permutations run without the claim, so side by side. It is taken only to commit their result."""
     n, method, within, seed, alpha, shard, merge, scheduler, jobs, force = astuple(test)
     part, parts = Shard() if shard is None else Shard.parse(shard), Parts(run)
@@ -149,7 +149,7 @@ def _permute(run: RunFolder, test: Test) -> ShardDone | Tested:
     def make_plan() -> tuple[FitRecord, Plan]:
         cohort, fit = _check_fit(run, test)
         _warn_of_few_arrangements(cohort, fit, within, alpha)
-        groups = cohort.groups_key(within)
+        groups = cohort.strata_key(within)
         if merge:
             return fit, choose_plan(parts, fit.fingerprint, n, method, seed, within, groups)
         series = _with_sampler(
@@ -229,20 +229,20 @@ def _require_room(run: RunFolder, owned: Ownership, series: Series, force: bool)
 
 
 def _commit(run: RunFolder, series: Series, record: PermutationRecord | RedetectionRecord, force: bool) -> Tested:
-    with begin(run, "permute") as step:
-        results = _require_room(run, step.owned, series, force)
+    with begin(run, "permute") as transaction:
+        results = _require_room(run, transaction.owned, series, force)
         if isinstance(record, PermutationRecord):
             results = replace(results, permutation=record)
         else:
             results = replace(results, redetection=record)
-        record.write(_target(step.aside, series))
-        results.write_table(step.aside.regions)
-        step.commit()
+        record.write(_target(transaction.aside, series))
+        results.write_table(transaction.aside.regions)
+        transaction.commit()
     return Tested(record, results)
 
 
 def _check_strata(cohort: Cohort, column: str) -> None:
-    groups = cohort.groups(column)
+    groups = cohort.strata(column)
     sizes = np.bincount(groups)
     y = cohort.variables["outcome"]
     if all(np.ptp(y[groups == group]) == 0 for group in np.flatnonzero(sizes > 1)):
@@ -256,7 +256,7 @@ def _warn_of_few_arrangements(cohort: Cohort, fit: FitRecord, within: str | None
     related = cohort.sample.groups
     if (related is None and not within) or (related is not None and not fit.classes):  # groups can also be mirrored
         return
-    strata = cohort.groups(within) if within else np.zeros(cohort.n, int)
+    strata = cohort.strata(within) if within else np.zeros(cohort.n, int)
     if exchange_for(strata, related).log_arrangements() < -np.log(alpha / 10):
         column = within or cohort.record.groups
         log.warning("The groups of '%s' allow very few different permutations; the test has little power.", column)

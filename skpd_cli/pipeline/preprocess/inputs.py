@@ -49,7 +49,7 @@ class Inputs(Roles):
 
 
 @dataclass(frozen=True)
-class Request:
+class CohortRequest:
     """With several `scores`, `study` is everyone whom any of them needs."""
 
     inputs: Inputs
@@ -58,7 +58,7 @@ class Request:
     source: Source | None = None
     """Where the images are stored already."""
 
-    def of_score(self, study: Study, parent: Path) -> "Request":
+    def of_score(self, study: Study, parent: Path) -> "CohortRequest":
         return replace(self, study=study, scores=(), source=self.source or Source.at(parent))
 
     @property
@@ -76,7 +76,7 @@ class Request:
         return tuple(int(size) for size in asked)
 
 
-def read_request(inputs: Inputs, out: Path) -> Request:
+def read_request(inputs: Inputs, out: Path) -> CohortRequest:
     if inputs.normalize not in NORMALIZATIONS:
         raise InputError(f"--normalize must be one of {', '.join(NORMALIZATIONS)}, not {inputs.normalize!r}.")
     if inputs.store not in (None, *STORES):
@@ -103,7 +103,7 @@ def read_request(inputs: Inputs, out: Path) -> Request:
     everyone, scores = assemble(values, listing, inputs)
     for study in scores if inputs.min_overlap is not None else ():
         least_overlap(inputs.min_overlap or 0, len(study.ids))
-    return Request(inputs, everyone, scores if len(scores) > 1 else (), source)
+    return CohortRequest(inputs, everyone, scores if len(scores) > 1 else (), source)
 
 
 def _source(inputs: Inputs, root: Path, out: Path) -> Source:

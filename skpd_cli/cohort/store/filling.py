@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 from isal.isal_zlib import crc32
 
-from skpd_cli.cohort import store
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.recipe import Piece, Recipe
-from skpd_cli.cohort.pooled import Pooled
-from skpd_cli.cohort.tally import Entry, Tally
+from skpd_cli.cohort.store import image_store
+from skpd_cli.cohort.store.pooled import Pooled
+from skpd_cli.cohort.store.tally import Entry, Tally
 from skpd_cli.model.cells import pool
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.errors import InputError, plural
@@ -29,9 +29,9 @@ class Filling:
 
     def __init__(self, folder: Path, n: int, shape: Shape, cells_only: bool) -> None:
         self.folder, self.n, self.shape, self.cells_only = folder, n, shape, cells_only
-        self.cell = store.default_cell(shape)
+        self.cell = image_store.default_cell(shape)
         self.pooled = Pooled(folder, n, tuple(-(-size // side) for size, side in zip(shape, self.cell, strict=True)))
-        self.cells = folder / store.cells_name(self.cell)
+        self.cells = folder / image_store.cells_name(self.cell)
 
     @property
     def most_disk(self) -> int:
@@ -58,7 +58,7 @@ class Filling:
             self.pooled.turn(self.cells, fingerprint(checksums), mean, live, reader.jobs)
         summary |= {} if recipe.mask is None else {"mask": recipe.mask}
         summary |= {"checksums": np.array(checksums)} if self.cells_only else {}
-        write_arrays(self.folder / store.SUMMARY, **summary)
+        write_arrays(self.folder / image_store.SUMMARY, **summary)
         return tally.entries, fingerprint(checksums)
 
     def _saved_tally(self) -> Tally | None:
@@ -67,16 +67,16 @@ class Filling:
         if tally is None or self.pooled.is_whole:
             return tally if tally and self.pooled.checksum(len(tally.entries)) == tally.checksum else None
         live, digest = pool(tally.support, self.cell), fingerprint([entry.checksum for entry in tally.entries])
-        if store.map_cells(self.cells, (int(live.sum()), self.n), digest, sealed=True) is not None:
+        if image_store.map_cells(self.cells, (int(live.sum()), self.n), digest, sealed=True) is not None:
             self.pooled.path.unlink(missing_ok=True)
             return tally
         return tally if len(tally.entries) == self.n and self.pooled.is_turning(live) else None
 
     def _finished(self) -> dict[int, Entry]:
-        images, journal, finished = self.folder / store.IMAGES, self.folder / JOURNAL, {}
-        if store.map_array(images, (self.n, *self.shape)) is None or not journal.exists():
+        images, journal, finished = self.folder / image_store.IMAGES, self.folder / JOURNAL, {}
+        if image_store.map_array(images, (self.n, *self.shape)) is None or not journal.exists():
             journal.write_text("")
-            store.create_array(images, (self.n, *self.shape))
+            image_store.create_array(images, (self.n, *self.shape))
         for line in journal.read_text(errors="replace").splitlines():
             with suppress(ValueError):  # a line that a kill cut short
                 index, *numbers, _ = line.split()
@@ -89,8 +89,8 @@ class Filling:
         with ExitStack() as stack:
             sums_file = stack.enter_context(self.pooled.path.open("rb+")).fileno()
             if not self.cells_only:
-                images = np.load(self.folder / store.IMAGES, mmap_mode="r")
-                image_file = stack.enter_context((self.folder / store.IMAGES).open("rb+")).fileno()
+                images = np.load(self.folder / image_store.IMAGES, mmap_mode="r")
+                image_file = stack.enter_context((self.folder / image_store.IMAGES).open("rb+")).fileno()
                 journal = stack.enter_context((self.folder / JOURNAL).open("a", buffering=1))
 
             def work(index: int) -> tuple[np.ndarray, np.ndarray, Entry]:

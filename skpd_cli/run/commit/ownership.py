@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from skpd_cli.cohort import store
-from skpd_cli.cohort.selection import SELECTION
+from skpd_cli.cohort.store import image_store
+from skpd_cli.cohort.store.selection import SELECTION
 from skpd_cli.run import cohort
+from skpd_cli.run.commit.signatures import array_names, is_broken, starts_like_ours
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import OfSeries, Parts, is_part_name
 from skpd_cli.run.record import Record
@@ -24,14 +25,13 @@ from skpd_cli.run.records import (
     RedetectionRecord,
 )
 from skpd_cli.run.results import Results
-from skpd_cli.run.signatures import array_names, is_broken, starts_like_ours
 from skpd_cli.system.errors import DamagedError, InputError, some
 from skpd_cli.system.files import checksum
 
 MAPS = ("probability", "association", "overlap")
 _ARRAY_KEYS = {
     "model.npz": "fit",
-    store.SUMMARY: "support",
+    image_store.SUMMARY: "support",
     cohort.VARIABLES: "ids",
     cohort.GROUPS: "codes",
     SELECTION: "rows",
@@ -103,15 +103,15 @@ class Ownership:
             return kind.resembles(path, listed=path in self.written)
         if path.parent == self.run.parts:
             return is_part_name(path.name) and OfSeries.resembles(path, listed=False)
-        if path.parent == self.run.cohort and store.is_cells_file(path.name):
-            return any(self._known(self.run.cohort / name) for name in (store.IMAGES, store.SUMMARY))
+        if path.parent == self.run.cohort and image_store.is_cells_file(path.name):
+            return any(self._known(self.run.cohort / name) for name in (image_store.IMAGES, image_store.SUMMARY))
         if not self._known(path):
             return False
         if path.name in _ARRAY_KEYS:
             names = array_names(path)
             return not names or _ARRAY_KEYS[path.name] in names
-        if path == self.run.cohort / store.IMAGES:
-            images, record = store.map_array(path), self._cohort
+        if path == self.run.cohort / image_store.IMAGES:
+            images, record = image_store.map_array(path), self._cohort
             return images is None or record is None or images.shape == (record.n_subjects, *record.grid.shape)
         if self.written.get(path) is None:
             return starts_like_ours(path)
@@ -150,8 +150,8 @@ class Ownership:
         return sorted(path for path in {*self.written, *self._implied} if path.parent == folder)
 
     def store_files(self) -> list[Path]:
-        cells = [path for path in self.run.cohort.glob("cells-*") if store.is_cells_file(path.name)]
-        return [self.run.cohort / store.IMAGES, self.run.cohort / store.SUMMARY, *cells]
+        cells = [path for path in self.run.cohort.glob("cells-*") if image_store.is_cells_file(path.name)]
+        return [self.run.cohort / image_store.IMAGES, self.run.cohort / image_store.SUMMARY, *cells]
 
     def export_files(self) -> list[Path]:
         return [self.run.export_record, *self.known_in(self.run.export)]
@@ -182,8 +182,8 @@ class Ownership:
 
     def _cohort_names(self) -> list[Path]:
         run, record = self.run, self._cohort
-        names = [*cohort.OWN_FILES, SELECTION] + [store.SUMMARY] * (record is None or not record.store)
-        names += [store.IMAGES] * (record is None or not (record.store or record.cells_only))
+        names = [*cohort.OWN_FILES, SELECTION] + [image_store.SUMMARY] * (record is None or not record.store)
+        names += [image_store.IMAGES] * (record is None or not (record.store or record.cells_only))
         return [run.cohort / name for name in names] + [run.summary, run.index] * bool(record and record.scores)
 
     def _export_names(self) -> list[Path]:

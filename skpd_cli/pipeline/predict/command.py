@@ -21,7 +21,7 @@ from skpd_cli.cohort.tables.variables import encode_new
 from skpd_cli.model.fitted import Model, WithBackground
 from skpd_cli.model.outcome import expit
 from skpd_cli.pipeline.effects import spreads
-from skpd_cli.pipeline.replicating import NewCohort, replicate
+from skpd_cli.pipeline.predict.new_cohort import NewCohort, replicate
 from skpd_cli.pipeline.scores import scores_in
 from skpd_cli.run import tables
 from skpd_cli.run.cohort import SUBJECTS, Cohort
@@ -34,7 +34,7 @@ from skpd_cli.system.progress import log, progress
 
 
 @dataclass(frozen=True, kw_only=True)
-class Query:
+class PredictRequest:
     """The options of `skpd predict`."""
 
     images: Sequence[str | Path]
@@ -76,7 +76,7 @@ def predict(
 
     If the table holds the outcome, the accuracy and the regions' effects in it go to the JSON file `replication`.
     """
-    query = Query(
+    query = PredictRequest(
         images=images,
         images_from=images_from,
         table=table,
@@ -92,7 +92,7 @@ def predict(
     return run_predict(RunFolder(out), query).rows
 
 
-def run_predict(run: RunFolder, query: Query) -> Predicted:
+def run_predict(run: RunFolder, query: PredictRequest) -> Predicted:
     """With several scores, the rows of one follow those of another, and name their `outcome`."""
     several = scores_in(run)
     fits = [_load(folder, query.background) for folder in several.values() or [run]]
@@ -153,7 +153,7 @@ def _check_target(path: Path, table: Table | None, outcomes: list[str]) -> None:
 
 
 def _predict(
-    loaded: _Loaded, paths: Sequence[Path], table: Table | None, query: Query
+    loaded: _Loaded, paths: Sequence[Path], table: Table | None, query: PredictRequest
 ) -> tuple[list[dict[str, Any]], ReplicationRecord | None]:
     cohort, fit = loaded.cohort, loaded.fit
     asked = cohort.covariates[: -1 if cohort.record.adjust_total else None]

@@ -18,10 +18,10 @@ from skpd_cli.report.methods import methods
 from skpd_cli.report.page import render
 from skpd_cli.report.verdict import verdict
 from skpd_cli.run.cohort import EXCLUDED, Cohort
+from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.records import ExportRecord, FitRecord, PermutationRecord
 from skpd_cli.run.results import Results
-from skpd_cli.run.step import Step
 from skpd_cli.run.tables import read_table
 from skpd_cli.system.files import write_bytes, write_text
 from skpd_cli.system.progress import log
@@ -36,7 +36,7 @@ def load_plotting() -> None:
 
 
 def write_report(
-    step: Step,
+    transaction: Transaction,
     cohort: Cohort,
     results: Results,
     export: ExportRecord,
@@ -47,7 +47,7 @@ def write_report(
 ) -> list[str]:
     """A picture that fails is named in the report and in what is returned; the others are still drawn."""
     log.info("Drawing the pictures.")
-    run, fit, permutation = step.run, results.fit, results.permutation
+    run, fit, permutation = transaction.run, results.fit, results.permutation
     pictures, failures = {}, []
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -64,7 +64,7 @@ def write_report(
                 failures.append(f"The picture '{name}' could not be drawn: {error}")
     for name, content in pictures.items():
         if name in ("overlay", "effects") or name.startswith("term-"):
-            write_bytes(step.aside.export / f"{name}.png", content)
+            write_bytes(transaction.aside.export / f"{name}.png", content)
     text, references = methods(cohort.record, results, export)
     page = render(
         "report.html",
@@ -84,7 +84,7 @@ def write_report(
         references=references,
         command=_short_command(fit.command),
     )
-    write_text(step.aside.report, page)
+    write_text(transaction.aside.report, page)
     return failures
 
 

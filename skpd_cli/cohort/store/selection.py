@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.store import MEND_COHORT, ImageStore, default_cell, voxels_needed
+from skpd_cli.cohort.store.image_store import MEND_COHORT, ImageStore, default_cell, voxels_needed
 from skpd_cli.model.cells import Cells, build_cells, pool, unpool
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.errors import DamagedError

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from isal import igzip
 
-from skpd_cli.cohort.store import map_array
+from skpd_cli.cohort.store.image_store import map_array
 
 _STARTS = {
     ".gz": b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff",  # no name, time, level or system: unlike nibabel's and FSL's

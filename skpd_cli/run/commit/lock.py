@@ -53,7 +53,7 @@ class Holder(Record):
     """Of the claim's directory. With `root`, it tells a claim from a copy of it."""
 
 
-class Claim:
+class Lock:
     """Held inside a `with` block. It makes the folder, and removes it again if nothing was put there."""
 
     def __init__(self, root: Path, command: str) -> None:

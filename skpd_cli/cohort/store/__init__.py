@@ -1,0 +1,1 @@
+"""The stored images, and how they get there. Nothing here depends on an outcome."""

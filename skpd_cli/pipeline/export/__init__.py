@@ -1,0 +1,5 @@
+"""`skpd export`."""
+
+from skpd_cli.pipeline.export.command import export
+
+__all__ = ["export"]

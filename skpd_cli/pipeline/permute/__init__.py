@@ -1,0 +1,5 @@
+"""`skpd permute`."""
+
+from skpd_cli.pipeline.permute.command import permute
+
+__all__ = ["permute"]

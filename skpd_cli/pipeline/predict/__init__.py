@@ -1,0 +1,5 @@
+"""`skpd predict`."""
+
+from skpd_cli.pipeline.predict.command import predict
+
+__all__ = ["predict"]
