@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from skpd_cli.cli.options import Common, Out, common_options, flag, option, with_options
 from skpd_cli.cli.output import region_table, show_each, wrapped
@@ -8,9 +8,7 @@ if TYPE_CHECKING:
     from skpd_cli.pipeline.export.command import Exported
 
 
-@with_options(common=common_options)
-def command(
-    *,
+def export_options(
     space: Annotated[
         str | None, option("mni|input", "The grid of the exported images.  [default: mni; input for .npy]")
     ] = None,
@@ -21,13 +19,17 @@ def command(
     atlas_labels: Annotated[
         Path | None, option("FILE", "Its names: FSL XML, BIDS TSV, or index and name a line.")
     ] = None,
-    term: Annotated[
+    terms: Annotated[
         list[int] | None,
-        option("N", "Write this term alone, with its dictionary. Repeatable.  [default: all, if several]"),
+        option("N", "Write this term alone, with its dictionary. Repeatable.  [default: all, if several]", "--term"),
     ] = None,
-    out: Out = Path("skpd_out"),
-    common: Common,
-) -> None:
+) -> dict[str, Any]:
+    """The fields of `ExportRequest` that were given."""
+    return {name: value for name, value in locals().items() if value is not None}
+
+
+@with_options(options=export_options, common=common_options)
+def command(*, options: dict[str, Any], out: Out = Path("skpd_out"), common: Common) -> None:
     """Write masks on the MNI template, pictures and the report.
 
     \b
@@ -35,28 +37,19 @@ def command(
       skpd export
       skpd export --specific --atlas aal
     """
-    from skpd_cli.pipeline.export.command import ExportRequest, run_export
+    from skpd_cli.pipeline.export.command import Exported, ExportRequest, run_export
     from skpd_cli.run.folder import RunFolder
 
-    view = ExportRequest(
-        space=space,
-        template=template,
-        alpha=alpha,
-        atlas=atlas,
-        atlas_labels=atlas_labels,
-        terms=term or (),
-        specific=specific,
-        jobs=common.jobs,
-    )
     run = RunFolder(out)
-    show_each(common.json, run_export(run, view), lambda own: own.to_json(), _lines, f"Index: {run.index}")
+    exports = run_export(run, ExportRequest(**options, jobs=common.jobs))
+    show_each(common.json, exports, Exported.to_json, _lines, f"Index: {run.index}")
 
 
 def _lines(exported: "Exported") -> list[str]:
     record = exported.record
     table = region_table(record.columns, record.regions)
     if record.n_dropped:
-        kind, column = ("specific", "p_specific") if record.specific else ("significant", "p_fwe")
-        table = table if record.regions else f"No {kind} region."
+        column = "p_specific" if record.specific else "p_fwe"
+        table = table if record.regions else f"{record.none_kept}."
         table += f"\n{record.n_dropped} with {column} above {record.alpha:g} left out."
     return [table, wrapped(exported.verdict), f"Report: {exported.report}"]

@@ -1,4 +1,4 @@
-"""Every name in a run folder, and reading one state of it."""
+"""A run folder, and reading one state of it."""
 
 import os
 from collections.abc import Callable
@@ -7,9 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from skpd_cli.run.cohort import RECORD, Cohort
+from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.journal import is_pending, settle
 from skpd_cli.run.commit.lock import PRIVATE
+from skpd_cli.run.outputs import Layout
 from skpd_cli.run.records import MEND_FIT, CohortRecord, FitRecord, Series
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays
@@ -20,46 +21,15 @@ _ATTEMPTS = 20
 Loaded = TypeVar("Loaded")
 
 
-class RunFolder:
+class RunFolder(Layout):
     """Paths inside are all relative to `root`, so the folder can be moved.
 
     Write through a `Transaction`. Read inside a `Transaction` or inside `read`.
     """
 
     def __init__(self, root: Path | str = DEFAULT_FOLDER) -> None:
-        self.root = root = Path(root)
-        self.manifest = root / PRIVATE / "files.json"
-        self.cohort = root / "cohort"
-        self.cohort_record = self.cohort / RECORD
-        self.model = root / "model.npz"
-        self.coef = root / "coef.nii.gz"
-        self.labels = root / "regions.nii.gz"
-        self.mask = root / "mask.nii.gz"
-        self.probability = root / "probability.nii.gz"
-        self.regions = root / "regions.tsv"
-        self.heldout = root / "heldout.tsv"
-        self.tuning = root / "tuning.tsv"
-        self.scores = root / "scores.tsv"
-        self.summary = root / "summary.tsv"
-        self.index = root / "index.html"
-        self.fit = root / "fit.json"
-        self.parts = root / "permutations"
-        self.permutation = root / "permutation.json"
-        self.redetection = root / "redetection.json"
-        self.anatomy = root / "anatomy.json"
-        self.export = root / "export"
-        self.export_record = self.export / "export.json"
-        self.report = self.export / "report.html"
-
-    def fit_files(self, fit: FitRecord | None = None) -> list[Path]:
-        """What that fit wrote; without one, what any fit may."""
-        some = {
-            self.heldout: fit is None or fit.cv > 0,
-            self.probability: fit is None or fit.has_probability,
-            self.scores: fit is None or fit.has_scores,
-        }
-        files = [self.fit, self.model, self.coef, self.labels, self.mask, self.regions, self.tuning]
-        return files + [path for path, written in some.items() if written]
+        super().__init__(root)
+        self.manifest = self.root / PRIVATE / "files.json"
 
     def staging(self, key: str) -> Path:
         """Where images are stored before they take their place. It outlasts a kill, so that they can be resumed."""

@@ -13,11 +13,10 @@ from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.pairing import Listing
 from skpd_cli.cohort.store.image_store import ImageStore
 from skpd_cli.cohort.store.ingest import place_mask
+from skpd_cli.run.outputs import Layout
 from skpd_cli.run.records import CohortRecord, StoreLink
 from skpd_cli.run.tables import read_table
 from skpd_cli.system.errors import DamagedError, InputError
-
-_RECORD = "cohort/cohort.json"
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Source:
     @classmethod
     def at(cls, root: Path) -> Self:
         """For `--cohort`. A folder that itself reads another's store stands for that one."""
-        record = CohortRecord.read(root / _RECORD)
+        record = CohortRecord.read(Layout(root).cohort_record)
         if record is None:
             raise InputError(f"--cohort {root} holds no stored images. Run `skpd preprocess --out {root}` first.")
         return cls(root, record) if record.store is None else cls.of(record.store, root)
@@ -39,7 +38,8 @@ class Source:
     def of(cls, link: StoreLink, reader: Path) -> Self:
         """The folders may have been moved together, or the reader alone."""
         roots = [Path(os.path.normpath(reader.resolve() / link.relative)), Path(link.absolute)]
-        found = [(root, record) for root in roots if (record := CohortRecord.read_if_sound(root / _RECORD))]
+        records = {root: CohortRecord.read_if_sound(Layout(root).cohort_record) for root in roots}
+        found = [(root, record) for root, record in records.items() if record]
         for root, record in found:
             if record.store is None and record.store_key == link.key:
                 return cls(root, record)
@@ -51,7 +51,7 @@ class Source:
 
     @property
     def store(self) -> ImageStore:
-        return self.record.store_in(self.root / "cohort")
+        return self.record.store_in(Layout(self.root).cohort)
 
     @property
     def recipe(self) -> Recipe:
@@ -67,15 +67,15 @@ class Source:
 
     def files(self) -> list[str]:
         """The stored images' names, in the store's order."""
-        files = [row.get("file", "") for row in read_table(self.root / "cohort/subjects.tsv")]
+        files = [row.get("file", "") for row in read_table(Layout(self.root).subjects)]
         if len(files) != self.record.n_subjects:
-            raise DamagedError(f"{self.root / 'cohort/subjects.tsv'} is damaged. {self.record.remedy}")
+            raise DamagedError(f"{Layout(self.root).subjects} is damaged. {self.record.remedy}")
         return files
 
     def listing(self, paths: Sequence[Path] = ()) -> Listing:
         """Without `paths`, all the images that were offered to the store, so that IDs are matched as they were then."""
         stored = self.files()
-        others = (row.get("file", "") for row in read_table(self.root / "cohort/excluded.tsv"))
+        others = (row.get("file", "") for row in read_table(Layout(self.root).excluded))
         names = {*stored, *filter(None, others)}
         volumes = [found for name in names if (found := re.fullmatch(r"(.*)\[(\d+)\]", name, re.DOTALL))]
         if len(volumes) == len(names):

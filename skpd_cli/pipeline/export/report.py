@@ -17,7 +17,7 @@ from skpd_cli.report.maps import Maps
 from skpd_cli.report.methods import methods
 from skpd_cli.report.page import render
 from skpd_cli.report.verdict import verdict
-from skpd_cli.run.cohort import EXCLUDED, Cohort
+from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.records import ExportRecord, FitRecord, PermutationRecord
@@ -26,6 +26,7 @@ from skpd_cli.run.tables import read_table
 from skpd_cli.system.files import write_bytes, write_text
 from skpd_cli.system.progress import log
 
+Template = tuple[np.ndarray, Space]
 _SHOWN_ARGUMENTS = 40
 
 
@@ -43,7 +44,7 @@ def write_report(
     model: Model,
     maps: Maps,
     means: np.ndarray | None,
-    template: tuple[np.ndarray, Space] | None,
+    template: Template | None,
 ) -> list[str]:
     """A picture that fails is named in the report and in what is returned; the others are still drawn."""
     log.info("Drawing the pictures.")
@@ -62,9 +63,10 @@ def write_report(
                     pictures[name] = picture
             except Exception as error:
                 failures.append(f"The picture '{name}' could not be drawn: {error}")
-    for name, content in pictures.items():
-        if name in ("overlay", "effects") or name.startswith("term-"):
-            write_bytes(transaction.aside.export / f"{name}.png", content)
+    files = transaction.aside.export_files(export, export.labels, export.terms, cohort.record.spatial)
+    for path in files:
+        if path.suffix == ".png" and path.stem in pictures:
+            write_bytes(path, pictures[path.stem])
     text, references = methods(cohort.record, results, export)
     page = render(
         "report.html",
@@ -79,7 +81,7 @@ def write_report(
         pictures=pictures,
         warnings=[*export.warnings, *cohort.record.notes, *fit.warnings, *failures],
         flags={FLAG_TEXT.get(kind, kind): who for kind, who in cohort.record.flags.items()},
-        excluded=read_table(run.cohort / EXCLUDED),
+        excluded=read_table(run.excluded),
         methods=text,
         references=references,
         command=_short_command(fit.command),
@@ -93,12 +95,10 @@ def _maps(
     fit: FitRecord,
     export: ExportRecord,
     maps: Maps,
-    template: tuple[np.ndarray, Space] | None,
+    template: Template | None,
 ) -> dict[str, Callable[[], Any]]:
     regions, space = export.regions, cohort.recipe.target
-    empty_text = (
-        f"No {'specific' if export.specific else 'significant'} region" if export.n_dropped else "No region found"
-    )
+    empty_text = export.none_kept if export.n_dropped else "No region found"
     drawings: dict[str, Callable[[], Any]]
     if template is None:
         from skpd_cli.report import arrays

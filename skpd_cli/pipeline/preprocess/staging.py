@@ -26,7 +26,7 @@ from skpd_cli.pipeline.preprocess.storing import (
 )
 from skpd_cli.pipeline.scores import folder_names
 from skpd_cli.run import tables
-from skpd_cli.run.cohort import OWN_FILES, Cohort, variables_key, write_study
+from skpd_cli.run.cohort import Cohort, variables_key, write_study
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import plain
@@ -53,7 +53,7 @@ def stage_cohort(
     mask = None if inputs.mask is None else Path(inputs.mask)
     sources = None if request.source else Sources(study.images, request.shape, inputs.normalize, mask, jobs)
     transaction.protect([inputs.outcome, inputs.images_from, *(sources.files if sources else ())])
-    writes = [*(run.cohort / name for name in OWN_FILES), *later, *([run.summary] if request.scores else ())]
+    writes = [*run.always_written("preprocess"), *later, *([run.summary] if request.scores else ())]
     stale = [*run.fit_files(), *transaction.owned.made_from_fit(), *transaction.owned.store_files()]
     transaction.check(writes + (transaction.owned.store_files() if sources else []), stale)
 

@@ -7,23 +7,19 @@ from pathlib import Path
 from isal import igzip
 
 from skpd_cli.cohort.store.image_store import map_array
+from skpd_cli.run.outputs import OUTPUTS
 
 _STARTS = {
     ".gz": b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff",  # no name, time, level or system: unlike nibabel's and FSL's
     ".npy": b"\x93NUMPY",
     ".png": b"\x89PNG",
     ".html": b'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n<meta name="viewport"',
-    "regions.tsv": b"region\tx\ty\tz\tvolume_mm3\tsign\tstability",
-    "heldout.tsv": b"id\tfold\toutcome\tprediction\tcovariates_only",
-    "tuning.tsv": b"grid\tlambda\tcriterion\tchosen",
-    "scores.tsv": b"id\tregion_1",
-    "summary.tsv": b"outcome\tp_global\tp_study",
-    "subjects.tsv": b"id\tfile\n",
-    "excluded.tsv": b"id\tfile\treason\n",
-    ".csv": b"participant_id,",
-    "README.md": b"# Simulated data\n",
-}
+    ".csv": b"participant_id,",  # this and the next are written by `skpd simulate` alone
+    ".md": b"# Simulated data\n",
+} | {Path(output.name).name: output.signature for output in OUTPUTS if isinstance(output.signature, bytes)}
 _ENDS = {".png": b"IEND\xaeB`\x82", ".html": b"</html>"}
+_TAIL_BYTES = 16
+ARRAY_KEYS = {Path(output.name).name: output.signature for output in OUTPUTS if isinstance(output.signature, str)}
 
 
 def starts_like_ours(path: Path) -> bool:
@@ -32,17 +28,18 @@ def starts_like_ours(path: Path) -> bool:
         return start is not None and start.startswith(handle.read(len(start)))
 
 
-def array_names(path: Path) -> list[str]:
-    """Those in an `.npz` file; none if it is damaged."""
+def has_arrays_like_ours(path: Path) -> bool:
+    """For an `.npz` file. One that is damaged or empty may be ours."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return [name.removesuffix(".npy") for name in archive.namelist()]
+            names = [name.removesuffix(".npy") for name in archive.namelist()]
     except (zipfile.BadZipFile, ValueError, NotImplementedError):
-        return []
+        return True
+    return not names or ARRAY_KEYS[path.name] in names
 
 
 def is_broken(path: Path) -> bool:
-    """Whether it is cut short, or fails its format's own check."""
+    """Whether it is cut short, or fails its format's check."""
     if path.suffix == ".npy":
         return map_array(path) is None
     with path.open("rb") as handle:
@@ -56,6 +53,6 @@ def is_broken(path: Path) -> bool:
             except Exception:  # of several kinds, by where the damage is
                 return True
             return False
-        handle.seek(max(0, size - 16))
+        handle.seek(max(0, size - _TAIL_BYTES))
         tail = handle.read()
     return not (_ENDS[path.suffix] in tail if path.suffix in _ENDS else tail.endswith(b"\n"))

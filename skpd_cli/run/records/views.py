@@ -75,6 +75,14 @@ class ExportRecord(Derived):
     regions: list[RegionRow]
     warnings: list[str]
 
+    @property
+    def labels(self) -> list[int]:
+        return [row.region for row in self.regions]
+
+    @property
+    def none_kept(self) -> str:
+        return f"No {'specific' if self.specific else 'significant'} region"
+
 
 @dataclass(frozen=True, kw_only=True)
 class RegionReplication:

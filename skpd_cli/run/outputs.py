@@ -1,0 +1,132 @@
+"""Every file of a run folder, a row each. A new output is its row here and the line that writes it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from skpd_cli.cohort.store.image_store import IMAGES, SUMMARY
+from skpd_cli.cohort.store.selection import SELECTION
+from skpd_cli.run import records
+from skpd_cli.run.record import Record
+
+Command = Literal["preprocess", "fit", "permute", "export --atlas", "export", "summary"]
+"""The "summary" of several scores is brought up to date by each of the others."""
+
+
+@dataclass(frozen=True)
+class Output:
+    """As an attribute of a run folder, it gives its path there."""
+
+    name: str
+    command: Command
+    signature: bytes | str | type[Record] | None = None
+    """What tells it from a user's file: its first bytes, an array that the `.npz` holds, or the class of the JSON file.
+    Images, pictures and pages need none, since those of one format all begin alike."""
+    since: int = 1
+    """The first `format_version` that has it. In an older folder, a file of this name is the user's."""
+    when: Callable[[Any], object] | None = None
+    """Whether it is written, given the command's record: that of the cohort, the fit or the export."""
+    per: Literal["region", "term"] | None = None
+    """There is a file for each, with its number in the name: see `numbered`."""
+
+    def __get__(self, folder: "Layout", owner: type) -> Path:
+        return folder.root / self.name
+
+    def is_implied_by(self, record: Record) -> bool:
+        return record.format_version >= self.since and (self.when is None or bool(self.when(record)))
+
+
+def _map(name: str) -> Output:
+    return Output(f"export/{name}.nii.gz", "export", since=2, when=lambda export: name in export.maps)
+
+
+class Layout:
+    """The table of outputs. A JSON file comes before those that are made from it."""
+
+    cohort_record = Output("cohort/cohort.json", "preprocess", records.CohortRecord)
+    variables = Output("cohort/variables.npz", "preprocess", "ids")
+    strata = Output("cohort/groups.npz", "preprocess", "codes")
+    subjects = Output("cohort/subjects.tsv", "preprocess", b"id\tfile\n")
+    excluded = Output("cohort/excluded.tsv", "preprocess", b"id\tfile\treason\n")
+    images = Output(f"cohort/{IMAGES}", "preprocess", when=lambda cohort: not (cohort.store or cohort.cells_only))
+    image_summary = Output(f"cohort/{SUMMARY}", "preprocess", "support", when=lambda cohort: not cohort.store)
+    selection = Output(f"cohort/{SELECTION}", "preprocess", "rows", since=2, when=lambda cohort: cohort.has_selection)
+
+    fit = Output("fit.json", "fit", records.FitRecord)
+    model = Output("model.npz", "fit", "fit")
+    coef = Output("coef.nii.gz", "fit")
+    labels = Output("regions.nii.gz", "fit")
+    mask = Output("mask.nii.gz", "fit")
+    regions = Output("regions.tsv", "fit", b"region\tx\ty\tz\tvolume_mm3\tsign\tstability")
+    tuning = Output("tuning.tsv", "fit", b"grid\tlambda\tcriterion\tchosen")
+    heldout = Output("heldout.tsv", "fit", b"id\tfold\toutcome\tprediction\tcovariates_only", when=lambda fit: fit.cv)
+    probability = Output("probability.nii.gz", "fit", since=2, when=lambda fit: fit.has_probability)
+    scores = Output("scores.tsv", "fit", b"id\tregion_1", when=lambda fit: fit.has_scores)  # a mended format 1 has it
+
+    permutation = Output("permutation.json", "permute", records.PermutationRecord)
+    redetection = Output("redetection.json", "permute", records.RedetectionRecord)
+    anatomy = Output("anatomy.json", "export --atlas", records.AnatomyRecord)
+    summary = Output("summary.tsv", "summary", b"outcome\tp_global\tp_study", since=2)
+    index = Output("index.html", "summary", since=2)
+
+    export_record = Output("export/export.json", "export", records.ExportRecord)
+    report = Output("export/report.html", "export")
+    export_regions = Output("export/regions.tsv", "export", regions.signature)
+    export_labels = Output("export/regions.nii.gz", "export")
+    export_mask = Output("export/mask.nii.gz", "export")
+    export_coef = Output("export/coef.nii.gz", "export")
+    export_probability = _map("probability")
+    export_association = _map("association")
+    export_overlap = _map("overlap")
+    region_mask = Output("export/region-{:02d}_mask.nii.gz", "export", per="region")
+    term_coef = Output("export/term-{:02d}_coef.nii.gz", "export", per="term")
+    term_dictionary = Output("export/term-{:02d}_dictionary.png", "export", per="term")
+    overlay = Output("export/overlay.png", "export")
+    effects = Output("export/effects.png", "export", since=2, when=lambda export: "effect" in export.columns)
+
+    def __init__(self, root: Path | str) -> None:
+        self.root = Path(root)
+        self.cohort = self.cohort_record.parent
+        self.export = self.export_record.parent
+        self.parts = self.root / "permutations"
+
+    def files(self, command: Command, record: Record | None = None) -> list[Path]:
+        """What the command wrote, by its record; without one, all that it may write."""
+        return [self.root / output.name for output in _outputs(command, record)]
+
+    def always_written(self, command: Command) -> list[Path]:
+        return [self.root / output.name for output in _outputs(command) if output.when is None]
+
+    def fit_files(self, fit: records.FitRecord | None = None) -> list[Path]:
+        return self.files("fit", fit)
+
+    def made_from_fit(self) -> list[Path]:
+        """But for the numbered files and the batches of permutations, which only a look at the folder finds."""
+        later = [output for output in OUTPUTS if output.command not in ("preprocess", "fit")]
+        return [self.root / output.name for output in later if output.per is None]
+
+    def export_files(
+        self, export: records.ExportRecord | None, regions: Sequence[int], terms: Sequence[int], spatial: bool
+    ) -> list[Path]:
+        """As `files`, with the numbers filled in. Images that are not `spatial` are also saved as arrays."""
+        numbers = {"region": regions, "term": terms, None: [0]}
+        outputs = _outputs("export", export)
+        paths = [numbered(self.root / output.name, number) for output in outputs for number in numbers[output.per]]
+        return paths if spatial else paths + [as_array(path) for path in paths if path.suffix == ".gz"]
+
+
+OUTPUTS = [output for output in vars(Layout).values() if isinstance(output, Output)]
+
+
+def _outputs(command: Command, record: Record | None = None) -> list[Output]:
+    outputs = [output for output in OUTPUTS if output.command == command]
+    return outputs if record is None else [output for output in outputs if output.is_implied_by(record)]
+
+
+def numbered(path: Path, number: int) -> Path:
+    return path.with_name(path.name.format(number))
+
+
+def as_array(image: Path) -> Path:
+    return image.with_name(image.name.replace(".nii.gz", ".npy"))
