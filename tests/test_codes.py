@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from skpd_cli.cohort.tables.codes import find_codes, find_outliers
+from skpd_cli.cohort.tables.codes import Evidence, find_codes, find_outliers
 from skpd_cli.cohort.tables.table import read_table
 from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.cohort.tables.variables import read_outcome
@@ -59,10 +59,9 @@ CODED = [
 
 def alarms(numbers):
     """(values that stop the run, all values named)"""
-    suspects = find_codes(numbers)
-    named = [value for suspect in suspects for value in suspect.values]
-    stopping = {value for suspect in suspects if suspect.strong for value in suspect.values}
-    return stopping, {*named, *find_outliers(numbers[~np.isin(numbers, named)])}
+    codes = find_codes(numbers)
+    stopping = {code for code, evidence in codes.items() if evidence == Evidence.STRONG}
+    return stopping, {*codes, *find_outliers(numbers[~np.isin(numbers, list(codes))])}
 
 
 def coded(rng, scale, codes, n, share):

@@ -1,5 +1,3 @@
-"""The released import path of `Rules`, which `skpd_cli.pipeline.predict.command.predict` takes."""
+"""The released import path of `Rules`, which `skpd_cli.pipeline.predict.predict` takes."""
 
-from skpd_cli.cohort.tables.values import Rules
-
-__all__ = ["Rules"]
+from skpd_cli.cohort.tables.values import Rules as Rules

@@ -10,26 +10,26 @@ from skpd_cli.system.errors import InputError, some, suggestion
 
 def chosen_rows(values: Values, where: Sequence[str]) -> set[int] | None:
     """Rules for different columns must all hold; of those for one column, any. None is every row."""
-    table, wanted = values.table, defaultdict(set)
+    table = values.table
+    wanted = defaultdict(set)
     for rule in where:
-        cuts = [k for k, letter in enumerate(rule) if letter == "="]
-        if not cuts:
+        if "=" not in rule:
             raise InputError(f"--where {rule} is not COLUMN=VALUE. An example: --where visit=baseline.")
-        cut = next((k for k in cuts if table.find(rule[:k])), cuts[0])
-        wanted[table.index(rule[:cut], "--where")].add(category(rule[cut + 1 :]))
-    rows = list(range(len(table.rows)))
+        column, value = table.split(rule, "=", "--where")
+        wanted[column].add(category(value))
+    rows = set(range(len(table.rows)))
     for column, allowed in wanted.items():
-        cells = [category(cell or "") for cell in values.cells(column, range(len(table.rows)))]
+        cells = values.categories(column, range(len(table.rows)))
         if unknown := sorted(allowed - set(cells)):
             known = sorted(set(cells) - {""})
             raise InputError(
                 f"--where: no row of {table.path} has '{unknown[0]}' in column '{table.names[column]}'."
                 f"{suggestion(unknown[0], known)} Choose from: {some(known, 20)}."
             )
-        rows = [row for row in rows if cells[row] in allowed]
+        rows = {row for row in rows if cells[row] in allowed}
     if not rows:
         raise InputError(f"--where leaves nobody: no row of {table.path} has all of {some(where)}. Drop one of them.")
-    return set(rows) if where else None
+    return rows if where else None
 
 
 def score_columns(table: Table, asked: str | Sequence[str]) -> list[int]:
@@ -40,7 +40,8 @@ def score_columns(table: Table, asked: str | Sequence[str]) -> list[int]:
     columns: list[int] = []
     while words:
         count = next((k for k in range(len(words), 1, -1) if table.find(",".join(words[:k]))), 1)
-        name, words = ",".join(words[:count]), words[count:]
+        name = ",".join(words[:count])
+        del words[:count]
         if name.strip() or not (columns or words):
             columns.append(table.index(name, "--column"))
     return list(dict.fromkeys(columns))

@@ -2,12 +2,11 @@
 
 A code is a number of the kind that studies use, which also does not belong with the rest: it lies beyond a gap
 that the rest's own tail cannot explain, is negative in a positive measure, or is heaped among thin neighbours.
-The thresholds were set on the simulated measures of tests/test_codes.py.
+No threshold here comes from theory: they were tuned together, on the simulated measures of tests/test_codes.py.
 """
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -17,52 +16,52 @@ _SHORT_CODES = frozenset([7, 8, 9, 66, 77, 88, 95, 96, 97, 98, -66, -77, -88, -9
 _SMALL_NEGATIVES = frozenset([*range(-11, 0), -13])
 _USUAL_NEGATIVES = frozenset([-1, -7, -8, -9])
 _SIGNED_NAME = re.compile(r"change|diff|delta|Δ|gain|resid|(?<![a-z])z(?![a-z])|zscore", re.IGNORECASE)
+_FEW = 8  # values, from which on their spread says something
+_SEVERAL = 15  # and their shape
+_MANY = 20  # and one value beyond them
+_RARE = 0.002  # a `_gap_chance` that earns a warning by itself
+_VERY_RARE = 1e-4  # and one that, with a second sign, stops the run
+_TAIL = 30  # the most spacings that estimate a tail's scale
 
 
 class Evidence(IntEnum):
     NONE = 0
     WEAK = 1
-    STRONG = 2
+    STRONG = 2  # using the values as numbers would very likely be wrong
 
 
-@dataclass(frozen=True)
-class Suspect:
-    values: tuple[float, ...]
-    strong: bool
-    """Whether using them as numbers would very likely be wrong."""
-
-
-def find_codes(numbers: np.ndarray, name: str = "") -> list[Suspect]:
+def find_codes(numbers: np.ndarray, name: str = "") -> dict[float, Evidence]:
     """Each code is set aside once found, so that one cannot hide another."""
-    suspects = []
+    found: dict[float, Evidence] = {}
     while len(np.unique(numbers)) > 1:
-        found = [*_at_end(numbers, 1), *_at_end(numbers, -1), *_negatives(numbers, name), *_heaps(numbers)]
-        if not found:
+        suspects = [*_at_end(numbers, 1), *_at_end(numbers, -1), *_negatives(numbers, name), *_heaps(numbers)]
+        if not any(evidence for evidence, _ in suspects):
             break
-        suspects.append(max(found, key=lambda suspect: (suspect.strong, max(map(abs, suspect.values)))))
-        numbers = numbers[~np.isin(numbers, suspects[-1].values)]
-    return suspects
+        evidence, codes = max(suspects, key=lambda suspect: (suspect[0], np.abs(suspect[1]).max()))
+        found |= dict.fromkeys(codes.tolist(), evidence)
+        numbers = numbers[~np.isin(numbers, codes)]
+    return found
 
 
 def find_outliers(numbers: np.ndarray) -> np.ndarray:
     """Values of any kind that stand far apart, and zeros far below a positive measure."""
-    distinct = np.unique(numbers)
     odd = []
     for side in (1, -1):
         values = side * numbers
         ordered = np.unique(values)
         for edge in ordered[1:][np.argsort(np.diff(ordered))[-3:]]:
-            rest, count = values[values < edge], int((values >= edge).sum())
+            rest = values[values < edge]
+            count = len(values) - len(rest)
             if len(np.unique(rest)) < 3 or (edge != ordered[-1] and 4 * count > len(rest)):
                 continue
-            zeros = side == -1 and edge == 0 == ordered[-1] and len(distinct) >= 8
+            zeros = side == -1 and edge == 0 == ordered[-1] and len(ordered) >= _FEW
             far = rest.std() if zeros else 2 * np.ptp(rest)
             if edge - rest.max() > far and _gap_chance(rest, edge, count) < (1e-3 if zeros else 2e-5):
                 odd += list(side * ordered[ordered >= edge])
-    return np.unique(odd) + 0.0
+    return np.unique(odd) + 0.0  # no -0
 
 
-def looks_like_code(value: float) -> bool:
+def _looks_like_code(value: float) -> bool:
     return value in _SHORT_CODES or value in _SMALL_NEGATIVES or _is_long_code(value)
 
 
@@ -91,9 +90,10 @@ def _gap_chance(rest: np.ndarray, edge: float, count: int) -> float:
     """
     unit = _unit(rest)
     values, ties = np.unique(rest, return_counts=True)
-    top = zip(values[-31:], ties[-31:], strict=True)
+    top = zip(values[-_TAIL - 1 :], ties[-_TAIL - 1 :], strict=True)
     spread = np.concatenate([value + unit * ((np.arange(n) + 0.5) / n - 0.5) for value, n in top])  # undo rounding
-    tail = np.append(spread[-min(len(rest), int(np.clip(len(rest) // 4, 10, 30)) + 1) :], edge - unit / 2)
+    n_spacings = int(np.clip(len(rest) // 4, 10, _TAIL))
+    tail = np.append(spread[-n_spacings - 1 :], edge - unit / 2)
     if len(tail) < 3:
         return 1.0
     if _long_tailed(rest):
@@ -103,7 +103,7 @@ def _gap_chance(rest: np.ndarray, edge: float, count: int) -> float:
     return float((1 + max(weighted[0], 0) / max(weighted[1:].sum(), 1e-300)) ** -(len(spacings) - 1))
 
 
-def _at_end(numbers: np.ndarray, side: int) -> Iterator[Suspect]:
+def _at_end(numbers: np.ndarray, side: int) -> Iterator[tuple[Evidence, np.ndarray]]:
     """Codes beyond the rest, at the top (`side` 1) or the bottom (-1)."""
     values = side * numbers
     distinct = np.unique(values)
@@ -112,14 +112,13 @@ def _at_end(numbers: np.ndarray, side: int) -> Iterator[Suspect]:
         values = values[~np.isin(values, opposite)]
     for k in range(1, min(len(distinct), 9)):
         codes = side * distinct[-k:]
-        if not looks_like_code(codes[0]):
+        rest = values[values < distinct[-k]]
+        if not _looks_like_code(codes[0]) or not len(rest):
             return
-        edge = distinct[-k]
-        rest = values[values < edge]
-        if len(rest) and (evidence := _beyond(rest, edge, len(values) - len(rest), k)):
-            yield Suspect(tuple(codes.tolist()), evidence == Evidence.STRONG)
-            if evidence == Evidence.STRONG:
-                return
+        evidence = _beyond(rest, distinct[-k], len(values) - len(rest), k)
+        yield evidence, codes
+        if evidence == Evidence.STRONG:
+            return
 
 
 def _beyond(rest: np.ndarray, edge: float, count: int, kinds: int) -> Evidence:
@@ -130,20 +129,22 @@ def _beyond(rest: np.ndarray, edge: float, count: int, kinds: int) -> Evidence:
     if np.ptp(rest) == 0:  # any two numbers can stand for two classes
         apart = gap >= max(7, 0.8 * edge) and rest[0] != -edge
         return _evidence(strong=apart and edge > 99, weak=apart)
-    widths, chance = gap / np.ptp(rest), _gap_chance(rest, edge, count)
-    long_tail, repeated = _long_tailed(rest), count > kinds
+    widths = gap / np.ptp(rest)
+    chance = _gap_chance(rest, edge, count)
+    long_tail = _long_tailed(rest)
+    repeated = count > kinds
     strong = (
         (edge > 99 and widths >= (10 if long_tail and not repeated else 3))
-        or (repeated and chance < 1e-4 and widths >= 0.3)
-        or (len(rest) >= 8 and widths >= 3 and chance < 1e-3)
-        or (len(rest) >= (8 if repeated else 20) and widths >= 3 and not long_tail)
+        or (repeated and chance < _VERY_RARE and widths >= 0.3)
+        or (len(rest) >= _FEW and widths >= 3 and chance < 1e-3)
+        or (len(rest) >= (_FEW if repeated else _MANY) and widths >= 3 and not long_tail)
     )
     if edge < 10:  # counts reach 7, 8 and 9 all the time
-        short_scale = len(rest) >= 15 and not long_tail and np.count_nonzero(rest == rest.max()) >= 2
-        weak = chance < 0.002 or (short_scale and widths >= (0.5 if edge == 9 else 1))
+        short_scale = len(rest) >= _SEVERAL and not long_tail and np.count_nonzero(rest == rest.max()) >= 2
+        weak = chance < _RARE or (short_scale and widths >= (0.5 if edge == 9 else 1))
         weak |= edge == 9 and gap >= 3 and (count >= 3 or (count == 2 and chance < 0.03) or widths >= 2)
     elif count > 1:
-        weak = (widths >= 0.5 and (len(rest) >= 12 or count >= 5 or edge >= 99)) or chance < 0.002
+        weak = (widths >= 0.5 and (len(rest) >= 12 or count >= 5 or edge >= 99)) or chance < _RARE
     elif edge < 99:
         weak = widths >= 0.5 and chance < (0.003 if long_tail else 0.05)
     else:
@@ -151,59 +152,59 @@ def _beyond(rest: np.ndarray, edge: float, count: int, kinds: int) -> Evidence:
     return _evidence(strong, weak)
 
 
-def _negatives(numbers: np.ndarray, name: str) -> Iterator[Suspect]:
+def _negatives(numbers: np.ndarray, name: str) -> Iterator[tuple[Evidence, np.ndarray]]:
     """Codes below zero, where nothing else is."""
-    rest, below = numbers[numbers >= 0], numbers[numbers < 0]
+    rest = numbers[numbers >= 0]
+    below = numbers[numbers < 0]
     codes = np.unique(below)
-    if not len(codes) or len(np.unique(rest)) < 2 or not all(map(looks_like_code, codes)):
+    if not len(codes) or len(np.unique(rest)) < 2 or not all(map(_looks_like_code, codes)):
         return
     if {-1, -2} <= set(codes) and rest.min() == 0 and _unit(rest) == 1:
         return  # whole numbers that run on through zero
     if len(codes) > 1 and set(-codes) == set(rest[rest > 0]):
         return  # a scale around zero
-    if codes.max() < -13:
-        evidence = _evidence(len(below) > len(codes) or (_is_long_code(codes.max()) and len(rest) >= 20), True)
-    elif _SIGNED_NAME.search(name):
-        return
-    elif _unit(rest) == 1 and codes.max() == -1 and rest.min() == 0:
-        evidence = _next_to_zero(rest, below)
-    else:
-        evidence = _below_a_gap(rest, below)
-    if evidence:
-        yield Suspect(tuple(codes.tolist()), evidence == Evidence.STRONG)
+    if codes.max() < min(_SMALL_NEGATIVES):
+        strong = len(below) > len(codes) or (_is_long_code(codes.max()) and len(rest) >= _MANY)
+        yield _evidence(strong, weak=True), codes
+    elif not _SIGNED_NAME.search(name):
+        no_gap = _unit(rest) == 1 and codes.max() == -1 and rest.min() == 0
+        yield _next_to_zero(rest, below) if no_gap else _below_a_gap(rest, below), codes
 
 
 def _below_a_gap(rest: np.ndarray, below: np.ndarray) -> Evidence:
-    codes, unit = set(below.tolist()), _unit(rest)
-    gap, chance = rest.min() - below.max(), _gap_chance(-rest, -below.max(), len(below))
-    repeated, usual = len(below) > len(codes), codes <= _USUAL_NEGATIVES
+    codes = set(below.tolist())
+    gap = rest.min() - below.max()
+    chance = _gap_chance(-rest, -below.max(), len(below))
+    repeated = len(below) > len(codes)
+    usual = codes <= _USUAL_NEGATIVES
+    fractions = _unit(rest) < 0.5
     far = gap > 4 and gap > 2 * rest.std()
-    strong = len(rest) >= 8 and (
-        (chance < 1e-4 and (repeated or far))
-        or (usual and far and len(rest) >= 15 and (repeated or gap > 4 * rest.std()))
-        or (unit < 0.5 and len(below) >= len(codes) + 2)
+    strong = len(rest) >= _FEW and (
+        (chance < _VERY_RARE and (repeated or far))
+        or (usual and far and len(rest) >= _SEVERAL and (repeated or gap > 4 * rest.std()))
+        or (fractions and len(below) >= len(codes) + 2)
     )
-    if unit < 0.5:  # among fractions, a whole negative number is no coincidence
+    if fractions:  # among them, a whole negative number is no coincidence
         weak = True
     elif usual:
         apart = gap > 1.2 * rest.std() or ((gap > 2 or repeated) and not _thins_out(rest))
-        weak = len(below) >= 3 or far or (len(rest) >= 15 and apart)
+        weak = len(below) >= 3 or far or (len(rest) >= _SEVERAL and apart)
     else:
-        weak = len(rest) >= 15 and (chance < 0.01 or (repeated and not _thins_out(rest) and chance < 0.2))
+        weak = len(rest) >= _SEVERAL and (chance < 0.01 or (repeated and not _thins_out(rest) and chance < 0.2))
     return _evidence(strong, weak)
 
 
 def _next_to_zero(rest: np.ndarray, below: np.ndarray) -> Evidence:
     """-1 beside 0 leaves no gap, so the counts must tell."""
     counts = np.unique(rest, return_counts=True)[1]
-    ones, codes = int(np.count_nonzero(below == -1)), set(below.tolist())
+    codes = set(below.tolist())
     if codes != {-1}:
-        return _evidence(False, codes <= _USUAL_NEGATIVES and len(rest) >= 15 and not _thins_out(rest))
-    heaped = ones > counts[0] + 2 * np.sqrt(counts[0])
+        return _evidence(False, codes <= _USUAL_NEGATIVES and len(rest) >= _SEVERAL and not _thins_out(rest))
+    heaped = len(below) > counts[0] + 2 * np.sqrt(counts[0])
     floor = counts[0] >= max(counts.max() / 2, 4) or (len(counts) > 6 and counts[0] >= 3 and not _thins_out(rest))
     short_scale = rest.max() <= 10 and counts[-1] >= max(2, 0.04 * len(rest))
-    strong = len(counts) >= 8 and ones >= max(10, 5 * counts[:3].max())
-    return _evidence(strong, heaped or (len(rest) >= 15 and (floor or short_scale)))
+    strong = len(counts) >= _FEW and len(below) >= max(10, 5 * counts[:3].max())
+    return _evidence(strong, heaped or (len(rest) >= _SEVERAL and (floor or short_scale)))
 
 
 def _thins_out(values: np.ndarray) -> bool:
@@ -216,18 +217,19 @@ def _evidence(strong: object, weak: object) -> Evidence:
     return Evidence.STRONG if strong else Evidence.WEAK if weak else Evidence.NONE
 
 
-def _heaps(numbers: np.ndarray) -> Iterator[Suspect]:
+def _heaps(numbers: np.ndarray) -> Iterator[tuple[Evidence, np.ndarray]]:
     """A code within the range of the rest, far more common than its neighbours."""
     values, counts = np.unique(numbers, return_counts=True)
     for k in np.flatnonzero(counts >= 3).tolist():
-        if len(values) < 8 or not _is_long_code(values[k]):
+        if len(values) < _FEW or not _is_long_code(values[k]):
             continue
         neighbours = np.delete(counts[max(k - 5, 0) : k + 6], min(k, 5)).max()
         excess = (counts[k] - neighbours) / np.sqrt(counts[k] + neighbours)
         if abs(values[k]) > 100:
-            if counts[k] >= 3 * neighbours and (excess >= 2 or np.count_nonzero(counts >= 2) <= 1 + len(counts) // 50):
-                yield Suspect((float(values[k]),), bool(excess >= 2.5))
+            few_ties = np.count_nonzero(counts >= 2) <= 1 + len(counts) // 50
+            heaped = counts[k] >= 3 * neighbours and (excess >= 2 or few_ties)
+        elif values[k] == 99 and values[-1] in (99, 100):  # percentiles and ages are capped there
+            heaped = counts[k] >= 8 * neighbours and excess >= 3.3
         else:
-            ceiling = values[-1] in (99, 100) and values[k] == 99  # percentiles and ages are capped there
-            if counts[k] >= (8 if ceiling else 3) * neighbours and excess >= (3.3 if ceiling else 2.3):
-                yield Suspect((float(values[k]),), False)
+            heaped = counts[k] >= 3 * neighbours and excess >= 2.3
+        yield _evidence(strong=heaped and abs(values[k]) > 100 and excess >= 2.5, weak=heaped), values[[k]]

@@ -8,7 +8,7 @@ import re
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain, islice
 from pathlib import Path
@@ -21,15 +21,15 @@ from skpd_cli.system.progress import log
 MAX_BYTES = 1 << 30
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 50_000
-DELIMITERS = ("\t", ";", ",", "|", " ")
-_CHUNK = 1 << 22
+COMMENT = "# "
+CHUNK = 1 << 22
 _SPARE_LINES = 1000
 """For titles, and for lines counted twice at the seam of two chunks."""
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -38,30 +38,32 @@ _MARKS = (
 )
 
 
-def too_large(path: Path) -> InputError:
-    return InputError(
-        f"{path} is past the limits for a table or a list ({MAX_BYTES >> 30} GiB unpacked, {MAX_ROWS:,} rows, "
-        f"{MAX_COLUMNS:,} columns). Save just the subjects and columns that you need."
-    )
+def check_size(path: Path, *, size: int = 0, rows: int = 0, columns: int = 0) -> None:
+    if size > MAX_BYTES or rows > MAX_ROWS or columns > MAX_COLUMNS:
+        raise InputError(
+            f"{path} is past the limits for a table or a list ({MAX_BYTES >> 30} GiB unpacked, {MAX_ROWS:,} rows, "
+            f"{MAX_COLUMNS:,} columns). Save just the subjects and columns that you need."
+        )
 
 
 def read_content(path: Path) -> bytes:
     """The unpacked bytes, measured before they are held. A pipe serves as well as a file; `-` is standard input."""
+    stdin = str(path) == "-"
+    handle: IO[bytes] | gzip.GzipFile
     try:
         with ExitStack() as stack:
-            handle: IO[bytes] | gzip.GzipFile
-            handle = stack.enter_context(open(0 if str(path) == "-" else path, "rb", closefd=str(path) != "-"))
-            if str(path) == "-" or not path.is_file():
-                spool = stack.enter_context(tempfile.SpooledTemporaryFile(16 * _CHUNK))
+            handle = stack.enter_context(open(0 if stdin else path, "rb", closefd=not stdin))
+            if stdin or not path.is_file():
+                spool = stack.enter_context(tempfile.SpooledTemporaryFile(16 * CHUNK))
                 for chunk in _chunks(handle, path):
                     spool.write(chunk)
                 handle = spool
-            elif path.stat().st_size > MAX_BYTES:
-                raise too_large(path)
+            else:
+                check_size(path, size=path.stat().st_size)
             handle.seek(0)
-            packed = handle.read(2) == b"\x1f\x8b"
+            gzipped = handle.read(2) == b"\x1f\x8b"
             handle.seek(0)
-            handle = gzip.GzipFile(fileobj=handle, mode="rb") if packed else handle
+            handle = gzip.GzipFile(fileobj=handle, mode="rb") if gzipped else handle
             size = _measure(_chunks(handle, path), path)
             handle.seek(0)
             return handle.read(size)
@@ -72,37 +74,33 @@ def read_content(path: Path) -> bytes:
 
 def _chunks(handle: IO[bytes] | gzip.GzipFile, path: Path) -> Iterator[bytes]:
     size = 0
-    while chunk := handle.read(_CHUNK):
+    while chunk := handle.read(CHUNK):
         size += len(chunk)
-        if size > MAX_BYTES:
-            raise too_large(path)
+        check_size(path, size=size)
         yield chunk
 
 
 def _measure(chunks: Iterator[bytes], path: Path) -> int:
     """The size in bytes. Text that is surely past the limits, and formats that are not read, stop here."""
     head = next(chunks, b"")
-    formats.refuse_unread(head, path)
-    if formats.identify(head) is not None:
+    if formats.identify(head, path) is not None:
         return len(head) + sum(map(len, chunks))
     for line in head.replace(b"\0", b"").splitlines():
         if len(line) > MAX_COLUMNS:
             bare = re.sub(rb'"[^"]*"', b"x", line).rstrip(b"\t;,| ")
-            if (max(map(bare.count, b"\t;,|")) or len(bare.split()) - 1) > MAX_COLUMNS:
-                raise too_large(path)
+            check_size(path, columns=max(map(bare.count, b"\t;,|")) or len(bare.split()) - 1)
     size = lines = 0
     for chunk in chain([head], chunks):
         size += len(chunk)
         lines += len(chunk.translate(None, b"\0\t;,| ").split())
-        if lines > MAX_ROWS + _SPARE_LINES:
-            raise too_large(path)
+        check_size(path, rows=lines - _SPARE_LINES)
     return size
 
 
 def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     head = content[:2000]
-    if encoding is None and head.count(0) > len(head) / 4:
+    if encoding is None and head.count(0) > len(head) / 4:  # in UTF-16, every other byte of Latin text is zero
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")
@@ -126,9 +124,7 @@ def text_rows(text: str, delimiter: str | None, path: Path) -> Iterator[Row]:
         lines = (" ".join(line.split()) + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
     try:
-        for cells in reader:
-            if row := tidy(cells):
-                yield reader.line_num, row
+        yield from tidy_rows((reader.line_num, cells) for cells in reader)
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Look for a quote left open.") from None
 
@@ -136,29 +132,30 @@ def text_rows(text: str, delimiter: str | None, path: Path) -> Iterator[Row]:
 def check_row_count(text: str, delimiter: str | None, path: Path, header: int) -> None:
     """Count the rows of a table near the limit without keeping them. `header` rows precede the column names."""
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS:
-        rows = sum(
-            not cells[0].startswith("# ") for _, cells in islice(text_rows(text, delimiter, path), header + 1, None)
-        )
-        if rows > MAX_ROWS:
-            raise too_large(path)
+        body = islice(text_rows(text, delimiter, path), header + 1, None)
+        check_size(path, rows=sum(not cells[0].startswith(COMMENT) for _, cells in body))
 
 
 def _lines(text: str) -> Iterator[str]:
     """A stretch at a time, since StringIO takes four bytes a letter."""
     start = 0
     while start < len(text):
-        end = text.find("\n", start + _CHUNK) + 1 or len(text)
+        end = text.find("\n", start + CHUNK) + 1 or len(text)
         yield from io.StringIO(text[start:end], newline=None)
         start = end
 
 
 def cell_text(value: object) -> str:
-    if isinstance(value, float):  # four decimals or more can never be taken for a group of thousands
-        return str(int(value)) if value.is_integer() else repr(value) + "0" * (repr(value)[-4:-3] == ".")
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, float) and repr(value)[-4:-3] == ".":
+        return f"{value!r}0"  # three decimals could be taken for a group of thousands; four cannot
     return "" if value is None else str(value)
 
 
-def tidy(cells: list[str]) -> list[str]:
-    """Trimmed cells, or nothing for an empty row. Equal values share one string, to save memory."""
-    row = [sys.intern(cell.replace("\u200b", "").strip()) for cell in cells]
-    return row if any(row) else []
+def tidy_rows(rows: Iterable[Row]) -> Iterator[Row]:
+    """The rows that hold something, with their cells trimmed. Equal values share one string, to save memory."""
+    for line, cells in rows:
+        trimmed = [sys.intern(cell.replace("\u200b", "").strip()) for cell in cells]
+        if any(trimmed):
+            yield line, trimmed

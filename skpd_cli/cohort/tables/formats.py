@@ -2,19 +2,26 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from skpd_cli.system.errors import InputError
 
-XLSX, XLS, STATA, SPSS, SAS, XPORT = "Excel", "old Excel", "Stata", "SPSS", "SAS", "SAS transport"
 
-_READ = {
-    rb"PK\x03\x04": XLSX,
-    rb"\xd0\xcf\x11\xe0|\x09[\x00\x02\x04\x08][\x04\x06\x08\x10]\x00": XLS,
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00\x01]": STATA,
-    rb"\$FL[23]": SPSS,
-    rb"\x00{12}\xc2\xea\x81\x60": SAS,
-    rb"HEADER RECORD\*{7}LIB": XPORT,
-}
+class BinaryFormat(NamedTuple):
+    name: str
+    signature: bytes
+    pyreadstat_reader: str = ""  # none for workbooks
+
+
+XLSX = BinaryFormat("Excel", rb"PK\x03\x04")
+_READ = (
+    XLSX,
+    BinaryFormat("old Excel", rb"\xd0\xcf\x11\xe0|\x09[\x00\x02\x04\x08][\x04\x06\x08\x10]\x00"),
+    BinaryFormat("Stata", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00\x01]", "read_dta"),
+    BinaryFormat("SPSS", rb"\$FL[23]", "read_sav"),
+    BinaryFormat("SAS", rb"\x00{12}\xc2\xea\x81\x60", "read_sas7bdat"),
+    BinaryFormat("SAS transport", rb"HEADER RECORD\*{7}LIB", "read_xport"),
+)
 _FROM_R = "Save the table from R with write.csv(x, 'table.csv', row.names = FALSE)"
 _FROM_PANDAS = "Save it as CSV, for example with pandas' to_csv('table.csv', index=False)"
 _SAVE = "Save the table as CSV or .xlsx"
@@ -43,12 +50,9 @@ _UNREAD = {
 }
 
 
-def identify(content: bytes) -> str | None:
-    """The name of a binary format that is read; None for text."""
-    return next((kind for mark, kind in _READ.items() if re.match(mark, content)), None)
-
-
-def refuse_unread(head: bytes, path: Path) -> None:
-    for mark, (what, remedy) in _UNREAD.items():
-        if re.match(mark, head[:1000], re.DOTALL):
+def identify(content: bytes, path: Path) -> BinaryFormat | None:
+    """None for text. A format that is known but not read is refused by its name."""
+    for signature, (what, remedy) in _UNREAD.items():
+        if re.match(signature, content[:1000], re.DOTALL):
             raise InputError(f"{path} is {what}. {remedy}.")
+    return next((kind for kind in _READ if re.match(kind.signature, content)), None)

@@ -5,7 +5,7 @@ from shlex import quote
 
 import numpy as np
 
-from skpd_cli.cohort.tables.codes import find_codes, find_outliers
+from skpd_cli.cohort.tables.codes import Evidence, find_codes, find_outliers
 from skpd_cli.cohort.tables.values import Values
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.progress import log
@@ -17,13 +17,11 @@ def screen(values: Values, column: int, rows: Sequence[int], numbers: np.ndarray
     name = table.names[column]
     cells = dict(zip(numbers.tolist(), map(str, values.cells(column, rows)), strict=True))
     pool = numbers if known is None else np.concatenate([numbers, known])
-    real = [
-        number for number in np.unique(pool).tolist() if values.is_real(column, cells.get(number, f"{number:.15g}"))
-    ]
+    distinct = np.unique(pool).tolist()
+    real = [number for number in distinct if values.is_real(column, cells.get(number, f"{number:.15g}"))]
     pool = pool[~np.isin(pool, real)]
-    suspects = find_codes(pool, name)
-    codes = sorted(code for suspect in suspects for code in suspect.values)
-    rest = pool[~np.isin(pool, codes)]
+    evidence = find_codes(pool, name)
+    rest = pool[~np.isin(pool, list(evidence))]
 
     def finding(odd: Sequence[float]) -> str:
         listed = some((f"{cells[number]} ({np.count_nonzero(numbers == number)}×)" for number in odd), 6)
@@ -37,33 +35,29 @@ def screen(values: Values, column: int, rows: Sequence[int], numbers: np.ndarray
     def options(option: str, odd: Sequence[float]) -> str:
         return " ".join(f"{option} {quote(f'{name}:{cells[number]}')}" for number in odd)
 
-    strong = sorted(code for suspect in suspects if suspect.strong for code in suspect.values if code in cells)
-    if weak := [code for code in codes if code in cells and code not in strong]:
+    weak = sorted(code for code in evidence if code in cells and evidence[code] == Evidence.WEAK)
+    strong = sorted(code for code in evidence if code in cells and evidence[code] == Evidence.STRONG)
+    if weak:
         log.warning(
-            "%s That may be a code for missing: if so, add %s. If it was measured, %s ends this warning.",
-            finding(weak),
-            options("--missing", weak),
-            options("--real", weak),
+            f"{finding(weak)} That may be a code for missing: if so, add {options('--missing', weak)}. "
+            f"If it was measured, {options('--real', weak)} ends this warning."
         )
     if strong:
         raise InputError(
             f"{finding(strong)} That looks like a code for missing. Leave those subjects out with "
             f"{options('--missing', strong)} or, if it was measured, say so with {options('--real', strong)}."
         )
-    if odd := [number for number in find_outliers(rest).tolist() if number in cells]:
+    odd = [number for number in find_outliers(rest).tolist() if number in cells]
+    if odd:
         log.warning(
-            "%s Check %s for slips and units. For a code for missing, add %s; for a measurement, %s.",
-            finding(odd),
-            "the " + plural(int(np.isin(numbers, odd).sum()), "outlier"),
-            options("--missing", odd[:3]),
-            options("--real", odd[:3]),
+            f"{finding(odd)} Check the {plural(int(np.isin(numbers, odd).sum()), 'outlier')} for slips and units. "
+            f"For a code for missing, add {options('--missing', odd[:3])}; "
+            f"for a measurement, {options('--real', odd[:3])}."
         )
     labels = {code: label for code, label in table.labels.get(name, {}).items() if code in cells and code not in real}
     if labels and len(cells) > 2:
+        listed = some((f"{code:g} = {label}" for code, label in labels.items()), 5)
         log.warning(
-            "Column '%s' has value labels (%s) but is used as a number. For a covariate's categories add "
-            "--categorical %s; for a code for missing, --missing; for points on a scale, --real.",
-            name,
-            some((f"{code:g} = {label}" for code, label in labels.items()), 5),
-            quote(name),
+            f"Column '{name}' has value labels ({listed}) but is used as a number. For a covariate's categories add "
+            f"--categorical {quote(name)}; for a code for missing, --missing; for points on a scale, --real."
         )

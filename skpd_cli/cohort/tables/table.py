@@ -6,18 +6,20 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 from skpd_cli.cohort.tables import file as table_file
 from skpd_cli.cohort.tables import formats, statistical, workbooks
-from skpd_cli.cohort.tables.file import Row
+from skpd_cli.cohort.tables.file import COMMENT, Row, check_size
 from skpd_cli.system.errors import InputError, some, suggestion
 from skpd_cli.system.progress import log
 
 _ID_NAME = re.compile(r"(participant|subject|subj|sub|patient|srcsubject)(id)?|id|f?eid|ptid")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
-_SAMPLE = 200
+_DELIMITERS = ("\t", ";", ",", "|", " ", None)  # None is a single column
+SAMPLE_ROWS = 200  # enough to show a table's delimiter, width and decimal mark
+_HEADER_WITHIN_ROWS = 50  # titles and notes above the header take fewer
 
 
 def fold(text: str) -> str:
@@ -36,12 +38,11 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str | None
-    labels: dict[str, dict[float, str]] = field(default_factory=dict)
-    """Column name -> the value labels of a Stata or SPSS file."""
+    labels: statistical.ValueLabels = field(default_factory=dict)
 
     def find(self, name: str) -> list[int]:
-        exact = [k for k, own in enumerate(self.names) if own == name]
-        return exact or [k for k, own in enumerate(self.names) if fold(own) == fold(name)]
+        exact = [k for k, title in enumerate(self.names) if title == name]
+        return exact or [k for k, title in enumerate(self.names) if fold(title) == fold(name)]
 
     def index(self, name: str, option: str) -> int:
         found = self.find(name)
@@ -58,6 +59,15 @@ class Table:
     def column(self, index: int) -> list[str]:
         return [row[index] for row in self.rows]
 
+    def leading_names(self, rule: str, mark: str) -> list[str]:
+        """The columns that a rule such as COLUMN:VALUE may begin with. A name may itself hold the `mark`."""
+        return [rule[:k] for k, letter in enumerate(rule) if letter == mark and self.find(rule[:k])]
+
+    def split(self, rule: str, mark: str, option: str) -> tuple[int, str]:
+        """A rule's column, and what follows the `mark`."""
+        names = self.leading_names(rule, mark) or rule.split(mark)
+        return self.index(names[0], option), rule[len(names[0]) + 1 :]
+
 
 def read_table(path: Path, hints: Iterable[str] = (), encoding: str | None = None, sheet: str | None = None) -> Table:
     """`hints` are names that the header should hold; they tell it from a title above it."""
@@ -68,65 +78,62 @@ def read_table(path: Path, hints: Iterable[str] = (), encoding: str | None = Non
 
 def _read(path: Path, wanted: set[str], encoding: str | None, sheet: str | None) -> Table:
     content = table_file.read_content(path)
-    kind = formats.identify(content)
+    kind = formats.identify(content, path)
     rows: Iterable[Row]
-    if kind in statistical.READERS:
+    if kind is not None and kind.pyreadstat_reader:
         rows, labels = statistical.read_rows(content, path, kind, encoding)
         return replace(_assemble(path, rows, None), labels=labels)
     if kind is not None:
         rows = workbooks.read_rows(content, path, kind, sheet)
-        delimiter, found = None, _find_header(rows[:_SAMPLE], wanted)
+        delimiter = None
+        header = _find_header(rows[:SAMPLE_ROWS], wanted, may_guess=True)
     else:
         text = table_file.decode(content, path, encoding)
         del content
-        delimiter, found = _sniff(text, path, wanted)
-        if found is not None:
-            table_file.check_row_count(text, delimiter, path, header=found[1])
+        delimiter, header = _sniff(text[: table_file.CHUNK], path, wanted)
+        if header is not None:
+            table_file.check_row_count(text, delimiter, path, header)
         rows = table_file.text_rows(text, delimiter, path)
-    if found is None:
+    if header is None:
         raise InputError(
             f"{path} has no header with rows below it. Put the column names in the first row and one "
             "subject in each row after it."
         )
-    return _assemble(path, islice(rows, found[1], None), delimiter)
+    return _assemble(path, islice(rows, header, None), delimiter)
 
 
-def _sniff(text: str, path: Path, wanted: set[str]) -> tuple[str | None, tuple[int, int] | None]:
-    """The delimiter that gives the most convincing header; the earlier one wins a tie."""
-    start = text[: 1 << 22]
-    options: list[tuple[tuple[int, int], str | None]] = []
-    for delimiter in (*table_file.DELIMITERS, None):
-        try:
-            sample = list(islice(table_file.text_rows(start, delimiter, path), _SAMPLE))
-        except InputError:
-            continue
-        if delimiter is None or 2 * sum(len(cells) > 1 for _, cells in sample) > len(sample):
-            found = _find_header(sample, wanted)
-            if found is not None and (delimiter is None or len(sample[found[1]][1]) > 1):
-                options.append((found, delimiter))
-    found, delimiter = max(options, key=lambda option: option[0][0], default=(None, None))
-    return delimiter, found
+def _sniff(start: str, path: Path, wanted: set[str]) -> tuple[str | None, int | None]:
+    """The delimiter and the header's position. A header with an expected name goes before any guess."""
+    for may_guess, delimiter in product((False, True), _DELIMITERS):
+        with suppress(InputError):  # a wrong delimiter can leave a quote open
+            sample = list(islice(table_file.text_rows(start, delimiter, path), SAMPLE_ROWS))
+            is_split = [delimiter is None or len(cells) > 1 for _, cells in sample]
+            header = _find_header(sample, wanted, may_guess)
+            if header is not None and is_split[header] and sum(is_split) > len(sample) / 2:
+                return delimiter, header
+    return None, None
 
 
-def _find_header(sample: Sequence[Row], wanted: set[str]) -> tuple[int, int] | None:
-    """(certainty, position) of the header among the first rows."""
+def _find_header(sample: Sequence[Row], wanted: set[str], may_guess: bool) -> int | None:
+    """The row with the most expected names. The guess is the first that is as wide as the data, if it is of words."""
     if len(sample) < 2:
         return None
     width = Counter(_span(cells) for _, cells in sample[len(sample) // 2 :]).most_common(1)[0][0]
-    fallback, named = None, []
-    for position, (_, cells) in enumerate(sample[: min(50, len(sample) - 1)]):
+    named = []
+    guesses = []
+    for position, (_, cells) in enumerate(sample[:-1][:_HEADER_WITHIN_ROWS]):
         filled = [cell for cell in cells if cell]
         if len(filled) + (not cells[0]) < min(2, width) or _span(cells) < width - 1:
-            continue
+            continue  # a title; row names have at most one name missing above them
         hits = sum(fold(cell) in wanted for cell in filled) + any(map(is_id_name, filled))
         if hits:
             named.append((_span(cells) >= width, hits, -position))
-        elif fallback is None and _span(cells) >= width:
-            words = 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) < len(filled)
-            fallback = (0, position) if words else (-1, position)
+        elif _span(cells) >= width:
+            of_words = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) < len(filled) / 2
+            guesses.append(position if of_words else None)
     if named:
-        return 1, -max(named)[2]
-    return fallback if fallback and fallback[0] == 0 else None
+        return -max(named)[2]
+    return guesses[0] if may_guess and guesses else None
 
 
 def _span(cells: list[str]) -> int:
@@ -137,17 +144,16 @@ def _assemble(path: Path, source: Iterable[Row], delimiter: str | None) -> Table
     rows = iter(source)
     header = next(rows)[1]
     header = header[: _span(header)]
-    if len(header) > table_file.MAX_COLUMNS:
-        raise table_file.too_large(path)
+    check_size(path, columns=len(header))
     body = [
         (line, cells)
         for line, cells in islice(rows, table_file.MAX_ROWS + 1)
-        if cells[: len(header)] != header and not cells[0].startswith("# ")
+        if cells[: len(header)] != header and not cells[0].startswith(COMMENT)
     ]
-    if len(body) > table_file.MAX_ROWS or len(body) * len(header) > table_file.MAX_BYTES:
-        raise table_file.too_large(path)
-    if delimiter in (" ", "\t") and all(cells[0] == str(k) for k, (_, cells) in enumerate(body, 1)):
-        header = [""] * all(_span(cells) == len(header) + 1 for _, cells in body) + header  # R's row names
+    check_size(path, rows=len(body), size=len(body) * len(header))
+    counted = delimiter in (" ", "\t") and all(cells[0] == str(k) for k, (_, cells) in enumerate(body, 1))
+    if counted and all(_span(cells) == len(header) + 1 for _, cells in body):
+        header = ["", *header]  # R's row names
     width = len(header)
     for line, cells in body:
         if any(cells[width:]) or (delimiter == " " and len(cells) < width):
@@ -159,11 +165,7 @@ def _assemble(path: Path, source: Iterable[Row], delimiter: str | None) -> Table
             raise InputError(f"{path}: a quoted value that ends on line {line} swallows rows. Close its quote.")
     short = [line for line, cells in body if len(cells) < width]
     if short and delimiter:
-        log.warning(
-            "%s: lines %s have fewer values than the header; the last ones count as missing.",
-            path,
-            some(short),
-        )
+        log.warning(f"{path}: lines {some(short)} have fewer values than the header; the last ones count as missing.")
     for _, cells in body:
         cells[width:] = [""] * (width - len(cells))
     return Table(path, header, [cells for _, cells in body], [line for line, _ in body], delimiter)

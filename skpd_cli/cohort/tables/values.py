@@ -9,7 +9,7 @@ from shlex import quote
 
 import numpy as np
 
-from skpd_cli.cohort.tables.table import Table, fold
+from skpd_cli.cohort.tables.table import SAMPLE_ROWS, Table, fold
 from skpd_cli.system.errors import InputError, some
 
 MISSING = frozenset(
@@ -17,13 +17,14 @@ MISSING = frozenset(
 ) | {"#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#nv", "\\n"}
 _MISSING_AMONG_NUMBERS = frozenset(["none", "nil"])
 """As categories these are real answers, such as no medication."""
+Readings = dict[str, float]
 _PATTERNS = {
-    mark: re.compile(rf"[-+]?(([1-9]\d{{0,2}}([{group}' ]\d{{3}})+|\d+)(\{mark}\d*)?|\{mark}\d+)(e[-+]?\d+)?", re.ASCII)
-    for mark, group in ((".", ","), (",", "."))
+    mark: re.compile(rf"[-+]?(([1-9]\d{{0,2}}([{other}' ]\d{{3}})+|\d+)(\{mark}\d*)?|\{mark}\d+)(e[-+]?\d+)?", re.ASCII)
+    for mark, other in ((".", ","), (",", "."))
 }
 
 
-def readings(text: str) -> dict[str, float]:
+def readings(text: str) -> Readings:
     """The finite number that folded text stands for, under each decimal mark that can read it."""
     text = text.replace("−", "-").replace("’", "'")
     numbers = {
@@ -62,20 +63,22 @@ class Values:
         earlier = earlier or Rules()
         self._missing = self._by_column(earlier.missing, rules.missing, "--missing")
         self._real = self._by_column(earlier.real, rules.real, "--real")
-        if words := sorted(value for own in self._real.values() for value in own if not readings(value)):
+        if words := sorted(value for real in self._real.values() for value in real if not readings(value)):
             raise InputError(f"--real takes numbers, not {some(map(repr, words))}. An example: --real age:99.")
-        for rule in (*filter(self._cuts, earlier.recode), *rules.recode):
+        applicable = [rule for rule in earlier.recode if table.leading_names(rule, ":")]
+        for rule in (*applicable, *rules.recode):
             if not re.search(":.*=", rule):
                 raise InputError(f"--recode {rule} is not COLUMN:OLD=NEW. An example: --recode age:89+=90.")
-            column, change = self._split(rule, "--recode")
+            column, change = table.split(rule, ":", "--recode")
             old, _, new = change.rpartition("=")
             self._recode[column][category(old)] = new
 
     def _by_column(self, earlier: Sequence[str], given: Sequence[str], option: str) -> dict[int | None, set[str]]:
         """The values of [COLUMN:]VALUE rules; those for every column are under None."""
         values = defaultdict(set)
-        for rule in (*(rule for rule in earlier if ":" not in rule or self._cuts(rule)), *given):
-            column, value = self._split(rule, option) if ":" in rule else (None, rule)
+        applicable = [rule for rule in earlier if ":" not in rule or self.table.leading_names(rule, ":")]
+        for rule in (*applicable, *given):
+            column, value = self.table.split(rule, ":", option) if ":" in rule else (None, rule)
             values[column].add(category(value))
         return values
 
@@ -83,14 +86,6 @@ class Values:
         """Whether the user vouches for a value, with --real or by recoding to it."""
         vouched = self._real[None] | self._real[column] | set(map(category, self._recode[column].values()))
         return category(cell) in vouched
-
-    def _split(self, rule: str, option: str) -> tuple[int, str]:
-        cut = next(iter(self._cuts(rule)), rule.index(":"))
-        return self.table.index(rule[:cut], option), rule[cut + 1 :]
-
-    def _cuts(self, rule: str) -> list[int]:
-        """The colons of COLUMN:REST that follow a column's name, which may itself hold colons."""
-        return [k for k, letter in enumerate(rule) if letter == ":" and self.table.find(rule[:k])]
 
     def cells(self, column: int, rows: Sequence[int]) -> list[str | None]:
         """Folded, recoded text; None where it is missing."""
@@ -104,6 +99,12 @@ class Values:
         if present and all(readings(text) for text in present if text):
             meaning = {cell: text if text in present else None for cell, text in meaning.items()}
         return [meaning[cell] for cell in raw]
+
+    def categories(self, column: int, rows: Sequence[int]) -> list[str]:
+        """Each cell's `category`; empty where it is missing."""
+        cells = self.cells(column, rows)
+        identity = {cell: category(cell or "") for cell in set(cells)}
+        return [identity[cell] for cell in cells]
 
     def numbers(self, column: int, rows: Sequence[int], remedy: str = "") -> np.ndarray | None:
         """The numbers in rows that have a value, or None for a column of words. A mixture is an error."""
@@ -124,10 +125,10 @@ class Values:
                 f"number with --recode {quote(f'{name}:{word}={guess}')}, or leave those subjects out with "
                 f"--missing {quote(f'{name}:{word}')}.{remedy}"
             )
-        mark = self._mark(column, rows, cells, read)
+        mark = self._decimal_mark(column, rows, cells, read)
         return np.array([read[cell].get(mark, next(iter(read[cell].values()))) for cell in cells])
 
-    def _mark(self, column: int, rows: Sequence[int], cells: list[str], read: dict[str, dict[str, float]]) -> str:
+    def _decimal_mark(self, column: int, rows: Sequence[int], cells: list[str], read: dict[str, Readings]) -> str:
         """The decimal mark for values such as 1,234 that both marks can read."""
         unclear = [k for k, cell in enumerate(cells) if len(set(read[cell].values())) > 1]
         shown = {next(iter(numbers)) for numbers in read.values() if len(numbers) == 1}
@@ -137,7 +138,7 @@ class Values:
             return shown.pop()
         if not shown:
             marks = {"," if "," in cells[k] else "." for k in unclear}
-            commas = any(set(readings(cell)) == {","} for row in self.table.rows[:200] for cell in row)
+            commas = any(set(readings(cell)) == {","} for row in self.table.rows[:SAMPLE_ROWS] for cell in row)
             if marks == {"."} and not commas:
                 return "."
             if marks == {","} and (commas or self.table.delimiter == ";"):

@@ -4,12 +4,12 @@ import io
 import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from skpd_cli.cohort.tables import file as table_file
-from skpd_cli.cohort.tables import formats
-from skpd_cli.cohort.tables.file import Row, cell_text, tidy, too_large
+from skpd_cli.cohort.tables.file import CHUNK, Row, cell_text, check_size, tidy_rows
+from skpd_cli.cohort.tables.formats import XLSX, BinaryFormat
 from skpd_cli.system.errors import InputError, some
 
 _ROW_TAG = re.compile(rb"<(?:\w+:)?row[ >]")
@@ -21,21 +21,22 @@ class _Sheet(NamedTuple):
     rows: Iterable[Sequence[object]]
 
 
-def read_rows(content: bytes, path: Path, kind: str, sheet: str | None) -> list[Row]:
+def read_rows(content: bytes, path: Path, kind: BinaryFormat, sheet: str | None) -> list[Row]:
     """Of the named sheet, or of the only visible one that holds data."""
     try:
-        sheets = _new_sheets(content, path, sheet) if kind == formats.XLSX else _old_sheets(content)
+        sheets = _new_sheets(content, path, sheet) if kind == XLSX else _old_sheets(content)
         wanted = [page for page in sheets if page.name == sheet or (sheet is None and page.visible)]
-        filled = [rows for page in wanted if (rows := list(_rows(page, path)))]
+        contents = [list(tidy_rows(_rows(page, path))) for page in wanted]
     except (InputError, MemoryError):
         raise
     except Exception as error:  # both libraries let zip, XML, struct and key errors through alike
-        if kind == formats.XLSX:
+        if kind == XLSX:
             raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV.") from None
         raise InputError(
             f"{path} is an old Excel or Office file that is encrypted, damaged or no workbook ({error}). "
             "Save it as .xlsx or CSV, without a password."
         ) from None
+    filled = [rows for rows in contents if rows]
     if len(filled) != 1:
         cause = "has several sheets with data" if filled else f"has no data in {sheet or 'any sheet'}"
         raise InputError(f"{path} {cause}. Choose one with --sheet: {', '.join(page.name for page in sheets)}.")
@@ -44,11 +45,9 @@ def read_rows(content: bytes, path: Path, kind: str, sheet: str | None) -> list[
 
 def _rows(sheet: _Sheet, path: Path) -> Iterator[Row]:
     for line, cells in enumerate(sheet.rows, 1):
-        if line > table_file.MAX_ROWS + 1 or len(cells) > table_file.MAX_COLUMNS:
-            raise too_large(path)
+        check_size(path, rows=line - 1, columns=len(cells))
         last = max((k for k, cell in enumerate(cells) if cell is not None), default=-1)
-        if row := tidy([cell_text(cell) for cell in cells[: last + 1]]):
-            yield line, row
+        yield line, [cell_text(cell) for cell in cells[: last + 1]]
 
 
 def _new_sheets(content: bytes, path: Path, sheet: str | None) -> list[_Sheet]:
@@ -61,22 +60,16 @@ def _new_sheets(content: bytes, path: Path, sheet: str | None) -> list[_Sheet]:
         if not any(name.startswith("xl/") for name in names):
             what = "an Apple Numbers file" if "Index/Document.iwa" in names else f"a zip archive of {some(names, 3)}"
             raise InputError(f"{path} is {what}, not an Excel workbook. Give the table itself, as CSV or .xlsx.")
-        if sum(member.file_size for member in archive.infolist()) > table_file.MAX_BYTES:
-            raise too_large(path)
+        check_size(path, size=sum(member.file_size for member in archive.infolist()))
         pages = [name for name in names if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)]
         for page in pages if sheet is None or len(pages) == 1 else ():
-            with archive.open(page) as xml:
-                if _count_rows(xml) > table_file.MAX_ROWS + 1:
-                    raise too_large(path)
+            with archive.open(page) as xml:  # count the rows without parsing, which would take minutes
+                chunks = iter(partial(xml.read, CHUNK), b"")
+                check_size(path, rows=sum(len(_ROW_TAG.findall(chunk)) for chunk in chunks) - 1)
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     for page in book.worksheets:
         page.reset_dimensions()
     return [_Sheet(page.title, page.sheet_state == "visible", page.values) for page in book.worksheets]
-
-
-def _count_rows(xml: IO[bytes]) -> int:
-    """Without parsing, which would take minutes."""
-    return sum(len(_ROW_TAG.findall(chunk)) for chunk in iter(lambda: xml.read(1 << 22), b""))
 
 
 def _old_sheets(content: bytes) -> list[_Sheet]:
