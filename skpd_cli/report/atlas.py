@@ -3,11 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from skpd_cli.cohort.images.reader import Image, open_image, open_stack, warn_of_doubts
 from skpd_cli.cohort.images.space import Space
@@ -16,21 +18,22 @@ from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.progress import log
 
 _UNLABELLED = "unlabelled"
-_SHOWN = 0.05
-"""Smaller shares are left out of the table's label."""
+_LEAST_SHARE = 0.05  # smaller ones are left out of the table's label
+_ROUNDING = 1e-3  # how far a label that was stored with a scale factor may lie from a whole number
 
 
 @dataclass(frozen=True)
 class Atlas:
     name: str
     areas: np.ndarray
-    """Each voxel's place in `names`. The file's own labels may be any whole numbers, and so index nothing."""
+    """Each voxel's place in `names`. The file's labels may be any whole numbers, and so index nothing."""
     space: Space
     names: list[str]
 
     def side_doubt(self) -> str | None:
         """A warning if most areas that are named left or right lie on the other side."""
-        steps, total_x = self.space.affine[0], np.zeros(len(self.names))
+        steps = self.space.affine[0]
+        total_x = np.zeros(len(self.names))
         first_plane = np.tensordot(steps[1:3], np.indices(self.space.shape[1:]), 1).ravel() + steps[3]
         for index, plane in enumerate(self.areas):
             total_x += np.bincount(plane.ravel(), first_plane + index * steps[0], len(self.names))
@@ -50,8 +53,7 @@ class Atlas:
     def shares(self, region: np.ndarray, space: Space) -> list[tuple[str, float]]:
         """Each area's share of the region, largest first, from eight points in each of its voxels."""
         points = (np.argwhere(region)[:, None] + np.array(list(product((-0.25, 0.25), repeat=3)))).reshape(-1, 3)
-        change = space.to(self.space)
-        voxels = np.rint(points @ change[:3, :3].T + change[:3, 3]).astype(int)
+        voxels = np.rint(apply_affine(space.to(self.space), points)).astype(int)
         inside = ((voxels >= 0) & (voxels < self.space.shape)).all(axis=1)
         found = np.full(len(points), -1)
         found[inside] = self.areas[tuple(voxels[inside].T)]
@@ -64,9 +66,8 @@ class Atlas:
 
 def label_text(shares: list[tuple[str, float]]) -> str:
     """Named areas first, as in `Precentral_L (62%); Postcentral_L (30%); unlabelled (8%)`."""
-    shown = sorted(
-        [pair for pair in shares if pair[1] >= _SHOWN] or shares[:3], key=lambda pair: pair[0] == _UNLABELLED
-    )
+    shown = [(name, share) for name, share in shares if share >= _LEAST_SHARE] or shares[:3]
+    shown.sort(key=lambda pair: pair[0] == _UNLABELLED)
     return "; ".join(f"{name} ({share:.0%})" for name, share in shown)
 
 
@@ -102,23 +103,22 @@ def load_atlas(source: str | Path, labels: Path | None) -> Atlas:
 
 def _strongest(volumes: Sequence[Image]) -> np.ndarray:
     """At each voxel, the volume with the highest positive value, counted from 1."""
-    best, winner = np.zeros(volumes[0].shape, order="F"), np.zeros(volumes[0].shape, np.int32, order="F")
+    best = np.zeros(volumes[0].shape, order="F")
+    winner = np.zeros_like(best, np.int32)
     for number, volume in enumerate(volumes, 1):
         values = volume.read()
         higher = values > best
-        winner[higher], best[higher] = number, values[higher]
+        winner[higher] = number
+        best[higher] = values[higher]
     return winner
 
 
 def _number_areas(image: np.ndarray, path: Path) -> tuple[np.ndarray, list[int]]:
     """The distinct labels, exactly, and each voxel's place among them. A plane at a time, to spare memory."""
     planes = image.T
-
-    def cleaned(plane: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(plane, posinf=0, neginf=0)
-
+    cleaned = partial(np.nan_to_num, posinf=0, neginf=0)
     distinct = np.unique(np.concatenate([np.unique(cleaned(plane)) for plane in planes]))
-    if distinct.dtype.kind == "f" and np.abs(distinct - distinct.round()).max() > 1e-3:
+    if distinct.dtype.kind == "f" and np.abs(distinct - distinct.round()).max() > _ROUNDING:
         raise InputError(f"--atlas {path} holds fractions. Give an image of whole-number labels.")
     areas = np.empty(planes.shape, np.min_scalar_type(-len(distinct)))
     for index, plane in enumerate(planes):
@@ -131,4 +131,4 @@ def _as_float32(names: dict[int, str]) -> dict[int, str]:
     merged: dict[int, list[str]] = {}
     for value, name in names.items():
         merged.setdefault(int(np.float32(value)), []).append(name)
-    return {value: " or ".join(group) for value, group in merged.items()}
+    return {value: " or ".join(together) for value, together in merged.items()}

@@ -4,14 +4,14 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from itertools import takewhile
+from itertools import takewhile, zip_longest
 from pathlib import Path
 from xml.etree import ElementTree
 
 from skpd_cli.cohort.tables.file import decode, read_content
 from skpd_cli.system.errors import InputError
 
-Row = list[str]
+Cells = Sequence[str]
 
 _VALUE_HEADERS = ("index", "value", "labelid", "labelindex", "labelvalue", "id", "idx", "roiid", "label", "number")
 _NAME_HEADERS = ("name", "labelname", "roiname", "regionname", "fullname", "region", "structure", "label", "roi")
@@ -29,7 +29,8 @@ def read_names(path: Path, present: Collection[int] = ()) -> tuple[dict[int, str
         names, by_volume = _fsl_names(path, content)
     else:
         lines = [line for line in decode(content, path).splitlines() if line.strip()[:1] not in ("", "#")]
-        names, by_volume = _text_names(lines, set(present)), False
+        names = _text_names(lines, set(present))
+        by_volume = False
     if not names:
         raise InputError(
             f"--atlas-labels {path} holds no labels. Give FSL XML, a BIDS TSV, or an index and a name on each line."
@@ -54,23 +55,22 @@ def _fsl_names(path: Path, content: bytes) -> tuple[dict[int, str], bool]:
 def _text_names(lines: Sequence[str], present: set[int]) -> dict[int, str]:
     rows = _delimited(lines) or _spaced(lines)
     body = [row for row in rows if _has_number(row)]
-    if not body:
-        return {}
-    above = rows[: rows.index(body[0])]
+    above = list(takewhile(lambda row: not _has_number(row), rows))
     header = [re.sub(r"[\W_]", "", cell.lower()) for cell in above[-1]] if above else []
-    width = max(len(row) for row in body)
-    columns = [[row[k] if k < len(row) else "" for row in body] for k in range(width)]
+    columns = list(zip_longest(*body, fillvalue=""))
     value = _value_column(columns, header, present)
-    if value is None or width < 2:
+    if value is None or len(columns) < 2:
         return {}
     pairs = zip(map(_whole, columns[value]), columns[_name_column(columns, header, value)], strict=True)
     return {number: name for number, name in pairs if number is not None and name}
 
 
-def _value_column(columns: Sequence[Row], header: Row, present: set[int]) -> int | None:
+def _value_column(columns: Sequence[Cells], header: Cells, present: set[int]) -> int | None:
     """The one that the header names, or the first of whole numbers, unless only another has the image's values."""
     numeric = [k for k, column in enumerate(columns) if _most(_whole(cell) is not None for cell in column)]
-    ranked = [k for k in _headed(header, _VALUE_HEADERS) if k in numeric] + numeric
+    if not numeric:
+        return None
+    ranked = _headed(header, _VALUE_HEADERS, numeric) + numeric
     for k in ranked:
         numbers = [number for number in map(_whole, columns[k]) if number is not None]
         is_key = k == ranked[0] or len(set(numbers)) == len(numbers)
@@ -78,26 +78,26 @@ def _value_column(columns: Sequence[Row], header: Row, present: set[int]) -> int
             return k
     # Nothing names every value. Another column wins only if the first names next to none.
     shared = {k: len(present.intersection(map(_whole, columns[k]))) for k in ranked}
-    if ranked and shared[ranked[0]] < 0.1 * len(present):
+    if shared[ranked[0]] < 0.1 * len(present):
         return next((k for k in ranked if shared[k] > 0.8 * len(present)), ranked[0])
-    return ranked[0] if ranked else None
+    return ranked[0]
 
 
-def _name_column(columns: Sequence[Row], header: Row, value: int) -> int:
+def _name_column(columns: Sequence[Cells], header: Cells, value: int) -> int:
     """The one that the header names, or the first whose words tell the areas apart."""
     others = [k for k in range(len(columns)) if k != value]
     texts = [k for k in others if _most(not _NUMBERS_OR_COLOUR.fullmatch(cell) for cell in columns[k])]
-    if headed := [k for k in _headed(header, _NAME_HEADERS) if k in texts]:
-        return headed[0]
 
     def merit(k: int) -> tuple[bool, bool, int]:
         is_words = _most(re.search(r"[^\W\d]{2}", cell) for cell in columns[k])
-        return len(set(columns[k])) >= 0.45 * len(columns[k]), is_words, -abs(k - value)
+        distinct = len(set(columns[k])) >= 0.45 * len(columns[k])  # left and right may share a name
+        return distinct, is_words, -abs(k - value)
 
-    return max(texts, key=merit, default=others[0])
+    headed = _headed(header, _NAME_HEADERS, texts)
+    return headed[0] if headed else max(texts, key=merit, default=others[0])
 
 
-def _delimited(lines: Sequence[str]) -> list[Row] | None:
+def _delimited(lines: Sequence[str]) -> Sequence[Cells] | None:
     for mark in "\t|;,":
         if not _most(mark in line for line in lines):
             continue
@@ -111,17 +111,15 @@ def _delimited(lines: Sequence[str]) -> list[Row] | None:
     return None
 
 
-def _spaced(lines: Sequence[str]) -> list[Row]:
+def _spaced(lines: Sequence[str]) -> Sequence[Cells]:
     """Names may hold spaces. The numbers that come before or after every name are indices, codes or colours."""
     rows = [[word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)] for line in lines]
     if len(rows) > 1 and not _has_number(rows[0]) and len({len(row) for row in rows}) == 1:
         return rows
     rows = [row for row in rows if len(row) > 1]
     rows = [row for row in rows if _whole(row[0]) is not None] or [row for row in rows if _whole(row[-1]) is not None]
-    if not rows:
-        return []
-    before = min(_count_numbers(row[:-1]) for row in rows)
-    after = min(_count_numbers(row[:before:-1]) for row in rows)
+    before = min((_count_numbers(row[:-1]) for row in rows), default=0)
+    after = min((_count_numbers(row[:before:-1]) for row in rows), default=0)
     # In `1 Area 4`, `2 Area 6` the number is all that tells the names apart.
     alike = Counter(tuple(row[before : len(row) - after]) for row in rows)
     if before and after in (1, 2) and max(alike.values()) > 2 and all(len(row[-after]) < 3 for row in rows):
@@ -129,12 +127,12 @@ def _spaced(lines: Sequence[str]) -> list[Row]:
     return [[*row[:before], " ".join(row[before : len(row) - after]), *row[len(row) - after :]] for row in rows]
 
 
-def _count_numbers(words: Row) -> int:
+def _count_numbers(words: Cells) -> int:
     return len(list(takewhile(_NUMBERS_OR_COLOUR.fullmatch, words)))
 
 
-def _headed(header: Row, names: Sequence[str]) -> list[int]:
-    return [header.index(name) for name in names if name in header]
+def _headed(header: Cells, names: Sequence[str], among: list[int]) -> list[int]:
+    return [header.index(name) for name in names if name in header and header.index(name) in among]
 
 
 def _whole(cell: str) -> int | None:
@@ -142,7 +140,7 @@ def _whole(cell: str) -> int | None:
     return int(match[1]) if match else None
 
 
-def _has_number(row: Row) -> bool:
+def _has_number(row: Cells) -> bool:
     return any(_whole(cell) is not None for cell in row)
 
 

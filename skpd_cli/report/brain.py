@@ -1,73 +1,75 @@
 """Pictures of regions on a brain template."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from skpd_cli.cohort.images.space import Space, nonzero_box, resample, resample_nearest, union
 from skpd_cli.report.canvas import DIVERGING, GREY, RED, new_figure, png
-from skpd_cli.report.maps import KINDS, LEGEND, Kind, Maps, kind_of
+from skpd_cli.report.maps import KINDS, LEGEND, Maps, RegionStyle, kind_of
 from skpd_cli.report.slices import Slices
 from skpd_cli.run.records import RegionRow
 
 _MOST_ROWS = 4
 _ROW_INCHES = 3.0
-_CENTRE = (0, -18, 18)
-_PIXELS = 130
-"""Along the longest axis of the grid that is drawn."""
-_LEAST_CHANCE, _LEAST_T = 0.05, 3.0
+_CENTRE = (0, -18, 18)  # of the brain, in mm
+_PIXELS = 130  # along the longest axis of the grid that is drawn
+_LEAST_PROBABILITY = 0.05  # lower ones would tint the whole brain; the viewer's page has the same
+_LEAST_T = 3.0  # about p = 0.001 on one side, the customary uncorrected threshold
+_FAINTEST = 1e-3  # a coefficient inside a region is never drawn as 0, which is transparent
 
 
 class BrainPictures:
-    """`maps` lie on `source`; the template has a grid of its own. All is drawn on `space`, along x, y and z."""
+    """`maps` lie on `source`, the template on `template_space`. All is drawn on `space`, along x, y and z."""
 
     def __init__(
         self, maps: Maps, regions: Sequence[RegionRow], source: Space, template: np.ndarray, template_space: Space
     ) -> None:
-        self.maps, self.regions, self.source = maps, regions, source
+        self.maps = maps
+        self.regions = regions
+        self.source = source
         self.space = _frame(template, template_space, maps.labels, source)
         self.template = resample(template, template_space, self.space)
         self.white = _white(self.template)
-        kinds, spread = maps.kinds(regions), maps.kinds(regions, beyond_masks=True)
+        kinds = maps.kinds(regions)
         self.masks = {kind: self._placed(kinds == kind.code) for kind in KINDS if (kinds == kind.code).any()}
         self.found = any(mask.any() for mask in self.masks.values())
-        self.chances = {
-            kind: self._placed(maps.probability * (spread == kind.code))
-            for kind in self.masks
-            if maps.probability is not None
-        }
+        self.probabilities = {}
+        if maps.probability is not None:
+            reach = maps.kinds(regions, beyond_masks=True)
+            self.probabilities = {kind: self._placed(maps.probability * (reach == kind.code)) for kind in self.masks}
 
     def overlay(self, empty_text: str) -> bytes:
         """Three slices through the peak of each of the first regions, the specific ones before the others."""
-        shown = sorted(self.regions, key=lambda row: -kind_of(row).code)[:_MOST_ROWS] if self.found else []
-        rows = max(len(shown), 1)
+        if not self.found:
+            figure = new_figure(9, _ROW_INCHES, managed=False)
+            self._regions(self._on_template(figure, (0.01, 0.03, 0.98, 0.84), _CENTRE))
+            figure.text(0.01, 0.92, empty_text, size=11)
+            return png(figure)
+        shown = sorted(self.regions, key=lambda row: -kind_of(row).code)[:_MOST_ROWS]
+        rows = len(shown)
         figure = new_figure(9, _ROW_INCHES * rows, managed=False)
-        relative = self._relative() if shown and not self.chances else None
-        for k in range(rows):
-            top, row = 1 - k / rows, shown[k] if shown else None
-            box = (0.01, top - 0.97 / rows, 0.87 if shown else 0.98, 0.84 / rows)
-            slices = self._anatomy(figure, box, self.template, (row.x, row.y, row.z) if row else _CENTRE)
-            self._regions(slices, relative)
-            title, colour = (_title(row, len(self.regions)), kind_of(row).colour) if row else (empty_text, "black")
-            figure.text(0.01, top - 0.08 / rows, title, size=11, color=colour)
-            if row is not None:
-                bar = (0.9, top - 0.85 / rows, 0.015, 0.65 / rows)
-                if self.chances:
-                    _scale(figure, bar, _colours(kind_of(row)), 0, 1, "probability")
-                else:
-                    _scale(figure, bar, DIVERGING, -1, 1, "coefficient / region's largest")
+        for k, row in enumerate(shown):
+            top = 1 - k / rows
+            box = (0.01, top - 0.97 / rows, 0.87, 0.84 / rows)
+            drawn = self._regions(self._on_template(figure, box, (row.x, row.y, row.z)))
+            figure.text(0.01, top - 0.08 / rows, _title(row, len(self.regions)), size=11, color=kind_of(row).colour)
+            bar = figure.add_axes((0.9, top - 0.85 / rows, 0.015, 0.65 / rows))
+            label = "coefficient / region's largest" if self.maps.probability is None else "probability"
+            figure.colorbar(drawn[kind_of(row)], bar, label=label)
         return png(figure)
 
     def glass(self) -> bytes:
         figure = new_figure(9, _ROW_INCHES, managed=False)
         slices = Slices(figure, (0.01, 0.08, 0.98, 0.9), self.space, None)
-        brain = self.template > 0.2 * self.white
-        slices.image(brain.astype(np.float32), cmap="Greys", vmin=0, vmax=7)
-        slices.outline(brain.astype(np.float32), colors=GREY, linewidths=0.6)
-        self._regions(slices, None if self.chances else self._relative())
+        brain = (self.template > 0.2 * self.white).astype(np.float32)
+        slices.image(brain, cmap="Greys", vmin=0, vmax=7)
+        slices.outline(brain, colors=GREY, linewidths=0.6)
+        self._regions(slices)
         figure.text(0.01, 0.02, LEGEND, size=9)
         return png(figure)
 
@@ -76,14 +78,15 @@ class BrainPictures:
         t = self.maps.association
         if t is None:
             return None
-        point = (self.source.affine @ [*np.unravel_index(np.abs(t).argmax(), t.shape), 1])[:3]
-        point = next(([row.x, row.y, row.z] for row in self.regions), point)
-        figure, limit = new_figure(9, _ROW_INCHES, managed=False), max(float(np.abs(t).max()), 2 * _LEAST_T)
-        slices = self._anatomy(figure, (0.01, 0.03, 0.87, 0.84), self.template, point)
-        slices.image(self._placed(t), _LEAST_T, cmap="PuOr_r", vmin=-limit, vmax=limit)
+        largest = (self.source.affine @ [*np.unravel_index(np.abs(t).argmax(), t.shape), 1])[:3]
+        point = next(([row.x, row.y, row.z] for row in self.regions), largest)
+        limit = max(float(np.abs(t).max()), 2 * _LEAST_T)
+        figure = new_figure(9, _ROW_INCHES, managed=False)
+        slices = self._on_template(figure, (0.01, 0.03, 0.87, 0.84), point)
+        drawn = slices.image(self._placed(t), _LEAST_T, cmap="PuOr_r", vmin=-limit, vmax=limit)
         self._outlines(slices)
         figure.text(0.01, 0.92, f"Voxel-wise association, for comparison: |t| > {_LEAST_T:g}, uncorrected", size=11)
-        _scale(figure, (0.9, 0.15, 0.015, 0.65), "PuOr_r", -limit, limit, "t")
+        figure.colorbar(drawn, figure.add_axes((0.9, 0.15, 0.015, 0.65)), label="t")
         return png(figure)
 
     def overlap(self, least: int) -> bytes | None:
@@ -91,23 +94,25 @@ class BrainPictures:
         if self.maps.overlap is None:
             return None
         counts = resample_nearest(self.maps.overlap.astype(np.float32), self.source, self.space)
-        figure, most = new_figure(9, 2 * _ROW_INCHES, managed=False), max(float(counts.max()), least + 1)
+        most = max(float(counts.max()), least + 1)
+        figure = new_figure(9, 2 * _ROW_INCHES, managed=False)
         for bottom, point in ((0.5, (-34, -8, 2)), (0.01, (34, -44, 36))):
-            slices = self._anatomy(figure, (0.01, bottom, 0.87, 0.44), self.template, point)
-            slices.image(counts, least - 0.5, cmap="viridis", vmin=least, vmax=most)
+            slices = self._on_template(figure, (0.01, bottom, 0.87, 0.44), point)
+            drawn = slices.image(counts, least - 0.5, cmap="viridis", vmin=least, vmax=most)
             self._outlines(slices)
         figure.text(0.01, 0.96, "Lesion overlap", size=11)
-        _scale(figure, (0.9, 0.3, 0.015, 0.4), "viridis", least, most, "subjects")
+        figure.colorbar(drawn, figure.add_axes((0.9, 0.3, 0.015, 0.4)), label="subjects")
         return png(figure)
 
     def registration(self, mean: np.ndarray) -> bytes:
         """The cohort's mean image under the template's outlines."""
         from scipy.ndimage import gaussian_filter
 
-        figure, placed = new_figure(9, _ROW_INCHES, managed=False), self._placed(mean)
-        slices = self._anatomy(
-            figure, (0.01, 0.02, 0.98, 0.96), placed if placed.any() else self.template, (-24, -18, 18)
-        )
+        placed = self._placed(mean)
+        anatomy = placed if placed.any() else self.template
+        figure = new_figure(9, _ROW_INCHES, managed=False)
+        slices = Slices(figure, (0.01, 0.02, 0.98, 0.96), self.space, (-24, -18, 18))
+        slices.anatomy(anatomy, _white(anatomy))
         outline = gaussian_filter(self.template / self.template.max(), 1.5 / self.space.voxel_sizes)
         slices.outline(outline, 0.4, colors=RED, linewidths=0.7)
         return png(figure)
@@ -115,40 +120,47 @@ class BrainPictures:
     def _placed(self, values: np.ndarray) -> np.ndarray:
         return resample(values.astype(np.float32), self.source, self.space)
 
-    def _anatomy(self, figure: Figure, box: Sequence[float], values: np.ndarray, point: Sequence[float]) -> Slices:
-        slices, high = Slices(figure, box, self.space, point), self.white if values is self.template else _white(values)
-        slices.image(values, 0.02 * abs(high), cmap="gray", vmin=min(float(values.min()), high), vmax=high)
+    def _on_template(self, figure: Figure, box: Sequence[float], point: Sequence[float]) -> Slices:
+        slices = Slices(figure, box, self.space, point)
+        slices.anatomy(self.template, self.white)
         return slices
 
-    def _regions(self, slices: Slices, relative: np.ndarray | None) -> None:
-        for kind, chances in self.chances.items():
-            slices.image(chances, _LEAST_CHANCE, cmap=_colours(kind), vmin=0, vmax=1)
-        if relative is not None:
-            slices.image(relative, cmap=DIVERGING, vmin=-1, vmax=1)
+    def _regions(self, slices: Slices) -> dict[RegionStyle, AxesImage]:
+        """The probabilities or, without them, the coefficients. Returns the image that shows each kind."""
+        drawn = {}
+        for kind, probability in self.probabilities.items():
+            colours = LinearSegmentedColormap.from_list(kind.name, kind.gradient)
+            drawn[kind] = slices.image(probability, _LEAST_PROBABILITY, cmap=colours, vmin=0, vmax=1)
+        if self.found and not drawn:
+            drawn = dict.fromkeys(KINDS, slices.image(self._relative, cmap=DIVERGING, vmin=-1, vmax=1))
         self._outlines(slices)
+        return drawn
 
     def _outlines(self, slices: Slices) -> None:
         for kind, mask in self.masks.items():
             slices.outline(mask, colors="white", linewidths=1.8, linestyles="solid", alpha=0.7)
             slices.outline(mask, colors=kind.colour, linewidths=1.1, linestyles=kind.line)
 
+    @cached_property
     def _relative(self) -> np.ndarray:
         """The coefficients inside each region, as shares of its largest."""
-        labels, coef = self.maps.labels, self.maps.coef
+        inside = self.maps.labels > 0
+        labels = self.maps.labels[inside]
         peaks = np.full(labels.max() + 1, 1e-300)
-        np.maximum.at(peaks, labels[labels > 0], np.abs(coef[labels > 0]))
-        relative = np.divide(coef, peaks[labels], out=np.zeros(coef.shape), where=labels > 0)
-        relative[(labels > 0) & (np.abs(relative) < 1e-3)] = 1e-3
-        return resample_nearest(relative.astype(np.float32), self.source, self.space)
+        np.maximum.at(peaks, labels, np.abs(self.maps.coef[inside]))
+        shares = self.maps.coef[inside] / peaks[labels]
+        relative = np.zeros(inside.shape, np.float32)
+        relative[inside] = np.where(np.abs(shares) < _FAINTEST, _FAINTEST, shares)
+        return resample_nearest(relative, self.source, self.space)
 
 
 def _frame(template: np.ndarray, template_space: Space, labels: np.ndarray, source: Space) -> Space:
     """A grid of cubes along x, y and z. It holds the template's content, and regions as far as its grid does."""
     world = Space((1, 1, 1), np.eye(4))
-    whole, box = template_space.box_in(template_space.box, world), nonzero_box(labels)
     boxes = [template_space.box_in(np.array(nonzero_box(template)), world)]
+    box = nonzero_box(labels)
     if box is not None:
-        boxes.append(np.clip(source.box_in(box, world), *whole))
+        boxes.append(np.clip(source.box_in(box, world), *template_space.box_in(template_space.box, world)))
     box = union(boxes) + np.array([[-3], [3]])
     return world.crop(box, np.ceil((box[1] - box[0]) * _PIXELS / (box[1] - box[0]).max()).astype(int).tolist())
 
@@ -158,19 +170,9 @@ def _white(values: np.ndarray) -> float:
     return float(np.percentile(values[values != 0], 99.5))
 
 
-def _colours(kind: Kind) -> Colormap:
-    return LinearSegmentedColormap.from_list(kind.name, kind.colours)
-
-
-def _scale(
-    figure: Figure, box: tuple[float, float, float, float], colours: Colormap | str, low: float, high: float, label: str
-) -> None:
-    figure.colorbar(ScalarMappable(Normalize(low, high), colours), figure.add_axes(box), label=label)
-
-
 def _title(row: RegionRow, count: int) -> str:
-    name = f"Region {row.region}" + f" of {count}" * (count > _MOST_ROWS)
-    tested = f", p (FWE) = {row.p_fwe:.2g}" if row.p_fwe is not None else ""
-    tested = f", p (specific) = {row.p_specific:.2g}" if row.p_specific is not None else tested
-    sign = "+" if row.sign > 0 else "−"
-    return f"{name}, {kind_of(row).name}: sign {sign}, {row.volume_mm3:,.0f} mm³{tested}"
+    name = f"Region {row.region} of {count}" if count > _MOST_ROWS else f"Region {row.region}"
+    title = f"{name}, {kind_of(row).name}: sign {'+' if row.sign > 0 else '−'}, {row.volume_mm3:,.0f} mm³"
+    if row.p_specific is not None:
+        return f"{title}, p (specific) = {row.p_specific:.2g}"
+    return title if row.p_fwe is None else f"{title}, p (FWE) = {row.p_fwe:.2g}"

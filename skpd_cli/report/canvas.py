@@ -5,7 +5,9 @@ import io
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-BLUE, RED, GREY = "#2166ac", "#b2182b", "#666666"
+BLUE = "#2166ac"
+RED = "#b2182b"
+GREY = "#666666"
 DIVERGING = "RdBu_r"
 
 

@@ -1,6 +1,6 @@
 """The images that an export shows, and how specific regions are told from candidates in every picture."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,24 +10,23 @@ from skpd_cli.run.records import RegionRow
 
 
 @dataclass(frozen=True)
-class Kind:
-    """They differ in line as well as in colour, for grey print and colour-blind readers."""
+class RegionStyle:
+    """How a kind of region is drawn: by line as well as by colour, for grey print and colour-blind readers."""
 
     code: int
     name: str
     colour: str
-    colours: tuple[str, str]
-    """From a low probability to a high one."""
+    gradient: tuple[str, str]  # from a low probability to a high one
     line: Literal["solid", "dashed"]
 
 
-SPECIFIC = Kind(2, "specific", "#c62800", ("#ffe680", "#e02800"), "solid")
-CANDIDATE = Kind(1, "candidate", "#1565c0", ("#c8f0ff", "#1060e0"), "dashed")
+SPECIFIC = RegionStyle(2, "specific", "#c62800", ("#ffe680", "#e02800"), "solid")
+CANDIDATE = RegionStyle(1, "candidate", "#1565c0", ("#c8f0ff", "#1060e0"), "dashed")
 KINDS = (CANDIDATE, SPECIFIC)
 LEGEND = "Solid red: specific. Dashed blue: candidate."
 
 
-def kind_of(row: RegionRow) -> Kind:
+def kind_of(row: RegionRow) -> RegionStyle:
     return SPECIFIC if row.status == SPECIFIC.name else CANDIDATE
 
 
@@ -45,9 +44,10 @@ class Maps:
     """For lesions: the count of subjects in whom each voxel is non-zero."""
 
     def kinds(self, regions: Sequence[RegionRow], beyond_masks: bool = False) -> np.ndarray:
-        """Each voxel's `Kind.code`, or 0."""
-        labels = self.owners if beyond_masks else self.labels
-        codes = np.zeros(max([labels.max(), *(row.region for row in regions)]) + 1, np.uint8)
-        for row in regions:
-            codes[row.region] = kind_of(row).code
-        return codes[labels]
+        """Each voxel's `RegionStyle.code`, or 0."""
+        return relabel(self.owners if beyond_masks else self.labels, {row.region: kind_of(row).code for row in regions})
+
+
+def relabel(labels: np.ndarray, codes: Mapping[int, int]) -> np.ndarray:
+    """As bytes; a label without a code becomes 0."""
+    return np.array([codes.get(label, 0) for label in range(int(labels.max()) + 1)], np.uint8)[labels]
