@@ -12,7 +12,10 @@ import nibabel as nib
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from skpd_cli.inference.p_values import Observed
+from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.model.cells import build_cells, summarise
+from skpd_cli.model.designs import study_design
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.settings import Options
 from tests.launcher import launch
@@ -149,7 +152,16 @@ def smooth_images(n, shape, sigma, seed=0):
     return images / images.std()
 
 
-def procedure_for(images, covariates=None, **options):
+def design_for(n, covariates=None, **structure):
+    return study_design(np.empty((n, 0)) if covariates is None else np.asarray(covariates, float), **structure)
+
+
+def procedure_for(images, covariates=None, groups=None, **options):
     settings = Options(**{"block": 4} | options).resolve(images.shape[1:])
-    terms = np.empty((len(images), 0)) if covariates is None else np.asarray(covariates, float)
-    return Procedure(build_cells(images, settings.cell, *summarise(images)), settings, terms)
+    design = design_for(len(images), covariates, groups=groups)
+    return Procedure(build_cells(images, settings.cell, *summarise(images)), settings, design)
+
+
+def permutation_test(procedure, y, seed):
+    """Of the blocks' statistic alone."""
+    return PermutationTest(procedure, y, Observed(procedure.run(y).statistic, [], []), np.empty(0), seed)

@@ -10,9 +10,10 @@ from sklearn.linear_model import Ridge
 from skpd_cli import SKPDClassifier, SKPDRegressor
 from skpd_cli.inference.association import t_map
 from skpd_cli.model.background import kernels, prediction
-from skpd_cli.model.background.mixed import MixedModel, Scores
-from skpd_cli.model.outcome import Gaussian, Sample
-from tests.helpers import planted, procedure_for, smooth_images
+from skpd_cli.model.background.mixed import MixedModel, Sums
+from skpd_cli.model.families.gaussian import Gaussian
+from skpd_cli.model.sample import Sample
+from tests.helpers import design_for, planted, procedure_for, smooth_images
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
@@ -31,7 +32,7 @@ def test_the_mixed_model_equals_generalised_least_squares(rng, effects):
     features, covariates = rng.standard_normal((15, n)) / 4, rng.standard_normal((n, 2))
     fixed, candidate = rng.standard_normal((effects, n)), rng.standard_normal((1, n)) + features[:1] * 4
     y = 2 * rng.standard_normal(15) @ features + covariates[:, 0] + rng.standard_normal(n)
-    sample, gram = Sample(np.ones(n), covariates), features.T @ features
+    sample, gram = Sample(design_for(n, covariates)), features.T @ features
     model = MixedModel(spectrum := kernels._of_gram(gram, sample), sample, fixed, y)
     null = np.column_stack([np.ones(n), covariates, *fixed])
     fits = [restricted_deviance(y, null, np.eye(n) + ratio * gram) for ratio in model.ratios]
@@ -40,7 +41,7 @@ def test_the_mixed_model_equals_generalised_least_squares(rng, effects):
     np.testing.assert_allclose(model.residual(model.observed), fits[model.observed.deviances.argmin()][2], atol=1e-3)
     wider = np.column_stack([null, candidate[0]])
     losses = np.array([restricted_deviance(y, wider, np.eye(n) + ratio * gram)[1] for ratio in model.ratios])
-    candidates = model.prepare(Scores.of(candidate.astype(np.float32), sample, spectrum))
+    candidates = model.prepare(Sums.of(candidate.astype(np.float32), sample, spectrum))
     correlations = model.correlations(candidates, model.observed)[0]
     np.testing.assert_allclose(1 - correlations**2, losses / [loss for _, loss, _ in fits], atol=2e-3)
 
@@ -49,7 +50,7 @@ def test_the_mixed_model_equals_generalised_least_squares(rng, effects):
 def test_left_out_errors_equal_refitting_without_each_subject_or_group(groups):
     rng = np.random.default_rng(0)
     features, y = rng.standard_normal((30, 20)), rng.standard_normal(30)
-    sample = Sample(np.ones(30), np.empty((30, 0)), groups)
+    sample = Sample(design_for(30, groups=groups))
     spectrum, residual = kernels._of_gram(features @ features.T, sample), sample.whiten(y)
     errors = prediction._left_out_errors(spectrum, sample, residual, residual @ spectrum.vectors)[0]
     for k in (0, 7):
@@ -62,16 +63,16 @@ def test_large_cohorts_get_the_same_smooth_background_without_an_n_by_n_matrix(m
     images = smooth_images(150, (16, 16), 1)
     y = images[:, :8].sum(axis=(1, 2)) + 20 * np.random.default_rng(1).standard_normal(150)
     train = np.arange(150) % 5 > 0
-    small = procedure_for(images, covariates=images[:, 0, :2]).on(train)
+    small = procedure_for(images, covariates=images[:, 0, :2]).trained_on(train)
     smooth = small.background.kernels[0]
     expected = prediction._ridge(smooth, smooth.spectrum(small.sample), Gaussian(y, small.sample))[1]
-    monkeypatch.setattr(kernels, "LARGE_COHORT", 100)
-    large = procedure_for(images, covariates=images[:, 0, :2]).on(train)
+    monkeypatch.setattr("skpd_cli.model.cells.LARGE_COHORT", 100)
+    large = procedure_for(images, covariates=images[:, 0, :2]).trained_on(train)
     (kernel,) = large.background.kernels
     assert large.spectrum.vectors.shape[1] < 60 and not hasattr(kernel, "gram")
     dual, found = prediction._ridge(kernel, large.spectrum, Gaussian(y, large.sample))
-    np.testing.assert_allclose(found.score, expected.score, atol=1e-3 * y.std())
-    np.testing.assert_allclose(kernel.weights(dual) @ large.cells.values, found.score, atol=1e-3 * y.std())
+    np.testing.assert_allclose(found.contribution, expected.contribution, atol=1e-3 * y.std())
+    np.testing.assert_allclose(kernel.weights(dual) @ large.cells.values, found.contribution, atol=1e-3 * y.std())
 
 
 @pytest.mark.parametrize("classes", [False, True])
@@ -97,7 +98,7 @@ def test_the_blend_in_voxels_predicts_what_it_did_in_cells():
 
 def test_held_out_outcomes_never_reach_the_background():
     images, y = planted(np.ones((8, 8)), 60)
-    inner = procedure_for(images).on(train := np.arange(60) < 45)
+    inner = procedure_for(images).trained_on(train := np.arange(60) < 45)
     etas = [prediction.blend(inner, own, inner.run(own))[1].eta for own in (y * train, np.where(train, y, 9.0))]
     np.testing.assert_allclose(*etas, atol=1e-6)
 
@@ -107,7 +108,7 @@ def test_the_association_map_is_each_voxels_t():
     age, images = rng.standard_normal(300), rng.standard_normal((300, 50, 50), np.float32) + 100
     images[:, 0, 0], images[:, 0, 1] = 7, age
     y = images[:, 9, 9] + age + rng.standard_normal(300)
-    t = t_map(images, images.mean(axis=0), y, Sample(np.ones(300), age[:, None]), jobs=2)
+    t = t_map(images, images.mean(axis=0), y, Sample(design_for(300, age[:, None])), jobs=2)
     assert t[0, 0] == t[0, 1] == 0
     for voxel in ((9, 9), (49, 49)):
         rest = [values - np.polyval(np.polyfit(age, values, 1), age) for values in (images[:, *voxel], y)]

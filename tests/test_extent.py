@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skpd_cli import SKPDRegressor
-from skpd_cli.model.extent.ellipsoids import Ellipsoids, Geometry
 from skpd_cli.model.extent.sampler import Population
+from skpd_cli.model.extent.shapes.base import Geometry
+from skpd_cli.model.extent.shapes.ellipsoids import EllipsoidPrior
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import butterfly, disc
 from tests.helpers import planted, procedure_for, smooth_images
@@ -44,11 +45,11 @@ def test_the_extent_is_seeded():
 
 def test_sums_taken_for_a_few_subjects_at_a_time_are_the_same(monkeypatch):
     cells = procedure_for(smooth_images(23, (16, 16), 1)).cells
-    family = Ellipsoids(cells, Geometry((16, 16), (4, 4), np.ones(2)), np.array([7.0, 8.0]))
-    parameters = np.random.default_rng(0).standard_normal((40, family.size))
-    whole = family.sums(parameters)
-    monkeypatch.setattr("skpd_cli.model.extent.ellipsoids._SUBJECTS_AT_ONCE", 5)
-    np.testing.assert_allclose(family.sums(parameters), whole, atol=1e-4)
+    prior = EllipsoidPrior(cells, Geometry((16, 16), (4, 4), np.ones(2)), np.array([7.0, 8.0]))
+    parameters = np.random.default_rng(0).standard_normal((40, prior.size))
+    whole = prior.sums(parameters)
+    monkeypatch.setattr("skpd_cli.model.extent.shapes.ellipsoids._SUBJECTS_AT_ONCE", 5)
+    np.testing.assert_allclose(prior.sums(parameters), whole, atol=1e-4)
 
 
 @given(seed=st.integers(0, 999), order=st.integers(1, 3))
@@ -56,26 +57,22 @@ def test_an_ellipsoids_sum_is_that_over_its_voxels(seed, order):
     rng, shape = np.random.default_rng(seed), (14, 11, 12)[:order]
     images, spacing = rng.standard_normal((5, *shape), np.float32), rng.uniform(1, 2, order)
     cells, geometry = procedure_for(images).cells, Geometry(shape, (4,) * order, spacing)
-    family = Ellipsoids(cells, geometry, anchor := rng.uniform(2, 9, order))
-    parameters = rng.standard_normal((20, family.size))
+    prior = EllipsoidPrior(cells, geometry, anchor := rng.uniform(2, 9, order))
+    parameters = rng.standard_normal((20, prior.size))
     points = (np.moveaxis(np.indices(shape), 0, -1) - anchor) * spacing
-    for sums, centre, radius, lengths, axes in zip(family.sums(parameters), *family._unpack(parameters), strict=True):
+    for sums, centre, radius, lengths, axes in zip(prior.sums(parameters), *prior._unpack(parameters), strict=True):
         distance = np.linalg.norm((points - centre) @ axes / lengths, axis=-1)
         weights = np.clip(0.5 + (1 - distance) * radius / geometry.width((1,) * order), 0, 1)
         np.testing.assert_allclose(sums, np.tensordot(images - images.mean(axis=0), weights, order), atol=0.05)
 
 
 def test_the_sampler_finds_a_known_posterior_and_its_evidence():
-    class Itself:
-        size = 4
-        sums = staticmethod(np.copy)
-
     def around(centre):
         return lambda points: -np.square(points - centre).sum(axis=1) / (2 * 0.1**2)
 
     errors = []
     for seed in range(8):
-        population = Population(Itself(), np.random.default_rng(seed))
+        population = Population(4, np.copy, np.random.default_rng(seed))
         population.follow(around(0.8))
         population.follow(around(1.0))
         errors.append(population.log_evidence - 4 * (np.log(0.01 / 1.01) / 2 - 1 / (2 * 1.01)))

@@ -4,20 +4,23 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import expit
 from scipy.stats import multivariate_normal
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 from sklearn.metrics import roc_auc_score
 
-from skpd_cli.inference.crossval import auc
 from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.cells import build_cells, summarise, unpool
 from skpd_cli.model.dictionary import normal_equations, ridge_by_evidence
+from skpd_cli.model.families.binomial import Binomial
+from skpd_cli.model.families.gaussian import Gaussian
 from skpd_cli.model.lasso import lasso
-from skpd_cli.model.locations import Design, LocationSolver
-from skpd_cli.model.outcome import Binomial, Gaussian, Sample, expit
+from skpd_cli.model.locations import LocationSolver, Regressors
 from skpd_cli.model.rearrange import BlockGrid, rearrange
+from skpd_cli.model.sample import Sample
 from skpd_cli.model.solvers.nonlinear import forward, jacobian
 from skpd_cli.model.terms import Terms
+from tests.helpers import design_for
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
@@ -50,17 +53,17 @@ def test_both_products_equal_the_inner_product_with_the_coefficient_image(rng, o
 @given(rng=seeds, share=st.floats(0.05, 0.9))
 def test_the_lasso_step_meets_its_optimality_conditions(family, rng, share):
     n, p = 80, 150
-    design = (rng.standard_normal((p, n)) + 2 * rng.standard_normal(n)).astype(np.float32)
-    design[5], design[6] = design[4], 0
+    regressors = (rng.standard_normal((p, n)) + 2 * rng.standard_normal(n)).astype(np.float32)
+    regressors[5], regressors[6] = regressors[4], 0
     covariates, weights = rng.standard_normal((n, 2)), 1.0 * (rng.random(n) < 0.85)
-    y = design[0] - design[1] + covariates[:, 0] + rng.standard_normal(n)
-    outcome = family(y if family is Gaussian else 1.0 * (y > 0), Sample(weights, covariates))
-    solver = LocationSolver(Design(design, np.ones(p)), outcome)
+    y = regressors[0] - regressors[1] + covariates[:, 0] + rng.standard_normal(n)
+    outcome = family(y if family is Gaussian else 1.0 * (y > 0), Sample(design_for(n, covariates), weights))
+    solver = LocationSolver(Regressors(regressors, np.ones(p)), outcome)
     lam = share * solver.largest
     chosen = solver.solve(lam)
-    eta = solver.coef @ design + solver.fit.gamma[0] + covariates @ solver.fit.gamma[1:]
+    eta = solver.coef @ regressors + solver.fit.gamma[0] + covariates @ solver.fit.gamma[1:]
     residual = weights * (outcome.y - (eta if family is Gaussian else expit(eta)))
-    gradient, tolerance = design @ residual / weights.sum(), lam * (1e-4 if family is Gaussian else 2e-2)
+    gradient, tolerance = regressors @ residual / weights.sum(), lam * (1e-4 if family is Gaussian else 2e-2)
     assert chosen.size and solver.fit.converged
     np.testing.assert_allclose(gradient[chosen], lam * np.sign(solver.coef[chosen]), atol=tolerance)
     assert np.abs(gradient).max() <= lam + tolerance
@@ -83,7 +86,7 @@ def test_refits_equal_scikit_learns_on_the_training_subjects():
     rng = np.random.default_rng(2)
     x, train = rng.standard_normal((3000, 5)) + np.array([0, 0, 0, 1e4, 0]), rng.random(3000) < 0.7
     y = x[:, 0] - x[:, 4] + rng.logistic(size=3000)
-    sample = Sample(1.0 * train, x[:, 3:])
+    sample = Sample(design_for(3000, x[:, 3:]), 1.0 * train)
     fit = Gaussian(y, sample).refit(x[:, :3].T)
     np.testing.assert_allclose(fit.eta, LinearRegression().fit(x[train], y[train]).predict(x), atol=1e-7)
     fit = Binomial(1.0 * (y > 0), sample).refit(x[:, :3].T)
@@ -102,14 +105,14 @@ def test_a_region_statistic_is_the_likelihood_ratio_of_dropping_it():
         return ((y - LinearRegression().fit(columns, y).predict(columns)) ** 2).sum()
 
     expected = [np.sqrt(99 * np.log(rss(np.delete(x, k, axis=1)) / rss(x))) for k in range(3)]
-    np.testing.assert_allclose(Gaussian(y, Sample(np.ones(100), x[:, :0])).drop_one(x.T), expected, rtol=1e-6)
+    np.testing.assert_allclose(Gaussian(y, Sample(design_for(100))).drop_one(x.T), expected, rtol=1e-6)
 
 
 def test_the_dictionary_ridge_is_the_one_of_greatest_marginal_likelihood():
     rng = np.random.default_rng(4)
     n, x = 150, rng.standard_normal((150, 21))
     y = x @ np.r_[3, 0.5 * rng.standard_normal(20)] + rng.standard_normal(n)
-    outcome = Gaussian(y, Sample(np.ones(n), x[:, :0]))
+    outcome = Gaussian(y, Sample(design_for(n)))
     weights, _, shrinkage, _ = ridge_by_evidence(*normal_equations(x.T, outcome, y), np.arange(21) == 0, outcome)
     ridge = shrinkage / (weights[1:] @ weights[1:])
     centred = x - x.mean(axis=0)
@@ -150,4 +153,4 @@ def test_the_nonlinear_slopes_equal_finite_differences(activation):
 @given(rng=seeds)
 def test_auc_equals_scikit_learns_with_ties(rng):
     y, score = np.r_[0, 1, rng.integers(2, size=30)], rng.integers(5, size=32)
-    assert auc(score, y) == pytest.approx(roc_auc_score(y, score))
+    assert Binomial.accuracy(y, score, score) == pytest.approx(roc_auc_score(y, score))

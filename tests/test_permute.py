@@ -15,18 +15,32 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.special import expit
 
-from skpd_cli.inference.labels import ConditionalLabels
-from skpd_cli.inference.permutation import interval, null_statistics, p_value
-from skpd_cli.inference.shuffles import NullOutcomes
-from skpd_cli.model.cells import build_cells, summarise
-from skpd_cli.model.outcome import Sample, expit
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.settings import Options
+from skpd_cli.inference.p_values import interval, p_value
+from skpd_cli.model.designs import StudyDesign
+from skpd_cli.model.families.binomial import Binomial
+from skpd_cli.model.families.gaussian import Gaussian
+from skpd_cli.model.sample import Sample
+from skpd_cli.pipeline.permute.released import SwappingDesign
 from skpd_cli.system.cpus import available_cpus
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.shards import Shard
-from tests.helpers import ROOT, SKPD, planted, read_json, read_tsv, refused, skpd, skpd_json, start, wait_for
+from tests.helpers import (
+    ROOT,
+    SKPD,
+    design_for,
+    permutation_test,
+    planted,
+    procedure_for,
+    read_json,
+    read_tsv,
+    refused,
+    skpd,
+    skpd_json,
+    start,
+    wait_for,
+)
 
 LONG = 128
 
@@ -215,19 +229,20 @@ def test_freedman_lane_moves_residuals_inside_their_groups():
     age, groups = rng.standard_normal(60), rng.integers(3, size=60)
     y = 5 * age + rng.standard_normal(60)
     fitted = np.polyval(np.polyfit(age, y, 1), age)
-    drawn = NullOutcomes(y, Sample(np.ones(60), age[:, None]), "gaussian", groups, 0).draw(3)
+    drawn = Gaussian(y, Sample(StudyDesign(age[:, None], groups))).null_sampler()(rng)
     assert not np.allclose(drawn, y)
     for group in range(3):
         np.testing.assert_allclose(np.sort((drawn - fitted)[groups == group]), np.sort((y - fitted)[groups == group]))
 
 
-@pytest.mark.parametrize("swaps", [False, True])
-def test_labels_are_permuted_with_the_covariates_odds(swaps):
+@pytest.mark.parametrize("design", [StudyDesign, SwappingDesign])
+def test_labels_are_permuted_with_the_covariates_odds(design):
     y, age = np.array([1.0, 0, 1, 0, 0]), np.array([2.0, 1.5, 0.5, 0, -1])
-    nulls = NullOutcomes(y, Sample(np.ones(5), age[:, None]), "binomial", np.zeros(5), 0, swaps)
-    counts = Counter(tuple(np.flatnonzero(nulls.draw(index))) for index in range(1500))
+    outcome = Binomial(y, Sample(design(age[:, None])))
+    sampler, rng = outcome.null_sampler(), np.random.default_rng(0)
+    counts = Counter(tuple(np.flatnonzero(sampler(rng))) for _ in range(1500))
     pairs = list(combinations(range(5), 2))
-    odds = np.exp([nulls.eta[list(pair)].sum() for pair in pairs])
+    odds = np.exp([outcome.null.eta[list(pair)].sum() for pair in pairs])
     assert stats.chisquare([counts[pair] for pair in pairs], 1500 * odds / odds.sum()).pvalue > 0.01
 
 
@@ -235,8 +250,9 @@ def test_a_rare_class_keeps_its_labels_as_often_as_the_exact_law_says():
     rng = np.random.default_rng(0)
     age = rng.standard_normal(2000)
     y = 1.0 * (rng.random(2000) < expit(2.5 * age - 7))
-    nulls = NullOutcomes(y, Sample(np.ones(2000), age[:, None]), "binomial", np.zeros(2000), 0)
-    odds, count = np.exp(nulls.eta), int(y.sum())
+    outcome = Binomial(y, Sample(StudyDesign(age[:, None])))
+    sampler = outcome.null_sampler()
+    odds, count = np.exp(outcome.null.eta), int(y.sum())
 
     def symmetric_sums(values):
         sums = np.eye(count + 1)[0]
@@ -246,7 +262,7 @@ def test_a_rare_class_keeps_its_labels_as_often_as_the_exact_law_says():
 
     whole = symmetric_sums(odds)[count]
     exact = np.mean([odds[k] * symmetric_sums(np.delete(odds, k))[count - 1] / whole for k in np.flatnonzero(y)])
-    draws = np.array([nulls.draw(index) for index in range(600)])
+    draws = np.array([sampler(rng) for _ in range(600)])
     assert 10 < count < 40 and (draws.sum(axis=1) == count).all()
     assert draws[:, y == 1].mean() == pytest.approx(exact, abs=0.01)
 
@@ -255,19 +271,18 @@ def test_a_rare_class_keeps_its_labels_as_often_as_the_exact_law_says():
 def test_drawn_labels_keep_each_groups_count(seed, count):
     rng = np.random.default_rng(seed)
     groups, y = rng.integers(count, size=40), 1.0 * (rng.random(40) < 0.3)
-    drawn = ConditionalLabels(y, 8 * rng.standard_normal(40), groups).draw(rng)
+    drawn = design_for(40, strata=groups).label_sampler(y, 8 * rng.standard_normal(40), fitted=False)(rng)
     assert set(drawn) <= {0, 1} and np.array_equal(np.bincount(groups, drawn), np.bincount(groups, y))
 
 
 def test_null_p_values_are_uniform_when_age_drives_images_and_outcome():
-    settings, values = Options(block=4, shifts=1, dictionary="flat").resolve((12, 12)), []
+    values = []
     for seed in range(100):
         images, noise = planted(np.zeros((12, 12)), 50, seed=seed)
         age = np.random.default_rng([1, seed]).standard_normal(50)
         images, y = images + age[:, None, None], 2 * age + noise
-        procedure = Procedure(build_cells(images, settings.cell, *summarise(images)), settings, age[:, None])
-        null = null_statistics(procedure, NullOutcomes(y, procedure.sample, "gaussian", np.zeros(50), seed), range(9))
-        values.append(p_value(procedure.run(y).statistic, [value for value, _ in null]))
+        test = permutation_test(procedure_for(images, age[:, None], shifts=1, dictionary="flat"), y, seed)
+        values.append(p_value(test.observed.statistic, [value for value, _ in test.null_statistics(range(9))]))
     assert stats.chisquare(np.bincount(np.rint(10 * np.array(values)).astype(int), minlength=11)[1:]).pvalue > 0.01
 
 

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.stats import linregress
+from skpd_cli.model.outcome import Sample
 
 from skpd_cli.cohort.store import scanning
 from skpd_cli.cohort.store.image_store import map_array
 from skpd_cli.cohort.store.selection import SelectedImages
 from skpd_cli.inference.association import t_map
-from skpd_cli.model.outcome import Sample
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="Only Linux hands pages back")

@@ -14,9 +14,9 @@ from skpd_cli.cohort.images.space import Space, nonzero_box, resample_nearest
 from skpd_cli.cohort.images.weights import apply_weights, area_weights
 from skpd_cli.inference import specificity
 from skpd_cli.model.analysis import analyse
-from skpd_cli.model.background import kernels, prediction
+from skpd_cli.model.background import kernels
 from skpd_cli.model.settings import Options
-from skpd_cli.model.solvers import paper, path
+from skpd_cli.model.solvers import paper
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.preprocess import Inputs
@@ -30,7 +30,7 @@ def test_skipped_grids_and_gram_matrices_leave_the_statistic_as_it_is():
     images, rng = smooth_images(90, (12, 12, 12), 1), np.random.default_rng(0)
     covariates, signal = rng.standard_normal((90, 2)), images[:, 3:7, 3:7, 3:7].sum(axis=(1, 2, 3))
     plain, quick, found = procedure_for(images, covariates), procedure_for(images, covariates), 0
-    quick.prepare_for_many()
+    quick.prepare_for_permutations()
     for r2 in np.linspace(0, 0.4, 20):
         expected = plain.run(y := add_noise(signal, r2, rng) + covariates[:, 0])
         assert quick.run(y, paths=False).statistic == pytest.approx(expected.statistic, rel=1e-5)
@@ -60,14 +60,13 @@ def test_reading_only_the_blocks_near_selection_finds_the_same_coefficients(sign
     images, y = planted(truth, 600, sigma=3)
     procedure = procedure_for(images, shifts=2)
     whole = analyse(procedure, y, None).model.coef
-    monkeypatch.setattr(path, "LARGE_COHORT", 100)
+    monkeypatch.setattr("skpd_cli.model.cells.LARGE_COHORT", 100)
     near = analyse(procedure, y, None).model.coef
     assert np.corrcoef(near.ravel(), whole.ravel())[0, 1] > 0.97
 
 
 def test_a_large_cohorts_ways_with_threads_and_without_held_windows(monkeypatch):
-    for module in (kernels, prediction, path):
-        monkeypatch.setattr(module, "LARGE_COHORT", 100)
+    monkeypatch.setattr("skpd_cli.model.cells.LARGE_COHORT", 100)
     monkeypatch.setattr(kernels, "_SUBJECTS_AT_ONCE", 64)
     images = smooth_images(200, (24, 24), 1)
     write_stack(images, add_noise(images[:, 5:11, 12:18].sum(axis=(1, 2)), 0.5, np.random.default_rng(0)))

@@ -7,17 +7,20 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from skpd_cli.inference.exchange import Exchange
-from skpd_cli.inference.replication import half
-from skpd_cli.inference.shuffles import NullOutcomes
-from skpd_cli.inference.specificity import NullScan, Step, all_windows, eliminate, p_values
-from skpd_cli.model.outcome import Sample
+from skpd_cli.inference.halves import random_half
+from skpd_cli.inference.p_values import Elimination, Observed, PValues, p_value
+from skpd_cli.inference.permutation import PermutationTest
+from skpd_cli.inference.specificity import all_windows, eliminate
+from skpd_cli.model.procedure import Procedure
+from skpd_cli.run.folder import RunFolder
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import disc
 from tests.helpers import (
     CENTRE,
     ROOT,
     centre_of,
+    design_for,
+    permutation_test,
     procedure_for,
     read_json,
     read_tsv,
@@ -141,9 +144,9 @@ def test_a_fixed_region_is_seldom_specific_under_a_patchy_signal(family):
             np.tensordot(images, smooth_images(1, (20, 20), 2, seed + 1)[0]), 0.5, np.random.default_rng(seed)
         )
         y = y if family == "gaussian" else 1.0 * (y > 0)
-        steps = eliminate(procedure, y, everywhere, np.zeros((1, 150)))
-        null = NullScan(procedure, windows, y, np.empty((0, 150))).maxima(Exchange(np.zeros(150)), seed, range(9))
-        values.append(p_values(steps, [[value] for value in null])[0])
+        (weakest,) = eliminate(procedure, y, everywhere, np.zeros((1, 150)))
+        test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), np.zeros((1, 150)), seed, windows)
+        values.append(p_value(weakest.statistic, test.specific_null(0, range(9))))
     assert 0.4 < np.mean(values) < 0.7 and np.mean(np.array(values) <= 0.1) <= 0.2
 
 
@@ -153,11 +156,48 @@ def test_the_weakest_region_is_set_aside_first():
     y = add_noise(scores[0], 0.5, np.random.default_rng(0))
     first, second = eliminate(procedure_for(images), y, true + 2 * false, scores)
     assert (first.region, second.region) == (1, 0) and first.statistic < 3.5 < 6 < second.statistic
-    assert p_values([Step(1, 5), Step(0, 4)], [[1, 9], [1, 1], [9, 9]]) == {1: 0.5, 0: 0.5}
+
+
+def test_a_region_gets_the_least_p_of_the_rounds_that_it_is_in_but_never_under_its_p_fwe():
+    observed = Observed(9, [9, 8, 2], [Elimination(2, 5), Elimination(1, 5), Elimination(0, 4)])
+    found = PValues.of(observed, [1, 1, 1, 1], [[9, 9, 1, 1], [9, 1, 1, 1], [9, 9, 9, 9]])
+    assert found.p_specific == {2: 0.6, 1: 0.4, 0: 0.4}
+    found = PValues.of(observed, [3, 3, 3, 1], [[1] * 4] * 3)
+    assert found.p_specific == {2: 0.8, 1: 0.2, 0: 0.2}
+
+
+@pytest.mark.parametrize("truth", ["two regions", "diffuse", "weak"])
+def test_stopping_early_gives_the_commands_verdicts_at_every_level(truth):
+    images, rng = smooth_images(120, (16, 16), 1), np.random.default_rng(2)
+    weights = {"diffuse": np.ones((16, 16))}.get(truth, disc((16, 16), (4, 4), 2) + 0.6 * disc((16, 16), (12, 11), 2))
+    y = add_noise(np.tensordot(images, weights), 0.03 if truth == "weak" else 0.6, rng)
+    fixed = ["--lambda", 0.6] if truth == "diffuse" else []
+    skpd("fit", *write_stack(images, y), "--block", 2, "--shifts", 1, "--cv", 0, "--extent", "blocks", *fixed)
+    whole = skpd_json("permute", "--n", 39, "--jobs", 1)
+    run = RunFolder()
+    cohort, fit = run.require_fit()
+    procedure = Procedure(cohort.cells(fit.settings.cell), fit.settings, cohort.design(keyed=True))
+    test = PermutationTest(
+        procedure, cohort.response("gaussian"), fit.observed, run.model_arrays(fit)["region_scores"], 0
+    )
+    expected = [whole["p_global"], *(row[name] for name in ("p_fwe", "p_specific") for row in whole["regions"])]
+    for alpha in {0.02, *expected, *(p - 0.001 for p in expected)}:
+        early = test.stop_early(39, alpha)
+        found = [early.p_global, *early.p_fwe, *(early.p_specific[k] for k in range(fit.n_regions))]
+        assert [p <= alpha for p in found] == [p <= alpha for p in expected]
+
+
+def test_noise_stops_after_one_batch():
+    images, rng = smooth_images(60, (12, 12), 1), np.random.default_rng(0)
+    test = permutation_test(procedure_for(images, shifts=1), rng.standard_normal(60), 0)
+    first_batch = [statistic for statistic, _ in test.null_statistics(range(16))]
+    assert test.stop_early(79, 0.05).p_global == p_value(test.observed.statistic, first_batch) > 0.05
 
 
 def test_halves_are_complementary_and_split_each_stratum():
-    strata = np.arange(41) % 3
-    nulls = NullOutcomes(np.arange(41.0), Sample(np.ones(41), np.empty((41, 0))), "gaussian", strata, 0)
-    assert (half(nulls, 2) ^ half(nulls, 3)).all() and (half(nulls, 0) != half(nulls, 2)).any()
-    assert np.abs(2 * np.bincount(strata, half(nulls, 5)) - np.bincount(strata)).max() <= 1
+    strata, plain = np.arange(41) % 3, procedure_for(smooth_images(41, (4, 4), 1))
+    procedure = Procedure(plain.cells, plain.settings, design_for(41, strata=strata))
+    halves = [random_half(procedure, np.arange(41.0), 0, index) for index in range(6)]
+    assert (halves[2] ^ halves[3]).all()
+    assert (halves[0] != halves[2]).any()
+    assert np.abs(2 * np.bincount(strata, halves[5]) - np.bincount(strata)).max() <= 1

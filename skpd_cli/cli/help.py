@@ -1,30 +1,41 @@
-"""`--help`, with the options grouped by purpose and the everyday ones first."""
+"""`--help`, with the options in sections by purpose and the everyday ones first."""
 
+from enum import Enum
 from typing import Any
 
+import typer
 from typer.core import TyperCommand
 
-_SECTIONS = {
-    "Everyday": "images outcome column covariates family out",
-    "Study design": "groups where adjust-total min-overlap categorical adjust",
-    "Images": "images-from cohort store mask shape normalize",
-    "Reading the table": "id-column image-column missing real recode decimal encoding sheet",
-    "Held-out accuracy": "cv cv-repeats cv-by seed",
-    "Model": "extent preset block rank shifts dictionary cell lambda criterion hard-threshold activation",
-    "Running": "jobs force quiet json help",
-}
-_MOST_UNGROUPED = 20
+_MOST_WITHOUT_SECTIONS = 20
+
+
+class Section(Enum):
+    """Calling one declares an option in it. Without a metavar, the option is a flag."""
+
+    EVERYDAY = "Everyday"
+    DESIGN = "Study design"
+    IMAGES = "Images"
+    TABLE = "Reading the table"
+    ACCURACY = "Held-out accuracy"
+    MODEL = "Model"
+    RUNNING = "Running"
+
+    def __call__(self, metavar: str | None, help: str, *names: str) -> Any:
+        return typer.Option(*names, metavar=metavar, help=help, show_default=False, rich_help_panel=self.value)
+
+
+EVERYDAY, DESIGN, IMAGES, TABLE, ACCURACY, MODEL, RUNNING = Section
 
 
 class GroupedHelp(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        records = {
-            max(param.opts, key=len).lstrip("-"): record
-            for param in self.get_params(ctx)
-            if (record := param.get_help_record(ctx)) is not None
-        }
-        sections = _SECTIONS if len(records) > _MOST_UNGROUPED else {}
-        for title, names in (sections | {"Options": " ".join(records)}).items():
-            if rows := [records.pop(name) for name in names.split() if name in records]:
+        sections: dict[str, list[Any]] = {section.value: [] for section in Section}
+        records = []
+        for param in self.get_params(ctx):
+            if record := param.get_help_record(ctx):
+                records.append(record)
+                sections[getattr(param, "rich_help_panel", None) or RUNNING.value].append(record)
+        for title, rows in (sections if len(records) > _MOST_WITHOUT_SECTIONS else {"Options": records}).items():
+            if rows:
                 with formatter.section(title):
                     formatter.write_dl(rows)

@@ -10,7 +10,7 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from skpd_cli import __version__
-from skpd_cli.cli.help import GroupedHelp
+from skpd_cli.cli.help import DESIGN, EVERYDAY, IMAGES, TABLE, GroupedHelp
 from skpd_cli.cli.output import start_logging
 from skpd_cli.system.cpus import available_cpus
 from skpd_cli.system.errors import InputError
@@ -23,18 +23,18 @@ class ManyImages(GroupedHelp):
     """Lets `--images` take all the values that a shell glob expands to."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        groups: list[list[str]] = []
+        arguments: list[list[str]] = []
         collecting = False
         for word in args:
             if word == "--images" or word.startswith("--images="):
-                groups += [["--images"], word.split("=", 1)[1:]]
+                arguments += [["--images"], word.split("=", 1)[1:]]
                 collecting = True
             elif collecting and not word.startswith("-"):
-                groups[-1].append(word)
+                arguments[-1].append(word)
             else:
-                groups.append([word])
+                arguments.append([word])
                 collecting = False
-        return super().parse_args(ctx, [_JOIN.join(group) for group in groups])
+        return super().parse_args(ctx, [_JOIN.join(words) for words in arguments])
 
 
 def option(metavar: str, help: str, *names: str) -> Any:
@@ -51,20 +51,20 @@ def show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def with_options(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_options(**builders: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Replace each named parameter of a command by the options of a function, and pass on its result."""
-    shared = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    shared = {name: inspect.signature(builder).parameters for name, builder in builders.items()}
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @wraps(command)
         def wrapper(**given: Any) -> None:
-            built = {name: groups[name](**{key: given.pop(key) for key in keys}) for name, keys in shared.items()}
+            built = {name: builders[name](**{key: given.pop(key) for key in keys}) for name, keys in shared.items()}
             command(**built, **given)
 
         parameters = [
             parameter.replace(kind=parameter.KEYWORD_ONLY)
-            for name, own in inspect.signature(command).parameters.items()
-            for parameter in (shared[name].values() if name in shared else [own])
+            for name, declared in inspect.signature(command).parameters.items()
+            for parameter in (shared[name].values() if name in shared else [declared])
         ]
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -73,19 +73,19 @@ def with_options(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]]
     return decorate
 
 
-Out = Annotated[Path, option("DIR", "The run folder.  [default: skpd_out]")]
+Out = Annotated[Path, EVERYDAY("DIR", "The run folder.  [default: skpd_out]")]
 Images = Annotated[
-    list[str] | None, option("PATH...", "Image files, a quoted glob, a folder, or one 4D file or .npy stack.")
+    list[str] | None, EVERYDAY("PATH...", "Image files, a quoted glob, a folder, or one 4D file or .npy stack.")
 ]
-ImagesFrom = Annotated[Path | None, option("FILE", "A list of images, one a line; - is standard input.")]
-IdColumn = Annotated[str | None, option("NAME", "The column of subject IDs.")]
-ImageColumn = Annotated[str | None, option("NAME", "A column of file names, to match by.")]
-Missing = Annotated[list[str] | None, option("[COLUMN:]VALUE", "A value that means missing. Repeatable.")]
-Real = Annotated[list[str] | None, option("[COLUMN:]VALUE", "A value that is no code for missing. Repeatable.")]
-Recode = Annotated[list[str] | None, option("COLUMN:OLD=NEW", "Replace a value. Repeatable.")]
-Decimal = Annotated[str | None, option(".|,", "The table's decimal mark, where it is ambiguous.")]
-Encoding = Annotated[str | None, option("NAME", "The table's encoding, such as cp1250.")]
-Sheet = Annotated[str | None, option("NAME", "The sheet of an Excel workbook.")]
+ImagesFrom = Annotated[Path | None, IMAGES("FILE", "A list of images, one a line; - is standard input.")]
+IdColumn = Annotated[str | None, TABLE("NAME", "The column of subject IDs.")]
+ImageColumn = Annotated[str | None, TABLE("NAME", "A column of file names, to match by.")]
+Missing = Annotated[list[str] | None, TABLE("[COLUMN:]VALUE", "A value that means missing. Repeatable.")]
+Real = Annotated[list[str] | None, TABLE("[COLUMN:]VALUE", "A value that is no code for missing. Repeatable.")]
+Recode = Annotated[list[str] | None, TABLE("COLUMN:OLD=NEW", "Replace a value. Repeatable.")]
+Decimal = Annotated[str | None, TABLE(".|,", "The table's decimal mark, where it is ambiguous.")]
+Encoding = Annotated[str | None, TABLE("NAME", "The table's encoding, such as cp1250.")]
+Sheet = Annotated[str | None, TABLE("NAME", "The sheet of an Excel workbook.")]
 
 
 @dataclass(frozen=True)
@@ -111,12 +111,14 @@ def common_options(
 def input_options(
     images: Images = None,
     images_from: ImagesFrom = None,
-    outcome: Annotated[Path | None, option("FILE", "The table: CSV, TSV, Excel, Stata, SPSS or SAS.")] = None,
-    column: Annotated[str | None, option("NAME[,NAME]", "The outcome's column; several get a run folder each.")] = None,
+    outcome: Annotated[Path | None, EVERYDAY("FILE", "The table: CSV, TSV, Excel, Stata, SPSS or SAS.")] = None,
+    column: Annotated[
+        str | None, EVERYDAY("NAME[,NAME]", "The outcome's column; several get a run folder each.")
+    ] = None,
     id_column: IdColumn = None,
     image_column: ImageColumn = None,
-    covariates: Annotated[list[str] | None, option("A,B", "Columns to adjust for.")] = None,
-    categorical: Annotated[list[str] | None, option("A,B", "Covariates whose numbers are categories.")] = None,
+    covariates: Annotated[list[str] | None, EVERYDAY("A,B", "Columns to adjust for.")] = None,
+    categorical: Annotated[list[str] | None, DESIGN("A,B", "Covariates whose numbers are categories.")] = None,
     missing: Missing = None,
     real: Real = None,
     recode: Recode = None,
@@ -124,28 +126,28 @@ def input_options(
     encoding: Encoding = None,
     sheet: Sheet = None,
     shape: Annotated[
-        str | None, option("X,Y,Z|native", "The analysis grid.  [default: 80,96,80; native for .npy]")
+        str | None, IMAGES("X,Y,Z|native", "The analysis grid.  [default: 80,96,80; native for .npy]")
     ] = None,
-    mask: Annotated[Path | None, option("FILE", "Use only the voxels inside this mask.")] = None,
+    mask: Annotated[Path | None, IMAGES("FILE", "Use only the voxels inside this mask.")] = None,
     normalize: Annotated[
-        str | None, option("none|max|mean|zscore", "Put every image on one scale.  [default: none]")
+        str | None, IMAGES("none|max|mean|zscore", "Put every image on one scale.  [default: none]")
     ] = None,
     adjust: Annotated[
         str | None,
-        option(
+        DESIGN(
             "both|outcome",
             "Take covariates out of images and outcome, or the outcome only.  [default: by preset]",
         ),
     ] = None,
-    groups: Annotated[str | None, option("COLUMN", "The family or subject of relatives or repeated scans.")] = None,
-    where: Annotated[list[str] | None, option("COLUMN=VALUE", "Use only those rows. Repeatable.")] = None,
+    groups: Annotated[str | None, DESIGN("COLUMN", "What relatives or repeated scans have in common.")] = None,
+    where: Annotated[list[str] | None, DESIGN("COLUMN=VALUE", "Use only those rows. Repeatable.")] = None,
     adjust_total: Annotated[
-        bool, flag("--adjust-total", "Adjust for each image's total, such as lesion volume.")
+        bool, DESIGN(None, "Adjust for each image's total, such as lesion volume.", "--adjust-total")
     ] = False,
-    min_overlap: Annotated[str | None, option("N|P%", "Use only voxels that are non-zero in so many subjects.")] = None,
-    cohort: Annotated[Path | None, option("DIR", "Read the images from another run folder's store.")] = None,
+    min_overlap: Annotated[str | None, DESIGN("N|P%", "Use only voxels that are non-zero in so many subjects.")] = None,
+    cohort: Annotated[Path | None, IMAGES("DIR", "Read the images from another run folder's store.")] = None,
     store: Annotated[
-        str | None, option("full|cells", "cells keeps only what the default model reads: a tenth.  [default: full]")
+        str | None, IMAGES("full|cells", "cells keeps only what the default model reads: a tenth.  [default: full]")
     ] = None,
 ) -> dict[str, Any]:
     """The fields of `Inputs` that were given."""
@@ -167,7 +169,7 @@ def require_table(given: dict[str, Any]) -> None:
 def image_list(images: list[str] | None) -> list[str]:
     if images is not None and "" in images:
         raise InputError("--images needs at least one file, folder or pattern after it.")
-    return [name for group in images or [] for name in group.split(_JOIN)]
+    return [name for joined in images or [] for name in joined.split(_JOIN)]
 
 
 def numbers(text: str, kind: type[Number], name: str, example: str) -> list[Number]:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from skpd_cli.pipeline.scores import PerScore, ScoreRow
     from skpd_cli.run.records import RegionRow
 
-Done = TypeVar("Done")
+Result = TypeVar("Result")
 _FORMATS = {"sign": "+d", "n_subjects": "d", "stability": ".2f", "replication": ".2f"}
 _FORMATS |= dict.fromkeys("xyz", ".1f") | dict.fromkeys(["volume_mm3", "volume_low", "volume_high"], ".0f")
 
@@ -30,7 +30,8 @@ def start_logging(quiet: bool) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     logger = logging.getLogger("skpd_cli")
-    logger.handlers, logger.propagate = [handler], False
+    logger.handlers = [handler]
+    logger.propagate = False
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
 
@@ -53,17 +54,16 @@ def region_table(columns: Sequence[str], rows: Sequence["RegionRow"]) -> str:
 
 def show_each(
     as_json: bool,
-    done: "PerScore[Done]",
-    content: Callable[[Done], Any],
-    lines: Callable[[Done], Sequence[str]],
+    done: "PerScore[Result]",
+    content: Callable[[Result], Any],
+    lines: Callable[[Result], Sequence[str]],
     *footer: str,
 ) -> None:
     """One run folder's lines, or those of several scores and then their summary."""
-    parts = ["\n".join(filter(None, lines(own))) for own in done.each]
+    parts = ["\n".join(filter(None, lines(result))) for result in done.each]
     if any(row.n_subjects for row in done.rows):
-        columns = [
-            own.name for own in fields(done.rows[0]) if any(getattr(row, own.name) is not None for row in done.rows)
-        ]
+        names = [field.name for field in fields(done.rows[0])]
+        columns = [name for name in names if any(getattr(row, name) is not None for row in done.rows)]
         parts = [f"== {row.outcome}\n{part}" for row, part in zip(done.rows, parts, strict=True)]
         parts.append("\n".join([aligned(columns, done.rows), *footer]))
     show(as_json, done.to_json(content), "\n\n".join(parts))

@@ -16,7 +16,7 @@ def command(
         str | None, option("outcome|region", "outcome gives p-values; region, the paper's redetection rate.")
     ] = None,
     within: Annotated[
-        str | None, option("COLUMN", "Permute only inside the groups of this column, such as sites.")
+        str | None, option("COLUMN", "Permute only inside the strata of this column, such as sites.")
     ] = None,
     alpha: Annotated[float, option("P", "The level of the verdict.  [default: 0.05]")] = 0.05,
     shard: Annotated[str | None, option("K/N|auto", "Compute one part; auto reads it from a Slurm job array.")] = None,
@@ -36,10 +36,21 @@ def command(
     from skpd_cli.pipeline.permute.command import PermuteRequest, run_permute
     from skpd_cli.run.folder import RunFolder
 
-    test = PermuteRequest(n, method, within, seed, alpha, shard, merge, scheduler, common.jobs, common.force)
-    done = run_permute(RunFolder(out), test)
+    request = PermuteRequest(
+        n=n,
+        method=method,
+        within=within,
+        seed=seed,
+        alpha=alpha,
+        shard=shard,
+        merge=merge,
+        scheduler=scheduler,
+        jobs=common.jobs,
+        force=common.force,
+    )
+    tested = run_permute(RunFolder(out), request)
     footer = "Across several scores, go by p_study."
-    show_each(common.json, done, lambda own: own.to_json(), lambda own: _lines(own, alpha), footer)
+    show_each(common.json, tested, lambda done: done.to_json(), lambda done: _lines(done, alpha), footer)
 
 
 def _lines(done: "ShardDone | Tested", alpha: float) -> list[str]:
@@ -49,17 +60,16 @@ def _lines(done: "ShardDone | Tested", alpha: float) -> list[str]:
 
     if isinstance(done, ShardDone):
         return [f"Shard {done.shard} is done: {done.n_in_shard} of {done.n_permutations} permutations."]
-    record, count, footer = done.record, done.record.n_permutations, ""
-    if isinstance(record, PermutationRecord):
-        headline = f"Global p = {record.p_global:.4g} from {count} permutations"
-        headline += " (Monte Carlo 95% interval {:.3g} to {:.3g})".format(*record.p_global_interval)
-        if unsure := [
-            str(row.region)
-            for row in record.regions
-            if any(bounds and bounds[0] < alpha < bounds[1] for bounds in (row.p_fwe_interval, row.p_specific_interval))
-        ]:
-            footer = f"Monte Carlo error leaves region {', '.join(unsure)} on either side of {alpha:g}; raise --n.\n"
-        footer += wrapped(verdict(done.results))
-    else:
-        headline = f"Redetection in {count} shuffles of the regions. The rate is not a p-value."
-    return [headline, region_table(done.results.columns, done.results.rows), footer]
+    record = done.record
+    table = region_table(done.results.columns, done.results.rows)
+    if not isinstance(record, PermutationRecord):
+        return [f"Redetection in {record.n_permutations} shuffles of the regions. The rate is not a p-value.", table]
+    headline = f"Global p = {record.p_global:.4g} from {record.n_permutations} permutations"
+    headline += " (Monte Carlo 95% interval {:.3g} to {:.3g})".format(*record.p_global_interval)
+    unsure = ", ".join(
+        str(row.region)
+        for row in record.regions
+        if any(bounds and bounds[0] < alpha < bounds[1] for bounds in (row.p_fwe_interval, row.p_specific_interval))
+    )
+    doubt = f"Monte Carlo error leaves region {unsure} on either side of {alpha:g}; raise --n." if unsure else ""
+    return [headline, table, doubt, wrapped(verdict(done.results))]

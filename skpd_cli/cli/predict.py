@@ -29,7 +29,7 @@ def command(
     out: shared.Out = Path("skpd_out"),
     common: Common,
 ) -> None:
-    """Print a tab-separated table of scores for new images.
+    """Print a tab-separated table of predictions for new images.
 
     \b
     Example:
@@ -40,7 +40,7 @@ def command(
     from skpd_cli.run.folder import RunFolder
     from skpd_cli.run.tables import format_table
 
-    query = PredictRequest(
+    request = PredictRequest(
         images=image_list(images),
         images_from=images_from,
         table=table,
@@ -53,7 +53,7 @@ def command(
         background=background,
         replication=replication,
     )
-    done = run_predict(RunFolder(out), query)
+    done = run_predict(RunFolder(out), request)
     document: dict[str, object] = {"predictions": done.rows}
     if done.replication is not None:
         document["replication"] = done.replication

@@ -1,4 +1,4 @@
-"""The three estimators."""
+"""The three estimators. Pickles name this module."""
 
 import warnings
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, assert_all_finite
@@ -14,10 +15,11 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.estimators import images
+from skpd_cli.estimators.docstrings import documented
 from skpd_cli.model.analysis import analyse
 from skpd_cli.model.cells import build_cells, summarise
+from skpd_cli.model.designs import study_design
 from skpd_cli.model.fitted import WithBackground
-from skpd_cli.model.outcome import expit
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.settings import MIN_SUBJECTS, Options
 from skpd_cli.system.cpus import available_cpus
@@ -41,8 +43,8 @@ class _SKPD(BaseEstimator):
         state = self.random_state
         seed = int(state.randint(1 << 31)) if isinstance(state, np.random.RandomState) else state or 0
         settings = Options(**given, family=self._family, seed=seed).resolve(X.shape[1:])
-        terms = _covariates(covariates, len(X))
-        settings.check_subjects(len(X), terms.shape[1])
+        design = study_design(_covariates(covariates, len(X)), _groups(groups, len(X)))
+        settings.check_subjects(*design.covariates.shape)
         jobs = self.n_jobs or 1
         jobs = jobs if jobs > 0 else max(1, available_cpus() + 1 + jobs)
         with single_blas_thread():
@@ -50,12 +52,10 @@ class _SKPD(BaseEstimator):
                 mean, support = summarise(X, jobs)
             assert_all_finite(mean, input_name="X")  # saves a pass over the images
             cells = build_cells(X, settings.cell, mean, support, jobs)
-            procedure = Procedure(cells, settings, terms, jobs, groups=_groups(groups, len(X)))
-            analysis = analyse(
-                procedure, y.astype(np.float64), None if self.space_ is None else self.space_.voxel_sizes
-            )
-        result, model = analysis.result, analysis.model
-        self.model_ = model
+            spacing = None if self.space_ is None else self.space_.voxel_sizes
+            analysis = analyse(Procedure(cells, settings, design, jobs), y.astype(np.float64), spacing)
+        result = analysis.result
+        self.model_ = model = analysis.model
         self.with_background_ = analysis.with_background
         self.coef_ = model.coef
         self.intercept_ = model.intercept
@@ -98,16 +98,14 @@ class _SKPD(BaseEstimator):
         X = validate_data(self, X, allow_nd=True, reset=False)
         if X.shape[1:] != self.coef_.shape:
             raise ValueError(f"X holds images of shape {X.shape[1:]}, but the fit had {self.coef_.shape}.")
-        terms = _covariates(covariates, len(X))
-        if terms.shape[1] != len(self.covariate_coef_):
-            raise ValueError(
-                f"The fit had {len(self.covariate_coef_)} covariates, but {terms.shape[1]} were passed as `covariates`."
-            )
-        if not background:
-            return self.model_.predict(X, terms)
-        if (both := self.with_background_) is None:
+        columns = _covariates(covariates, len(X))
+        expected = len(self.covariate_coef_)
+        if columns.shape[1] != expected:
+            raise ValueError(f"The fit had {expected} covariates, but {columns.shape[1]} were passed as `covariates`.")
+        model = self.with_background_ if background else self.model_
+        if model is None:
             raise ValueError("The paper preset and the nonlinear model have no background. Drop `background`.")
-        return np.array([both.score(image) for image in X]) + terms @ both.covariate_coef
+        return np.array([model.from_image(image) for image in X]) + columns @ model.covariate_coef
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -162,29 +160,44 @@ class _Regressor(RegressorMixin, _SKPD):
         return self._linear_predictor(X, covariates, background)
 
 
+@documented
 class SKPDRegressor(_Regressor, _LinearSKPD):
     """Sparse Kronecker Product Decomposition for a continuous outcome.
 
-    The parameters are the options of `skpd fit`: `lam` is `--lambda`, `random_state` is `--seed`, `n_jobs` is
-    `--jobs`, and None leaves a choice to the preset.
+    Parameters
+    ----------
+    {parameters}
+    {linear}
 
-    After `fit`, `coef_`, `region_mask_`, `region_labels_` (1 is the strongest) and `probability_` have the images'
-    shape. `predict(X, background=True)` adds the diffuse background to the regions. Given images or an image as
-    `mask`, `coef_img_`, `regions_img_` and `probability_img_` hold them on the mask's grid, or the first image's.
-    `intercept_`, `covariate_coef_`, `rank_`, `lam_` and `converged_` describe the fit, and `model_.factors`
-    holds each grid's A and B.
+    Attributes
+    ----------
+    {attributes}
     """
 
 
+@documented
 class SKPDClassifier(ClassifierMixin, _LinearSKPD):
-    """`SKPDRegressor` with a logistic link, for two classes. `coef_` is the log odds of `classes_[1]`."""
+    """`SKPDRegressor` with a logistic link, for two classes.
+
+    Parameters
+    ----------
+    {parameters}
+    {linear}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        `coef_` is in log odds of `classes_[1]`.
+    {attributes}
+    """
 
     _family = "binomial"
 
     def fit(self, X: Any, y: Any, covariates: Any = None, groups: Any = None) -> Self:
         X, y = self._validate(X, y)
         check_classification_targets(y)
-        if (kind := type_of_target(y, input_name="y")) != "binary":
+        kind = type_of_target(y, input_name="y")
+        if kind != "binary":
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
@@ -208,11 +221,21 @@ class SKPDClassifier(ClassifierMixin, _LinearSKPD):
         return tags
 
 
+@documented
 class NonlinearSKPDRegressor(_Regressor):
-    """y = Σᵣ ⟨Aᵣ, g(X ∗ Bᵣ)⟩ with g "relu" or "sigmoid", and λ chosen on a fifth of the subjects.
+    """y = Σᵣ ⟨Aᵣ, g(X ∗ Bᵣ)⟩, with λ chosen on a fifth of the subjects.
 
-    Parameters and results are those of `SKPDRegressor`. `coef_` is Σᵣ Aᵣ ⊗ Bᵣ: it shows where the model
-    looks, but predictions are not linear in it.
+    `coef_` is Σᵣ Aᵣ ⊗ Bᵣ: it shows where the model looks, but predictions are not linear in it.
+
+    Parameters
+    ----------
+    activation : "relu" or "sigmoid", default "relu"
+        The function g.
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
     """
 
     def __init__(
@@ -248,10 +271,10 @@ class NonlinearSKPDRegressor(_Regressor):
 def _covariates(values: Any, n: int) -> np.ndarray:
     if values is None:
         return np.empty((n, 0))
-    terms = check_array(values, ensure_2d=False, dtype=np.float64, input_name="covariates")
-    if len(terms) != n:
-        raise ValueError(f"`covariates` has {len(terms)} rows, but X holds {n} images.")
-    return terms.reshape(n, -1)
+    columns = check_array(values, ensure_2d=False, dtype=np.float64, input_name="covariates")
+    if len(columns) != n:
+        raise ValueError(f"`covariates` has {len(columns)} rows, but X holds {n} images.")
+    return columns.reshape(n, -1)
 
 
 def _groups(labels: Any, n: int) -> np.ndarray | None:

@@ -27,10 +27,12 @@ def is_images(X: Any) -> bool:
 def load(X: Any, space: Space | None) -> tuple[np.ndarray, Space]:
     """(n, *shape) float32, in the order given, placed by world coordinates on `space` or the first image's grid."""
     placed = []
-    for values, own in _volumes(X):
-        space = space or own
+    for values, source in _volumes(X):
+        space = space or source
         values = np.nan_to_num(np.array(values, np.float32), copy=False, posinf=0, neginf=0)
-        placed.append(values if own.same_as(space) else resample(own.turn_upright(values), own.upright(), space))
+        if not source.same_as(space):
+            values = resample(source.turn_upright(values), source.upright(), space)
+        placed.append(values)
     if space is None or not placed:
         raise InputError("X holds no image.")
     return np.stack(placed), space

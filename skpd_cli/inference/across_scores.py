@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from skpd_cli.inference.permutation import p_value
+from skpd_cli.inference.p_values import p_value
 
 
 def p_study(statistics: np.ndarray, null: np.ndarray) -> np.ndarray:
     """Shapes (scores,) and (scores, permutations). Permutation i must be the same for all scores, or nearly.
 
-    Scores are compared by their own p-values, so that one with a long-tailed null does not drown the others. Ties,
+    Scores are compared by their p-values, so that one with a long-tailed null does not drown the others. Ties,
     which are common with few permutations, go by the standardised statistic.
     """
     every = np.column_stack([statistics, null])
@@ -19,5 +19,5 @@ def p_study(statistics: np.ndarray, null: np.ndarray) -> np.ndarray:
     order = np.argsort(-strengths[:, 0], kind="stable")
     rivals = np.maximum.accumulate(strengths[order[::-1], 1:])[::-1]
     steps = (1 + (rivals >= strengths[order, :1]).sum(axis=1)) / every.shape[1]
-    own = [p_value(float(statistics[k]), null[k].tolist()) for k in order]
-    return np.asarray(np.maximum.accumulate(np.maximum(steps, own))[np.argsort(order)])
+    uncorrected = [p_value(float(statistics[k]), null[k].tolist()) for k in order]
+    return np.asarray(np.maximum.accumulate(np.maximum(steps, uncorrected))[np.argsort(order)])

@@ -6,11 +6,13 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from skpd_cli.model.cells import Cells, Images, unpool
-from skpd_cli.model.outcome import Sample
+from skpd_cli.model.sample import Sample
 from skpd_cli.system.parallel import thread_map
 from skpd_cli.system.progress import progress
 
-_SUBJECTS_AT_ONCE, _VOXELS_AT_ONCE, _VALUES_AT_ONCE = 64, 4096, 1 << 18
+_SUBJECTS_AT_ONCE = 64
+_VOXELS_AT_ONCE = 4096
+_VALUES_AT_ONCE = 1 << 18
 _MOST_READERS = 4
 
 
@@ -26,29 +28,34 @@ def t_map(
 
     One pass over the images, with each batch of subjects read inside `reading`.
     """
-    centre, directions, plane = mean.astype(np.float32), _directions(y, sample), mean[0].size
-    depth, sums = max(1, _VOXELS_AT_ONCE // plane), np.zeros((len(directions) + 1, mean.size))
+    centre = mean.astype(np.float32)
+    directions = _directions(y, sample)
+    plane = mean[0].size
+    depth = max(1, _VOXELS_AT_ONCE // plane)
+    sums = np.zeros((len(directions) + 1, mean.size))
 
-    def some(first: int) -> np.ndarray:
-        subjects, own = slice(first, first + _SUBJECTS_AT_ONCE), np.empty(sums.shape, np.float32)
+    def read_batch(first: int) -> np.ndarray:
+        subjects = slice(first, first + _SUBJECTS_AT_ONCE)
+        batch_sums = np.empty(sums.shape, np.float32)
         with reading(subjects):
             for top in range(0, len(mean), depth):
                 part = images[subjects, top : top + depth] - centre[top : top + depth]
                 part = part.reshape(len(part), -1).T
-                own[:, top * plane : (top + depth) * plane] = _sums(part, directions[:, subjects])
-        return own
+                batch_sums[:, top * plane : (top + depth) * plane] = _sums(part, directions[:, subjects])
+        return batch_sums
 
     starts = range(0, len(images), _SUBJECTS_AT_ONCE)
     with progress("Mapping the association", len(starts)) as advance:
-        for own in thread_map(some, starts, min(jobs, _MOST_READERS)):
-            sums += own
+        for batch_sums in thread_map(read_batch, starts, min(jobs, _MOST_READERS)):
+            sums += batch_sums
             advance(1)
     return _t(sums, sample).reshape(mean.shape)
 
 
 def t_map_of_cells(cells: Cells, y: np.ndarray, sample: Sample, jobs: int = 1) -> np.ndarray:
     """Where the voxels were not stored: each gets its cell's t."""
-    directions, t = _directions(y, sample), np.zeros(cells.rows.shape, np.float32)
+    directions = _directions(y, sample)
+    t = np.zeros(cells.rows.shape, np.float32)
     pieces = np.array_split(cells.values, 1 + cells.values.size // _VALUES_AT_ONCE)
     sums = np.hstack(list(thread_map(lambda piece: _sums(piece, directions), pieces, jobs)))
     t[cells.rows >= 0] = _t(sums.astype(float), sample)
@@ -69,4 +76,4 @@ def _sums(values: np.ndarray, directions: np.ndarray) -> np.ndarray:
 def _t(sums: np.ndarray, sample: Sample) -> np.ndarray:
     left = sums[0] - np.square(sums[2:]).sum(axis=0)
     correlation = sums[1] / np.sqrt(np.where(left > 1e-5 * sums[0], left, np.inf))
-    return (correlation * np.sqrt((sample.n - len(sums) + 1) / np.maximum(1 - correlation**2, 1e-7))).astype(np.float32)
+    return (correlation * np.sqrt((sample.dof - 1) / np.maximum(1 - correlation**2, 1e-7))).astype(np.float32)

@@ -10,78 +10,108 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri, stdtr, stdtrit
 
-from skpd_cli.model.outcome import FAMILIES, Sample, expit
+from skpd_cli.model.families.base import Fit, Outcome
+from skpd_cli.model.sample import Sample
 
 _SHAPE_FREEDOM = 8.0
 """What fitting a region's place and shape adds to its z² by chance."""
+_PLACES_A_BLOCK = 8
+"""Shifted grids give a region about so many places for each block."""
 _SPENT = 0.005
 """Of the 5%, on the bounds for all places."""
+_TAIL = 0.0225
+"""Half of the rest."""
+_LEAST_CLEARANCE = 0.2
+"""A z that is at or under the bar, as a further region's may be, is taken to have passed one this much lower."""
+_SPARE_DOF = 3
+"""Effects are given only if the regions leave so many degrees of freedom over."""
 
 
 @dataclass(frozen=True)
 class Slopes:
-    """For each region, per SD of its mean: on the outcome's scale, or in log odds."""
+    """For each region, on the scale of the linear predictor. An error is the model's or the sandwich's, if larger."""
 
-    values: np.ndarray
+    fit: Fit
     errors: np.ndarray
     dof: int
-    shares: np.ndarray
-    """The share of the variance, beyond the covariates, that a slope of 1 would add."""
-    gains: np.ndarray
-    """The likelihood ratio's z over the slope's own, which falls short of it as two classes come to separate."""
+    information: np.ndarray
+    """The inverse of each slope's variance under the model, at a dispersion of 1."""
 
     @property
     def p_values(self) -> np.ndarray:
         """Two-sided, for regions that were chosen on other data."""
-        return np.asarray(2 * stdtr(self.dof, -np.abs(self.values / self.errors)))
+        return np.asarray(2 * stdtr(self.dof, -np.abs(self.fit.coef / self.errors)))
 
     @property
     def intervals(self) -> np.ndarray:
-        return self.values[:, None] + np.outer(self.errors, [-1, 1]) * stdtrit(self.dof, 0.975)
+        return self.fit.coef[:, None] + np.outer(self.errors, [-1, 1]) * stdtrit(self.dof, 0.975)
 
 
-def slopes(means: np.ndarray, y: np.ndarray, sample: Sample, family: str) -> Slopes:
-    """`means` is (regions, n), in SDs. An error is the model's or the sandwich's, whichever is larger."""
-    outcome = FAMILIES[family](y, sample)
-    fit, dof = outcome.refit(means), max(outcome.dof - len(means), 1)
-    weights = expit(fit.eta) * expit(-fit.eta) + 1e-9 if family == "binomial" else np.ones(len(y))
-    weighted = Sample(weights, sample.covariates)
+@dataclass(frozen=True)
+class Effect:
+    """Each is an estimate, then its 95% interval."""
+
+    size: list[float]
+    variance_added: list[float]
+
+
+def spreads(means: np.ndarray) -> np.ndarray:
+    """(regions, 1): the SD that an effect is given per."""
+    spread = means.std(axis=1, ddof=1, keepdims=True)
+    return np.where(spread > 0, spread, 1)
+
+
+def slopes(means: np.ndarray, outcome: Outcome) -> Slopes:
+    """`means` is (regions, n), in SDs."""
+    design = outcome.sample.design
+    fit = outcome.refit(means)
+    weighted = Sample(design, np.maximum(outcome.variance(outcome.mean(fit.eta)), 1e-9))
     white = weighted.whiten(means)
     gram = white @ white.T
-    inverse = np.linalg.inv(gram + 1e-9 * np.diag(gram.diagonal() + weights.sum()))
-    pulls = inverse @ (white / weighted.root * outcome.residual(fit))
-    if sample.groups is not None:
-        pulls = np.array([np.bincount(sample.groups, row) for row in pulls])
-        dof = max(min(dof, len(np.unique(sample.groups)) - 1), 1)
-    sandwich = np.square(pulls).sum(axis=1) * (dof + len(means) + 1) / dof
-    modelled = inverse.diagonal() * (fit.loss / max(outcome.dof - len(means), 1) if family == "gaussian" else 1)
-    if family == "binomial":  # on the scale of the latent logistic variable
-        plain = sample.whiten(means)
-        own = 1 / np.linalg.inv(plain @ plain.T + 1e-9 * len(y) * np.eye(len(means))).diagonal() / len(y)
-        shares = own / (np.var(fit.coef @ plain) + np.pi**2 / 3)
-        gains = np.maximum(outcome.drop_one(means) * np.sqrt(modelled) / np.maximum(np.abs(fit.coef), 1e-9), 1)
-    else:
-        shares, gains = 1 / inverse.diagonal() / outcome.null.loss, np.ones(len(means))
-    return Slopes(fit.coef, np.sqrt(np.maximum(sandwich, modelled)) + 1e-300, dof, shares, gains)
+    inverse = np.linalg.inv(gram + 1e-9 * np.diag(gram.diagonal() + weighted.weights.sum()))
+    residual_dof = max(outcome.sample.dof - len(means), 1)
+    modelled = inverse.diagonal() * outcome.dispersion(fit, residual_dof)
+    influences = inverse @ (white / weighted.root * outcome.residual(fit))
+    by_unit = np.zeros((len(means), design.n_units))
+    np.add.at(by_unit.T, design.units, influences.T)
+    dof = max(min(residual_dof, design.n_units - 1), 1)
+    sandwich = np.square(by_unit).sum(axis=1) * (dof + len(means) + 1) / dof
+    return Slopes(fit, np.sqrt(np.maximum(sandwich, modelled)) + 1e-300, dof, 1 / inverse.diagonal())
 
 
-def after_selection(found: Slopes, n: int, blocks: int) -> np.ndarray:
-    """(regions, 3): each slope's median-unbiased estimate and its 95% interval, among so many blocks."""
+def effect_sizes(outcome: Outcome, means: np.ndarray, blocks: int) -> list[Effect]:
+    """Of regions that were chosen on these data, among so many blocks. None where too few subjects are left over."""
+    if not 0 < len(means) <= outcome.sample.dof - _SPARE_DOF:
+        return []
+    means = means / spreads(means)
+    found = slopes(means, outcome)
+    errors = found.errors * (stdtrit(found.dof, 0.975) / ndtri(0.975))
+    wald = np.abs(found.fit.coef) / errors
+    z = wald
+    if not outcome.least_squares:  # regions are chosen by likelihood, whose z outgrows Wald's as classes separate
+        model_z = np.maximum(np.abs(found.fit.coef), 1e-9) * np.sqrt(found.information)
+        z = wald * np.maximum(outcome.drop_one(means) / model_z, 1)
+    effects = []
+    for k, share in enumerate(outcome.variance_shares(means, found.fit, found.information)):
+        middle, low, high = after_selection(z[k], outcome.sample.n, blocks) - (z[k] - wald[k])
+        unit = np.sign(found.fit.coef[k]) * errors[k]
+        slope = np.array([unit * max(middle, 0), *sorted([unit * low, unit * high])])
+        added = np.minimum(slope**2 * share, 1)
+        least = 0.0 if slope[1] < 0 < slope[2] else added[1:].min()
+        effects.append(Effect(outcome.effect(slope).tolist(), [float(added[0]), float(least), float(added[1:].max())]))
+    return effects
+
+
+def after_selection(z: float, n: int, blocks: int) -> np.ndarray:
+    """The median-unbiased estimate of the mean of a z that was selected among so many blocks, and its 95% interval."""
     bar = np.sqrt(np.log(n) + 2 * np.log(max(blocks, 1)))  # the BIC's price of a first block
-    widest, rows = -ndtri(_SPENT / 2 / (8 * blocks)), []
-    widen = stdtrit(found.dof, 0.975) / ndtri(0.975)
-    for value, error, gain in zip(found.values, found.errors * widen, found.gains, strict=True):
-        z = gain * abs(value) / error  # regions are chosen by their likelihood
-        shrunk = np.sqrt(max(z**2 - _SHAPE_FREEDOM, 0))
-        low, middle = (_mean_given(shrunk, min(bar, shrunk - 0.2), tail, widest) for tail in (0.0225, 0.5))
-        high = max(_mean_given(z, min(bar, z - 0.2), 0.9775, widest), z + 1.96)
-        low, middle, high = np.array([low, middle, high]) - (z - z / gain)
-        bounds = sorted(np.sign(value) * error * np.array([low, high]))
-        rows.append([np.sign(value) * error * max(middle, 0), *bounds])
-    return np.array(rows)
+    widest = -ndtri(_SPENT / 2 / (_PLACES_A_BLOCK * blocks))
 
+    def mean_given(z: float, tail: float) -> float:
+        """The mean under which a normal that has passed the bar exceeds `z` with that chance."""
+        means = z + np.linspace(-widest, widest, 2001)
+        log_chances = log_ndtr(means - z) - log_ndtr(means - min(bar, z - _LEAST_CLEARANCE))
+        return float(np.interp(np.log(tail), log_chances, means))
 
-def _mean_given(z: float, bar: float, tail: float, widest: float) -> float:
-    """The mean under which a normal that has passed `bar` exceeds `z` with that chance."""
-    means = z + np.linspace(-widest, widest, 2001)
-    return float(np.interp(np.log(tail), log_ndtr(means - z) - log_ndtr(means - bar), means))
+    shrunk = np.sqrt(max(z**2 - _SHAPE_FREEDOM, 0))
+    return np.array([mean_given(shrunk, 0.5), mean_given(shrunk, _TAIL), max(mean_given(z, 1 - _TAIL), z + 1.96)])

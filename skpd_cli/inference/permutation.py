@@ -1,49 +1,103 @@
-"""The outcome permutation test: the largest region statistic under the null, and p-values from it."""
+"""The tests of `skpd permute`: is there any signal, and is each region specific?"""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from itertools import groupby
 
 import numpy as np
 
-from skpd_cli.inference.shuffles import NullOutcomes
+from skpd_cli.inference.p_values import Observed, PValues, exceedances
+from skpd_cli.inference.specificity import NullScan, all_windows
+from skpd_cli.model.background.mixed import Sums
 from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.random_streams import RandomStream
 
 BATCH = 16
-"""Permutations that share one pass over the images."""
-_TIE = 1e-6
+"""Draws that share one pass over the images. Draw i has column i % BATCH of a product of this fixed width, so its
+rounding never depends on how a series is split."""
 
 
-def null_statistics(procedure: Procedure, nulls: NullOutcomes, indices: Sequence[int]) -> list[tuple[float, bool]]:
-    """The whole procedure's statistic for each permutation, and whether its solver converged."""
-    results = {}
-    for batch in sorted({index // BATCH for index in indices}):
-        outcomes = {index: nulls.draw(index) for index in indices if index // BATCH == batch}
-        moments = _moments(procedure, outcomes) if procedure.solver.uses_moments else None
-        for index, y in outcomes.items():
-            result = procedure.run(y, None if moments is None else moments[:, index % BATCH].copy(), paths=False)
-            results[index] = result.statistic, not result.unconverged
-    return [results[index] for index in indices]
+class PermutationTest:
+    """Draw i depends on the seed and i alone. `signals` is (regions, n): each subject's value in each region.
+
+    Tests of one procedure may share `windows`, which are slow to make.
+    """
+
+    def __init__(
+        self,
+        procedure: Procedure,
+        y: np.ndarray,
+        observed: Observed,
+        signals: np.ndarray,
+        seed: int,
+        windows: Sums | None = None,
+    ) -> None:
+        self.procedure = procedure
+        self.y = y
+        self.observed = observed
+        self.signals = signals
+        self.seed = seed
+        self.windows = windows or (all_windows(procedure) if observed.eliminations else None)
+        self.sampler = procedure.family(y, procedure.sample).null_sampler()
+        procedure.prepare_for_permutations()
+
+    def null_statistics(self, indices: Sequence[int]) -> list[tuple[float, bool]]:
+        """The whole procedure's statistic for each permuted outcome, and whether its solver converged."""
+        procedure = self.procedure
+        results = []
+        for batch in in_batches(indices):
+            outcomes = {i % BATCH: self.sampler(RandomStream.PERMUTATIONS.generator(self.seed, i)) for i in batch}
+            moments = self._moments(outcomes) if procedure.solver.uses_moments else None
+            for column, y in outcomes.items():
+                result = procedure.run(y, None if moments is None else moments[:, column].copy(), paths=False)
+                results.append((result.statistic, not result.unconverged))
+        return results
+
+    def specific_null(self, round_: int, indices: Sequence[int]) -> list[float]:
+        """The best window's statistic in each draw, for one round of the elimination."""
+        maxima = []
+        for batch in in_batches(indices):
+            generators = {i % BATCH: RandomStream.SPECIFICITY.generator(self.seed, i) for i in batch}
+            maxima += self._scans[round_].maxima(generators, BATCH)
+        return maxima
+
+    def stop_early(self, n: int, alpha: float) -> PValues:
+        """P-values that lie on the same side of `alpha` as those of all `n` draws, from as few as settle that.
+
+        Drawing stops once too many draws are as extreme for the level to be reached (Besag and Clifford 1991).
+        """
+
+        def null_for(statistic: float, draw: Callable[[range], list[float]]) -> list[float]:
+            null: list[float] = []
+            while len(null) < n and (1 + exceedances(statistic, null)) / (1 + n) <= alpha:
+                null += draw(range(len(null), min(len(null) + BATCH, n)))
+            return null
+
+        # No region's statistic is above that of the global test, so this null settles them all.
+        null = null_for(self.observed.statistic, lambda batch: [value for value, _ in self.null_statistics(batch)])
+        specific_nulls: list[list[float]] = [[] for _ in self.observed.eliminations]
+        for k, weakest in enumerate(self.observed.eliminations):
+            so_far = PValues.of(self.observed, null, specific_nulls)
+            left = [later.region for later in self.observed.eliminations[k:]]
+            if any(so_far.p_fwe[region] <= alpha < so_far.p_specific[region] for region in left):
+                specific_nulls[k] = null_for(weakest.statistic, partial(self.specific_null, k))
+        return PValues.of(self.observed, null, specific_nulls)
+
+    @cached_property
+    def _scans(self) -> list[NullScan]:
+        assert self.windows is not None
+        order = [weakest.region for weakest in self.observed.eliminations]
+        return [NullScan(self.procedure, self.windows, self.y, self.signals[order[k + 1 :]]) for k in range(len(order))]
+
+    def _moments(self, outcomes: dict[int, np.ndarray]) -> np.ndarray:
+        directions = np.zeros((len(self.y), BATCH), np.float32)
+        for column, y in outcomes.items():
+            directions[:, column] = self.procedure.direction(y)
+        return self.procedure.cells.times(directions, self.procedure.jobs)
 
 
-def _moments(procedure: Procedure, outcomes: dict[int, np.ndarray]) -> np.ndarray:
-    """Each permutation has its own column of a product of fixed size, so its rounding never depends on the split."""
-    directions = np.zeros((len(procedure.sample.weights), BATCH), np.float32)
-    for index, y in outcomes.items():
-        directions[:, index % BATCH] = procedure.direction(y)
-    return procedure.cells.times(directions, procedure.jobs)
-
-
-def exceedances(statistic: float, null: Sequence[float]) -> int:
-    """Permutations at least as extreme. Values equal but for rounding count."""
-    return int(np.count_nonzero(np.array(null) >= statistic * (1 - _TIE)))
-
-
-def p_value(statistic: float, null: Sequence[float]) -> float:
-    return (1 + exceedances(statistic, null)) / (1 + len(null))
-
-
-def interval(count: int, n: int) -> list[float]:
-    """The exact (Clopper–Pearson) 95% interval for what endless permutations would give."""
-    from scipy.special import betaincinv
-
-    low = float(betaincinv(count, n - count + 1, 0.025)) if count else 0.0
-    return [low, float(betaincinv(count + 1, n - count, 0.975)) if count < n else 1.0]
+def in_batches(indices: Sequence[int], size: int = BATCH) -> list[range]:
+    """Runs of consecutive indices, cut at each multiple of `size`."""
+    runs = groupby(enumerate(indices), lambda pair: (pair[1] - pair[0], pair[1] // size))
+    members = [[index for _, index in run] for _, run in runs]
+    return [range(run[0], run[-1] + 1) for run in members]

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skpd_cli.inference.exchange import Exchange
-from skpd_cli.inference.shuffles import generator
-from skpd_cli.model.cells import Cells, Images, pool
-from skpd_cli.model.outcome import Sample
+from skpd_cli.model.cells import Cells, Images, in_voxels, pool
+from skpd_cli.model.designs import StudyDesign
 from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.random_streams import RandomStream
 from skpd_cli.model.settings import Settings
 
 _COVERED = 0.5
@@ -16,30 +15,31 @@ _COVERED = 0.5
 
 
 class Redetection:
-    def __init__(self, images: Images, labels: np.ndarray, settings: Settings, exchange: Exchange, seed: int) -> None:
+    def __init__(self, images: Images, labels: np.ndarray, settings: Settings, design: StudyDesign, seed: int) -> None:
         self.labels = labels
         self.settings = settings
-        self.exchange = exchange
+        self.design = design
         self.seed = seed
         inside = labels > 0
         self.touched = pool(inside, settings.cell)
         box = [slice(axis.min(), axis.max() + 1) for axis in np.nonzero(self.touched)]
-        voxels = tuple(slice(part.start * c, part.stop * c) for part, c in zip(box, settings.cell, strict=True))
+        voxels = in_voxels(box, settings.cell)
         self.inside = np.empty((int(self.touched.sum()), len(images)), np.float32)
         """What the regions' voxels add to each cell that holds any."""
         for subject in range(len(images)):
             image = images[subject]
             self.inside[:, subject] = pool(image[voxels] * inside[voxels], settings.cell)[self.touched[tuple(box)]]
 
-    def run(self, cells: Cells, y: np.ndarray, sample: Sample, indices: Sequence[int]) -> list[tuple[list[int], bool]]:
+    def run(self, cells: Cells, y: np.ndarray, indices: Sequence[int]) -> list[tuple[list[int], bool]]:
         """For each shuffle, the labels found again and convergence. `cells` is overwritten: pass a copy."""
         rows = cells.rows[self.touched]
         outside = cells.values[rows] - self.inside
         sizes = np.bincount(self.labels.ravel())
         results = []
         for index in indices:
-            cells.values[rows] = outside + self.inside[:, self.exchange.order(generator(self.seed, index))]
-            result = Procedure(cells, self.settings, sample.covariates, groups=sample.groups).run(y)
+            order = self.design.permutation(RandomStream.PERMUTATIONS.generator(self.seed, index))
+            cells.values[rows] = outside + self.inside[:, order]
+            result = Procedure(cells, self.settings, self.design).run(y)
             new = np.zeros_like(self.labels) if result.maps is None else result.maps.labels
             covered = np.bincount(self.labels[new > 0], minlength=len(sizes)) >= _COVERED * self._needed(new, sizes)
             results.append(((np.flatnonzero(covered[1:]) + 1).tolist(), not result.unconverged))
@@ -51,4 +51,4 @@ class Redetection:
             return sizes
         counts = np.bincount(new.ravel())
         touching = [np.unique(new[(self.labels == label) & (new > 0)]) for label in range(len(sizes))]
-        return np.minimum(sizes, [counts[own].sum() or size for own, size in zip(touching, sizes, strict=True)])
+        return np.minimum(sizes, [counts[labels].sum() or size for labels, size in zip(touching, sizes, strict=True)])

@@ -34,7 +34,8 @@ class _Lattice:
         margin = np.abs(self.offsets).max(axis=0) + self.step
         rows = np.pad(self.cells.rows, np.column_stack([margin, margin]), constant_values=-1)
         strides = np.array(rows.strides) // rows.itemsize
-        centres, offsets = (np.argwhere(tiles) * self.step + self.step // 2 + margin) @ strides, self.offsets @ strides
+        centres = (np.argwhere(tiles) * self.step + self.step // 2 + margin) @ strides
+        offsets = self.offsets @ strides
         parts = []
         for some in np.array_split(centres, 1 + len(centres) * len(offsets) // _ENTRIES_AT_ONCE):
             members = rows.ravel()[some[:, None] + offsets]
@@ -69,12 +70,13 @@ class Windows:
         self._lattices = [_lattice(cells, np.array(block) // cells.cell, radius, step) for radius, step in _SIZES]
 
     def everywhere(self, jobs: int = 1) -> WindowSums:
-        return WindowSums(vstack([own.weighting(own.tiles) for own in self._lattices], format="csr"), self.cells, jobs)
+        weightings = [lattice.weighting(lattice.tiles) for lattice in self._lattices]
+        return WindowSums(vstack(weightings, format="csr"), self.cells, jobs)
 
     def within(self, region: np.ndarray) -> np.ndarray:
         """(windows, n): each subject's sum in the windows centred in a region's mask, or nearest its middle."""
-        touched, parts = pool(region, self.cells.cell), []
-        voxels = np.argwhere(touched)
+        parts = []
+        voxels = np.argwhere(pool(region, self.cells.cell))
         middle = voxels[np.square(voxels - voxels.mean(axis=0)).sum(axis=1).argmin()]
         for lattice in self._lattices:
             centred = voxels[(voxels % lattice.step == lattice.step // 2).all(axis=1)]

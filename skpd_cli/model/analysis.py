@@ -20,7 +20,8 @@ class Analysis:
 
 def analyse(procedure: Procedure, y: np.ndarray, spacing: np.ndarray | None = None) -> Analysis:
     result = procedure.run(y)
-    model, both = Model.from_result(procedure, result), None
+    model = Model.from_result(procedure, result)
+    both = None
     if procedure.settings.background:
         both = WithBackground.from_blend(procedure, model, blend(procedure, y, result)[1])
     return Analysis(result, model, find_extents(procedure, y, result, spacing), both)

@@ -47,7 +47,7 @@ class Blocks:
         """One number a row of the cells -> (p, d)."""
         return np.append(per_cell, per_cell.dtype.type(0)).take(self._rows)
 
-    def window(self, block: int) -> tuple[slice, ...]:
+    def box(self, block: int) -> tuple[slice, ...]:
         """Where a block lies in the image of cells."""
         places = zip(self.positions[block].tolist(), self.grid.block, self.grid.offset, strict=True)
         return tuple(slice(max(k * d - offset, 0), (k + 1) * d - offset) for k, d, offset in places)
@@ -58,12 +58,12 @@ class Blocks:
 
     @cached_property
     def flat(self) -> np.ndarray:
-        """The design of the flat dictionary, which every fold and permutation starts from."""
+        """The regressors of the flat dictionary, which every fold and permutation starts from."""
         return self.project(self.flat_dictionary)
 
     def _combine(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Σₖ weights[k] · values[rows[j, k]] for each j."""
-        count = min(rows.size * self.cells.values.shape[1] // _WORTH_A_THREAD, len(rows), self.jobs)
+        count = min(rows.size * self.cells.n // _WORTH_A_THREAD, len(rows), self.jobs)
         if count <= 1:
             return self._product(rows, weights)
         return np.concatenate(all_at_once(lambda piece: self._product(piece, weights), np.array_split(rows, count)))

@@ -1,6 +1,6 @@
 """The images as the solver reads them: centred sums over small cells, one row a cell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -10,8 +10,11 @@ import numpy as np
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.parallel import thread_map
 
+LARGE_COHORT = 2000
+"""Past this many subjects no n × n matrix is formed, and passes over the images are spared."""
 _SUBJECTS_AT_ONCE = 128
-_CELL_TILE, _VOXEL_TILE = (128, 1000), (1024, 250)
+_CELL_TILE = (128, 1000)
+_VOXEL_TILE = (1024, 250)
 """Subjects and cells that are transposed at once. Single voxels need no pooled copy, and so allow more subjects."""
 _ROWS_AT_ONCE = 4096
 _VALUES_AT_ONCE = 1 << 17
@@ -51,6 +54,11 @@ def unpool(values: np.ndarray, cell: Shape, shape: Shape) -> np.ndarray:
     return values[tuple(slice(size) for size in shape)]
 
 
+def in_voxels(box: Sequence[slice], cell: Shape) -> tuple[slice, ...]:
+    """A box of cells."""
+    return tuple(slice(side.start * size, side.stop * size) for side, size in zip(box, cell, strict=True))
+
+
 @dataclass(frozen=True)
 class Cells:
     """`values` is (cells that vary, n) float32. One layout serves every block size and shift."""
@@ -61,6 +69,14 @@ class Cells:
     """The mean image, which `values` has had taken out."""
     support: np.ndarray
     """The voxels that differ between subjects."""
+
+    @property
+    def n(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def is_large(self) -> bool:
+        return self.n > LARGE_COHORT
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -93,7 +109,8 @@ def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray
                 varies |= image != images[0]
         return total, varies
 
-    mean, support = np.zeros(images.shape[1:]), np.zeros(images.shape[1:], bool)
+    mean = np.zeros(images.shape[1:])
+    support = np.zeros(images.shape[1:], bool)
     for total, varies in thread_map(part, range(0, len(images), _SUBJECTS_AT_ONCE), jobs):
         mean += total / len(images)
         support |= varies

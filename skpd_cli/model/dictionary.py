@@ -6,14 +6,15 @@ from functools import lru_cache
 import numpy as np
 
 from skpd_cli.model.blocks import Blocks
+from skpd_cli.model.families.base import Outcome
 from skpd_cli.model.lasso import solve_gram
-from skpd_cli.model.outcome import Outcome
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.terms import Terms
 
 _LENGTH = 4.0
 """Of the prior's exponential covariance, in voxels."""
 _STRENGTHS = np.logspace(-2, 7, 46)
+"""The prior variances that are tried, in units of the inverse of the Gram matrix's largest eigenvalue."""
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,11 @@ def smooth_basis(block: Shape, cell: Shape) -> np.ndarray:
     return np.column_stack([np.full(len(centres), len(centres) ** -0.5), vectors[:, 1:] * np.sqrt(values[1:])])
 
 
-def normal_equations(design: np.ndarray, outcome: Outcome, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def normal_equations(regressors: np.ndarray, outcome: Outcome, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The loss near `eta` as total − 2 momentsᵀw + wᵀ gram w."""
     sample, response = outcome.quadratic(eta)
-    white, target = sample.whiten(design), sample.whiten(response)
+    white = sample.whiten(regressors)
+    target = sample.whiten(response)
     total = float(target @ target)
     if sample is not outcome.sample:
         total += float(outcome.sample.weights @ outcome.losses(eta) - sample.weights @ (response - eta) ** 2)
@@ -56,13 +58,15 @@ def fit_dictionary(kind: str, blocks: Blocks, terms: Terms, outcome: Outcome, et
     return solve_dictionary(kind, blocks, blocks.gather(terms.a, terms.blocks), outcome, eta)
 
 
-def solve_dictionary(kind: str, blocks: Blocks, design: np.ndarray, outcome: Outcome, eta: np.ndarray) -> Dictionary:
-    """`design` is (R · d, n): the slope of each subject's prediction in each entry of B."""
-    gram, moments, total = normal_equations(design, outcome, eta)
-    rank = len(design) // blocks.d
+def solve_dictionary(
+    kind: str, blocks: Blocks, regressors: np.ndarray, outcome: Outcome, eta: np.ndarray
+) -> Dictionary:
+    """`regressors` is (R · d, n): the slope of each subject's prediction in each entry of B."""
+    gram, moments, total = normal_equations(regressors, outcome, eta)
+    rank = len(regressors) // blocks.d
     if kind == "ols":
         b = solve_gram(gram, moments)
-        charge = rank * (blocks.d - 1) * np.log(outcome.n)
+        charge = rank * (blocks.d - 1) * np.log(outcome.sample.n)
         return Dictionary(b.reshape(rank, -1).T, total - float(b @ moments), 0.0, charge)
     basis = np.kron(np.eye(rank), smooth_basis(blocks.grid.block, blocks.cells.cell))
     free = np.arange(len(basis)) % blocks.d == 0
@@ -82,7 +86,8 @@ def ridge_by_evidence(
     """
     cross = gram[free][:, ~free]
     solved = solve_gram(gram[free][:, free], np.column_stack([moments[free], cross]))
-    means, slopes = solved[:, 0], solved[:, 1:]
+    means = solved[:, 0]
+    slopes = solved[:, 1:]
     loss = total - float(moments[free] @ means)
     weights = np.zeros(len(gram))
     weights[free] = means
@@ -93,7 +98,7 @@ def ridge_by_evidence(
     projections = vectors.T @ (moments[~free] - cross.T @ means)
     ridges = values[-1] / _STRENGTHS[:, None]
     losses = loss - (projections**2 / (values + ridges)).sum(axis=1)
-    charges = np.log1p(values / ridges).sum(axis=1) + np.log(outcome.n)
+    charges = np.log1p(values / ridges).sum(axis=1) + np.log(outcome.sample.n)
     evidence = np.where(losses > 0, outcome.deviance(losses) + charges, np.inf)
     best = int(evidence.argmin())
     if evidence[best] >= outcome.deviance(loss):

@@ -1,6 +1,6 @@
-"""A fitted model in voxels: every A and B, and prediction for new images."""
+"""A fitted model in voxels: every A and B, and prediction for new images. Pickled estimators name these classes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import prod
@@ -11,7 +11,7 @@ from skpd_cli.model.background.prediction import Blend
 from skpd_cli.model.cells import unpool
 from skpd_cli.model.procedure import Procedure, Result
 from skpd_cli.model.rearrange import BlockGrid
-from skpd_cli.model.terms import activate
+from skpd_cli.model.terms import ACTIVATIONS
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class Factors:
         """Σ Aᵣ ⊗ Bᵣ, cropped to the image."""
         return self.grid.restore(_rows(self.a[terms]).T @ _rows(self.b[terms]))
 
-    def score(self, centred: np.ndarray, activation: str) -> float:
+    def contribution(self, centred: np.ndarray, activation: str) -> float:
         responses = _rows(self.b) @ self.grid.rearrange(centred).T + _rows(self.bias)
-        return float((_rows(self.a) * activate(responses, activation)).sum())
+        return float((_rows(self.a) * ACTIVATIONS[activation](responses)).sum())
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ class Model:
 
     @classmethod
     def from_result(cls, procedure: Procedure, result: Result) -> "Model":
-        cells, settings = procedure.cells, procedure.settings
+        cells = procedure.cells
+        settings = procedure.settings
         factors = []
         for blocks, terms in zip(procedure.blocks, result.terms, strict=True):
             offset = tuple(k * c for k, c in zip(blocks.grid.offset, cells.cell, strict=True))
@@ -60,13 +61,17 @@ class Model:
                 Factors(grid, a.reshape(terms.rank, *grid.counts), b, bias.reshape(terms.rank, *grid.counts))
             )
         model = cls(factors, settings.activation, float(result.gamma[0]), result.gamma[1:], cells.mean, cells.support)
-        if settings.activation == "identity":
+        if model.is_linear:
             return replace(model, intercept=model.intercept - float(np.vdot(model.coef, cells.mean)))
         return model
 
     @property
+    def is_linear(self) -> bool:
+        return self.activation == "identity"
+
+    @property
     def rank(self) -> int:
-        return max(len(own.a) for own in self.factors)
+        return max(len(factors.a) for factors in self.factors)
 
     @cached_property
     def coef(self) -> np.ndarray:
@@ -78,29 +83,27 @@ class Model:
 
     def _mean_image(self, terms: slice) -> np.ndarray:
         total = np.zeros(self.support.shape)
-        for own in self.factors:
-            if len(own.a):
-                total += own.image(terms)
+        for factors in self.factors:
+            if len(factors.a):
+                total += factors.image(terms)
         return total * self.support / len(self.factors)
 
-    def score(self, image: np.ndarray) -> float:
+    def from_image(self, image: np.ndarray) -> float:
         """The linear predictor without the covariates' part."""
-        if self.activation == "identity":
+        if self.is_linear:
             return self.intercept + float(np.vdot(self.coef, image))
         centred = (image - self.mean) * self.support
-        return self.intercept + float(np.mean([own.score(centred, self.activation) for own in self.factors]))
-
-    def predict(self, images: Iterable[np.ndarray], covariates: np.ndarray) -> np.ndarray:
-        return np.array([self.score(image) for image in images]) + covariates @ self.covariate_coef
+        contributions = [factors.contribution(centred, self.activation) for factors in self.factors]
+        return self.intercept + float(np.mean(contributions))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {
             name: np.asarray(getattr(self, name))
             for name in ("activation", "intercept", "covariate_coef", "mean", "support")
         }
-        arrays["offsets"] = np.array([own.grid.offset for own in self.factors])
-        for k, own in enumerate(self.factors):
-            arrays |= {f"A_{k}": own.a, f"B_{k}": own.b, f"bias_{k}": own.bias}
+        arrays["offsets"] = np.array([factors.grid.offset for factors in self.factors])
+        for k, factors in enumerate(self.factors):
+            arrays |= {f"A_{k}": factors.a, f"B_{k}": factors.b, f"bias_{k}": factors.bias}
         return arrays
 
     @classmethod
@@ -135,13 +138,14 @@ class WithBackground:
 
     @classmethod
     def from_blend(cls, procedure: Procedure, model: Model, blend: Blend) -> "WithBackground":
-        cells, weights = procedure.cells, np.zeros(procedure.cells.rows.shape)
+        cells = procedure.cells
+        weights = np.zeros(cells.rows.shape)
         for kernel, dual in zip(procedure.background.kernels, blend.duals, strict=True):
             weights[cells.rows >= 0] += kernel.weights(dual)
         coef = blend.share * model.coef + unpool(weights, cells.cell, cells.support.shape) * cells.support
         return cls(coef, float(blend.gamma[0] - np.vdot(coef, cells.mean)), blend.gamma[1:])
 
-    def score(self, image: np.ndarray) -> float:
+    def from_image(self, image: np.ndarray) -> float:
         return self.intercept + float(np.vdot(self.coef, image))
 
     def to_arrays(self) -> dict[str, np.ndarray]:

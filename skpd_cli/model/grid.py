@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from skpd_cli.model.blocks import Blocks
-from skpd_cli.model.locations import Design
-from skpd_cli.model.outcome import Sample
+from skpd_cli.model.locations import Regressors
+from skpd_cli.model.sample import Sample
 
 
 class Grid:
@@ -18,8 +18,8 @@ class Grid:
         self._cell_variances = cell_variances
 
     @cached_property
-    def flat(self) -> Design:
-        return Design.standardised(self.blocks.flat, self.sample)
+    def flat(self) -> Regressors:
+        return Regressors.standardised(self.blocks.flat, self.sample)
 
     @cached_property
     def contrast_gain(self) -> np.ndarray:
@@ -29,16 +29,16 @@ class Grid:
         spread = np.sqrt(np.maximum(blocks.arrange(self._cell_variances).sum(axis=1) - along_flat, 0))
         return (self.flat.gain > 0) / np.maximum(spread, max(float(np.median(spread)), 1e-30))
 
-    def design(self, b: np.ndarray, blocks: np.ndarray | None = None) -> Design:
+    def regressors(self, b: np.ndarray, blocks: np.ndarray | None = None) -> Regressors:
         if blocks is not None:
-            return Design.standardised(self.blocks.project(b, blocks), self.sample)
+            return Regressors.standardised(self.blocks.project(b, blocks), self.sample)
         parts = [
-            self.flat if is_flat(column) else Design.standardised(self.blocks.project(column[:, None]), self.sample)
+            self.flat if is_flat(column) else Regressors.standardised(self.blocks.project(column[:, None]), self.sample)
             for column in b.T
         ]
         if len(parts) == 1:
             return parts[0]
-        return Design(np.concatenate([p.values for p in parts]), np.concatenate([p.gain for p in parts]))
+        return Regressors(np.concatenate([p.values for p in parts]), np.concatenate([p.gain for p in parts]))
 
 
 def is_flat(b: np.ndarray) -> bool:

@@ -4,17 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skpd_cli.model.families.base import Fit, Outcome
 from skpd_cli.model.lasso import lasso
-from skpd_cli.model.outcome import Fit, Gaussian, Outcome, Sample
+from skpd_cli.model.sample import Sample
 
 _NEGLIGIBLE = 1e-4
 """Blocks whose spread is under this share of the largest are never chosen."""
 _FLOOR = 0.5
 """No column is scaled up as if its spread were under this share of the median."""
+_NEARLY_IN = 0.9
+_FIRST_WORKING_SET = 16
+"""Columns whose gradient is over that share of λ join the working set: so many, and half its size more, at a time."""
 
 
 @dataclass(frozen=True)
-class Design:
+class Regressors:
     """(columns, n) float32 values, and the factor by which the Lasso sees each column."""
 
     values: np.ndarray
@@ -24,7 +28,7 @@ class Design:
     gram_sample: Sample | None = None
 
     @classmethod
-    def standardised(cls, values: np.ndarray, sample: Sample) -> "Design":
+    def standardised(cls, values: np.ndarray, sample: Sample) -> "Regressors":
         """Unit variance, with a floor: a block that differs in a handful of subjects cannot win."""
         spread = np.sqrt(sample.variances(values))
         usable = spread > _NEGLIGIBLE * spread.max()
@@ -32,8 +36,8 @@ class Design:
             return cls(values, np.zeros(len(values)))
         return cls(values, usable / np.maximum(spread, _FLOOR * np.median(spread[usable])))
 
-    def with_gram(self, sample: Sample) -> "Design":
-        """For a sample without held-out subjects."""
+    def with_gram(self, sample: Sample) -> "Regressors":
+        """For least squares, on a sample without held-out subjects."""
         along = (self.values @ sample.basis.astype(np.float32)).astype(float)
         gram = (self.values @ self.values.T - along @ along.T) * np.outer(self.gain, self.gain)
         return replace(self, gram=gram.astype(np.float32), gram_sample=sample)
@@ -46,45 +50,41 @@ class Design:
 
 
 class LocationSolver:
-    """Minimises loss / 2n + λ‖a‖₁ on one design, each call starting from the last solution."""
+    """Minimises loss / 2n + λ‖a‖₁ on one set of regressors, each call starting from the last solution."""
 
-    def __init__(self, design: Design, outcome: Outcome, start: np.ndarray | None = None) -> None:
-        self.design = design
+    def __init__(self, regressors: Regressors, outcome: Outcome, start: np.ndarray | None = None) -> None:
+        self.regressors = regressors
         self.outcome = outcome
-        self.coef = np.zeros(len(design.values)) if start is None else start.copy()
-        """On the scale of `design.columns`."""
+        self.coef = np.zeros(len(regressors.values)) if start is None else start.copy()
+        """On the scale of `regressors.columns`."""
         self.fit: Fit = outcome.null
-        self._at_zero = design.gradient(outcome.residual(outcome.null))
-        self.pull = np.abs(self._at_zero) / outcome.n
+        self._at_zero = regressors.gradient(outcome.residual(outcome.null))
+        self.gradient_sizes = np.abs(self._at_zero) / outcome.sample.n
         """The size of the loss gradient for each column, at the last solution."""
-        self.largest = float(self.pull.max())
+        self.largest = float(self.gradient_sizes.max())
         """The smallest λ that selects nothing."""
 
     def solve(self, lam: float) -> np.ndarray:
         """Move to the solution at `lam`; return the selected columns."""
         working = self.coef != 0
         while True:
-            near = np.flatnonzero(~working & (self.pull > 0.9 * lam))
-            working[near[np.argsort(-self.pull[near])[: 16 + working.sum() // 2]]] = True
+            near = np.flatnonzero(~working & (self.gradient_sizes > _NEARLY_IN * lam))
+            working[near[np.argsort(-self.gradient_sizes[near])[: _FIRST_WORKING_SET + working.sum() // 2]]] = True
             chosen = np.flatnonzero(working)
             self.fit = self.outcome.minimise(
-                self.design.columns(chosen),
-                lambda gram, target, start: lasso(gram, target, lam * self.outcome.n, start),
+                self.regressors.columns(chosen),
+                lambda gram, target, start: lasso(gram, target, lam * self.outcome.sample.n, start),
                 self.coef[chosen],
                 self.fit.eta,
             )
             self.coef[chosen] = self.fit.coef
-            self.pull = np.abs(self._gradient()) / self.outcome.n
-            if not (self.pull[~working] > lam * (1 + 1e-5)).any():
+            self.gradient_sizes = np.abs(self._gradient()) / self.outcome.sample.n
+            if not (self.gradient_sizes[~working] > lam * (1 + 1e-5)).any():
                 return np.flatnonzero(self.coef)
 
     def _gradient(self) -> np.ndarray:
-        outcome = self.outcome
-        if (
-            self.design.gram is None
-            or outcome.sample is not self.design.gram_sample
-            or not isinstance(outcome, Gaussian)
-        ):
-            return self.design.gradient(outcome.residual(self.fit))
+        regressors = self.regressors
+        if regressors.gram is None or regressors.gram_sample is not self.outcome.sample:
+            return regressors.gradient(self.outcome.residual(self.fit))
         selected = np.flatnonzero(self.coef)
-        return self._at_zero - self.coef[selected] @ self.design.gram[selected]
+        return self._at_zero - self.coef[selected] @ regressors.gram[selected]

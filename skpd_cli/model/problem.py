@@ -1,4 +1,4 @@
-"""Images, covariates and training subjects: what every step of the procedure works on."""
+"""Images, study design and training subjects: what every step of the procedure works on."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,54 +10,53 @@ import numpy as np
 from skpd_cli.model.background.kernels import Background, Spectrum
 from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.cells import Cells
-from skpd_cli.model.folds import assign_folds
+from skpd_cli.model.designs import StudyDesign
+from skpd_cli.model.families import family_named
+from skpd_cli.model.families.base import Outcome
 from skpd_cli.model.grid import Grid
-from skpd_cli.model.outcome import FAMILIES, Outcome, Sample
 from skpd_cli.model.regions import is_quorum
+from skpd_cli.model.sample import Sample
 from skpd_cli.model.settings import Settings
-from skpd_cli.model.solvers import choose_solver
 from skpd_cli.model.terms import Solution, Terms
 from skpd_cli.system.parallel import thread_map
 
-_MOST_FOR_GRAM = 2000
+_MOST_BLOCKS_FOR_GRAM = 2000
 
 
 class Problem:
-    """All but the outcome is fixed, so that folds and permutations can share the designs."""
+    """All but the outcome is fixed, so that folds and permutations can share the regressors."""
 
     def __init__(
         self,
         cells: Cells,
         settings: Settings,
-        covariates: np.ndarray,
+        design: StudyDesign,
         jobs: int = 1,
         train: np.ndarray | None = None,
         shared: "Problem | None" = None,
-        groups: np.ndarray | None = None,
     ) -> None:
         self.cells = cells
         self.settings = settings
+        self.design = design
         self.jobs = jobs
-        self.solver = choose_solver(settings)
-        weights = np.ones(len(covariates)) if train is None else train.astype(float)
-        self.sample = Sample(weights, covariates, groups)
-        self._image_sample = self.sample if settings.adjust == "both" else Sample(weights, covariates[:, :0], groups)
+        self.solver = settings.solver
+        self.family = family_named(settings.family)
+        self.sample = Sample(design, None if train is None else train.astype(float))
+        self._image_sample = self.sample
+        if settings.adjust == "outcome":
+            self._image_sample = Sample(design.without_covariates(), self.sample.weights)
         self.blocks: list[Blocks] = (
             shared.blocks if shared else [Blocks(cells, grid) for grid in settings.grids(cells.support.shape)]
         )
         self.background: Background = shared.background if shared else Background(cells, settings.block, jobs)
 
-    def on(self, train: np.ndarray) -> Self:
-        """The same, trained on some subjects only. It shares what does not depend on them."""
-        sample = self.sample
-        return type(self)(self.cells, self.settings, sample.covariates, self.jobs, train, self, sample.groups)
+    def trained_on(self, train: np.ndarray) -> Self:
+        """The same with some subjects only. It shares what does not depend on them."""
+        return type(self)(self.cells, self.settings, self.design, self.jobs, train, self)
 
     def folds(self, y: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """A fold for each training subject, and -1 for the others."""
-        members, groups, folds = self.sample.weights > 0, self.sample.groups, np.full(len(y), -1)
-        stratified = self.settings.family == "binomial"
-        folds[members] = assign_folds(y[members], count, stratified, rng, None if groups is None else groups[members])
-        return folds
+        return self.design.folds(np.flatnonzero(self.sample.weights), self.family.classes(y), count, rng)
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -70,21 +69,25 @@ class Problem:
         """Of the background, without the covariates."""
         return self.background.spectrum(self.sample)
 
-    def prepare_for_many(self) -> None:
-        """Work that pays where hundreds of outcomes follow. Results stay the same but for rounding."""
-        if self.solver.needs_quorum and self.settings.family == "gaussian" and len(self.cells.values):
+    def prepare_for_permutations(self) -> None:
+        """Work that pays where hundreds of outcomes follow. It changes the rounding, so format 1 goes without."""
+        self.background.release()
+        if self.settings.background and self.family.least_squares and len(self.cells.values):
             for grid in self.grids:
-                if grid.blocks.p <= _MOST_FOR_GRAM:
+                if grid.blocks.p <= _MOST_BLOCKS_FOR_GRAM and grid.flat.gram is None:
                     grid.flat = grid.flat.with_gram(self._image_sample)
 
-    def outcome(self, y: np.ndarray) -> tuple[Outcome, np.ndarray]:
-        """What the images have to explain, and the covariate terms that were taken out of it beforehand."""
-        removed = np.zeros(self.sample.columns.shape[1]) if self.settings.adjust == "both" else self.sample.regress(y)
-        return FAMILIES[self.settings.family](y - self.sample.columns @ removed, self._image_sample), removed
+    def removed(self, y: np.ndarray) -> np.ndarray:
+        """The coefficients of the intercept and the covariates, if they are taken out of the outcome beforehand."""
+        return self.sample.regress(y) if self.settings.adjust == "outcome" else np.zeros(self.sample.columns.shape[1])
+
+    def outcome(self, y: np.ndarray) -> Outcome:
+        """What the images have to explain."""
+        return self.family(y - self.sample.columns @ self.removed(y), self._image_sample)
 
     def direction(self, y: np.ndarray) -> np.ndarray:
         """The residual without images, at unit scale: `cells.values @ direction` is `solve`'s `moments`."""
-        outcome = self.outcome(y)[0]
+        outcome = self.outcome(y)
         residual = outcome.residual(outcome.null)
         return (residual / (np.abs(residual).max() or 1)).astype(np.float32)
 
@@ -100,32 +103,33 @@ class Problem:
 
         With `give_up`, once so many grids are empty that there can be no region, the rest are left empty too.
         """
-        outcome, values = self.outcome(y)[0], self.cells.values
-        if not len(values) or outcome.dof < 2 or outcome.null.loss <= 1e-24 * float(y @ y):
-            return self.nothing()
-        solver = self.solver if lam is None else replace(self.solver, settings=replace(self.settings, lam=lam))
+        outcome = self.outcome(y)
+        if not len(self.cells.values) or outcome.sample.dof < 2 or outcome.null.loss <= 1e-24 * float(y @ y):
+            return self.empty_solutions()
+        solver = self.solver if lam is None else replace(self.settings, lam=lam).solver
         if moments is None and solver.uses_moments:
             moments = self.cells.times(self.direction(y), self.jobs)
         for blocks in self.blocks:
             blocks.jobs = max(1, self.jobs // len(self.blocks))
         threads = min(self.jobs, len(self.blocks))
         solutions: list[Solution] = []
+        possible = len(self.blocks)
         for solution in thread_map(lambda grid: solver.solve(grid, outcome, moments, whole_path), self.grids, threads):
             solutions.append(solution)
-            possible = len(self.blocks) - sum(not own.terms.rank for own in solutions)
+            possible -= not solution.terms.rank
             if give_up and not is_quorum(possible, len(self.blocks)):
                 break
-        return solutions + self.nothing()[len(solutions) :]
+        return solutions + self.empty_solutions()[len(solutions) :]
 
-    def nothing(self) -> list[Solution]:
-        """The empty model on each grid."""
+    def empty_solutions(self) -> list[Solution]:
         return [Solution(Terms.empty(blocks.d), 1.0, []) for blocks in self.blocks]
 
-    def scores(self, terms: Sequence[Terms]) -> list[np.ndarray]:
-        """For each grid, what each selected block adds to each subject's prediction."""
-        return [own.scores(blocks, self.settings.activation) for own, blocks in zip(terms, self.blocks, strict=True)]
+    def contributions(self, grid_terms: Sequence[Terms]) -> list[np.ndarray]:
+        """For each grid, what each selected block adds to each subject's linear predictor."""
+        grids = zip(grid_terms, self.blocks, strict=True)
+        return [terms.contributions(blocks, self.settings.activation) for terms, blocks in grids]
 
 
-def mean_score(scores: Sequence[np.ndarray]) -> np.ndarray:
-    """The images' part of the prediction: the mean over the grids."""
-    return np.concatenate(scores).sum(axis=0) / len(scores)
+def mean_contribution(contributions: Sequence[np.ndarray]) -> np.ndarray:
+    """The images' part of the linear predictor: the mean over the grids."""
+    return np.concatenate(contributions).sum(axis=0) / len(contributions)

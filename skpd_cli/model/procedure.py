@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skpd_cli.model.combining import combine
-from skpd_cli.model.problem import Problem, mean_score
+from skpd_cli.model.problem import Problem, mean_contribution
 from skpd_cli.model.ranking import Ranked, best_block, rank_regions
 from skpd_cli.model.regions import RegionMaps
 from skpd_cli.model.terms import Solution, Terms
@@ -19,7 +19,7 @@ class Result:
     """For each grid. The model is their mean; all are empty if there is no region."""
     combination: str
     """How the grids were put together: "mean", "stacked" or "best"."""
-    shape_cost: float
+    dictionary_cost: float
     """The deviance that the dictionaries, on average, and the stacking cost."""
     whole_blocks: bool
     regions: Ranked | None
@@ -56,27 +56,29 @@ class Result:
 class Procedure(Problem):
     def run(self, y: np.ndarray, moments: np.ndarray | None = None, paths: bool = True) -> Result:
         """Tune, combine the grids, and rank the regions. Without `paths`, grids that cannot matter are skipped."""
-        outcome, removed = self.outcome(y)
+        outcome = self.outcome(y)
         solutions = tune(self, y, moments, give_up=not paths and self.solver.needs_quorum)
         model = combine(self, solutions, outcome)
         if model.maps is None:
-            terms, fit = [Terms.empty(blocks.d) for blocks in self.blocks], outcome.null
-            regions, statistic = None, best_block(self, outcome)
+            terms = [Terms.empty(blocks.d) for blocks in self.blocks]
+            fit = outcome.null
+            regions = None
         else:
-            scores = self.scores(model.terms)
-            terms, fit = model.terms, outcome.with_offset(mean_score(scores))
-            regions = rank_regions(self, model, scores, outcome)
-            statistic = float(regions.statistics[0])
-        gamma, offset = removed.copy(), self.sample.columns @ removed
+            terms = model.terms
+            contributions = self.contributions(terms)
+            fit = outcome.with_offset(mean_contribution(contributions))
+            regions = rank_regions(self, model, contributions, outcome)
+        gamma = self.removed(y)
+        offset = self.sample.columns @ gamma
         gamma[: len(fit.gamma)] += fit.gamma
         return Result(
             solutions=solutions,
             terms=terms,
             combination=model.how,
-            shape_cost=model.cost + float(np.mean([solution.dictionary_cost for solution in solutions])),
+            dictionary_cost=model.cost + float(np.mean([solution.dictionary_cost for solution in solutions])),
             whole_blocks=model.whole_blocks,
             regions=regions,
-            statistic=statistic,
+            statistic=best_block(self, outcome) if regions is None else float(regions.statistics[0]),
             gamma=gamma,
             eta=fit.eta + offset,
             baseline=outcome.null.eta + offset,

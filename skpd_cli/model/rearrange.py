@@ -23,7 +23,11 @@ class BlockGrid:
         return tuple(-(-(s + o) // d) for s, d, o in zip(self.shape, self.block, self.offset, strict=True))
 
     @property
-    def _window(self) -> tuple[slice, ...]:
+    def tiled_axes(self) -> Shape:
+        return tuple(axis for axis, count in enumerate(self.counts) if count > 1)
+
+    @property
+    def _unpadded(self) -> tuple[slice, ...]:
         return tuple(slice(o, o + s) for o, s in zip(self.offset, self.shape, strict=True))
 
     @property
@@ -34,7 +38,7 @@ class BlockGrid:
         """R̄(image): `shape` -> (blocks, voxels in a block), both in C order."""
         order = len(self.shape)
         padded = np.full(self._padded, fill, image.dtype)
-        padded[self._window] = image
+        padded[self._unpadded] = image
         split = padded.reshape([size for pair in zip(self.counts, self.block, strict=True) for size in pair])
         return split.transpose(*range(0, 2 * order, 2), *range(1, 2 * order, 2)).reshape(-1, prod(self.block))
 
@@ -42,11 +46,7 @@ class BlockGrid:
         """The inverse of `rearrange`; the padding is cropped."""
         order = len(self.shape)
         axes = [axis for k in range(order) for axis in (k, k + order)]
-        return matrix.reshape(self.counts + self.block).transpose(axes).reshape(self._padded)[self._window]
-
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """One value a block -> an image that holds it throughout the block."""
-        return self.restore(np.repeat(values.ravel(), prod(self.block)))
+        return matrix.reshape(self.counts + self.block).transpose(axes).reshape(self._padded)[self._unpadded]
 
 
 def rearrange(image: np.ndarray, block: Shape) -> np.ndarray:

@@ -15,8 +15,10 @@ from skpd_cli.model.terms import Terms
 
 _QUORUM = 0.5
 """A region holds a voxel that this share of the grids chose."""
-_CUT = 1 / 3
-"""It reaches as far as the weights stay above this share of its own peak."""
+CUT = 1 / 3
+"""It reaches as far as the weights stay above this share of its peak."""
+_NEGATIVE = -0.5
+"""A voxel counts as negative where the blocks' mean coefficient is under this share of their root mean square."""
 _LEVELS = 0.5 * 0.8 ** np.arange(8)
 """Where a core is searched for lower hills, as shares of its peak: down to hills a fifth as high."""
 _SMOOTH = 0.5
@@ -39,19 +41,19 @@ def is_quorum(count: int, grids: int) -> bool:
 
 
 def cut_regions(
-    grids: Sequence[Blocks], terms: Sequence[Terms], whole_blocks: bool, stacked: Sequence[Terms] | None = None
+    grids: Sequence[Blocks], grid_terms: Sequence[Terms], whole_blocks: bool, stacked: Sequence[Terms] | None = None
 ) -> RegionMaps | None:
     """None is no region. `whole_blocks` keeps every non-zero coefficient, as the paper does.
 
-    `stacked` terms sharpen the edges. Where the regions are, and their sign, is still for `terms` to say.
+    `stacked` terms sharpen the edges. Where the regions are, and their sign, is still for `grid_terms` to say.
     """
-    chosen = sum(own.rank > 0 for own in terms)
+    chosen = sum(terms.rank > 0 for terms in grid_terms)
     if not (chosen if whole_blocks else is_quorum(chosen, len(grids))):
         return None
     from scipy import ndimage
 
     cells = grids[0].cells
-    votes, weights, level, _ = _block_means(grids, terms)
+    votes, weights, level, _ = _block_means(grids, grid_terms)
     agreed = (votes >= (1e-9 if whole_blocks else _QUORUM)) & cells.support
     if not agreed.any():
         return None
@@ -60,7 +62,7 @@ def cut_regions(
     else:
         labels = np.zeros(votes.shape, np.int32)
         box = ndimage.find_objects((votes > 0).astype(np.int8))[0]
-        negative = level[box] < -0.5 * weights[box]
+        negative = level[box] < _NEGATIVE * weights[box]
         if stacked is not None:
             _, _, sharp, texture = _block_means(grids, stacked)
             weights = np.hypot(np.maximum(sharp * np.sign(level), 0), texture)  # without the overshoot at edges
@@ -71,12 +73,13 @@ def cut_regions(
     return RegionMaps(np.cumsum(present, dtype=np.int32)[labels], weights, votes, level) if present.any() else None
 
 
-def _block_means(grids: Sequence[Blocks], terms: Sequence[Terms]) -> list[np.ndarray]:
+def _block_means(grids: Sequence[Blocks], grid_terms: Sequence[Terms]) -> list[np.ndarray]:
     """Means over the grids, in voxels: of being selected, and of a block's root mean square, mean and spread."""
-    sums, cells = np.zeros((*grids[0].grid.shape, 4)), grids[0].cells
-    for blocks, own in zip(grids, terms, strict=True):
-        for block, coef in zip(own.blocks, own.a @ own.b.T, strict=True):
-            sums[blocks.window(block)] += 1, np.sqrt(np.mean(coef**2)), coef.mean(), coef.std()
+    cells = grids[0].cells
+    sums = np.zeros((*cells.rows.shape, 4))
+    for blocks, terms in zip(grids, grid_terms, strict=True):
+        for block, coef in zip(terms.blocks, terms.a @ terms.b.T, strict=True):
+            sums[blocks.box(block)] += 1, np.sqrt(np.mean(coef**2)), coef.mean(), coef.std()
     return [unpool(sums[..., k] / len(grids), cells.cell, cells.support.shape) for k in range(4)]
 
 
@@ -94,7 +97,7 @@ def _grow(agreed: np.ndarray, negative: np.ndarray, weights: np.ndarray) -> np.n
     nearest = tuple(ndimage.distance_transform_edt(cores == 0, return_distances=False, return_indices=True))
     peaks = np.zeros(cores.max() + 1)
     np.maximum.at(peaks, cores[cores > 0], weights[cores > 0])
-    parts = _label_by_sign((weights >= _CUT * peaks[cores[nearest]]) & (weights > 0), negative[nearest])
+    parts = _label_by_sign((weights >= CUT * peaks[cores[nearest]]) & (weights > 0), negative[nearest])
     return parts * np.isin(parts, np.unique(parts[cores > 0]))
 
 

@@ -1,4 +1,4 @@
-"""The options of a fit, and their resolution against the images' shape."""
+"""The options of a fit, the presets, and the settings that they come to for images of a given shape."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,29 +6,50 @@ from math import isfinite, prod
 from numbers import Integral, Real
 from typing import Any
 
+from skpd_cli.model.families import FAMILIES, family_named
 from skpd_cli.model.rearrange import BlockGrid, Shape, shifted_grids
+from skpd_cli.model.solvers.base import Solver
+from skpd_cli.model.solvers.nonlinear import NonlinearSolver
+from skpd_cli.model.solvers.paper import PaperSolver
+from skpd_cli.model.solvers.path import PathSolver
+from skpd_cli.model.terms import ACTIVATIONS
 from skpd_cli.system.errors import InputError
 
 MIN_SUBJECTS = 10
-LARGE_COHORT = 2000
-"""Past this many subjects no n × n matrix is formed, and passes over the images are spared."""
-AUTO_RANK = 5
-"""The most terms that `rank="auto"` tries where the criterion charges for each dictionary."""
-PAPER_RANK = 3
-"""The most where it does not, and the number of filters in the nonlinear model."""
-_CHOICES = {
-    "preset": ("default", "paper"),
-    "dictionary": ("smooth", "ols", "flat"),
-    "criterion": ("bic", "cv"),
-    "activation": ("identity", "relu", "sigmoid"),
-    "family": ("gaussian", "binomial"),
-    "adjust": ("both", "outcome"),
-    "extent": ("auto", "blocks"),
-}
 _POOL_ABOVE = 256
-"""A default dictionary with more voxels than this is learned on cells of two voxels a side."""
+"""A preset that pools learns a dictionary of more voxels than this on cells of two voxels a side."""
 _MAX_DICTIONARY = 8192
 _MAX_GRIDS = 4096
+
+
+@dataclass(frozen=True)
+class Preset:
+    """What options left at None come to."""
+
+    solver: type[Solver]
+    dictionary: str
+    adjust: str
+    shifts: bool
+    pools: bool
+
+
+PRESETS = {
+    "default": Preset(PathSolver, dictionary="smooth", adjust="both", shifts=True, pools=True),
+    "paper": Preset(PaperSolver, dictionary="ols", adjust="outcome", shifts=False, pools=False),
+}
+_CHOICES = {
+    "preset": tuple(PRESETS),
+    "dictionary": ("smooth", "ols", "flat", None),
+    "criterion": ("bic", "cv"),
+    "activation": tuple(ACTIVATIONS),
+    "family": FAMILIES,
+    "adjust": ("both", "outcome", None),
+    "extent": ("auto", "blocks", None),
+}
+
+
+def _solver_for(preset: str, activation: str) -> type[Solver]:
+    return PRESETS[preset].solver if activation == "identity" else NonlinearSolver
 
 
 @dataclass(frozen=True)
@@ -52,82 +73,86 @@ class Options:
 
     @property
     def chosen_extent(self) -> str:
-        """The paper preset and the nonlinear model have only their blocks."""
-        return (self.extent or "auto") if self.preset != "paper" and self.activation == "identity" else "blocks"
+        """Extents are weighed against the background, so a model without one has only its blocks."""
+        return (self.extent or "auto") if _solver_for(self.preset, self.activation).has_background else "blocks"
 
     def check(self) -> None:
         """Refuse what is wrong whatever the images are."""
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
-            if value not in choices and not (value is None and name in ("dictionary", "adjust", "extent")):
-                raise InputError(f"--{name} must be one of {', '.join(choices)}, not {value!r}.")
-        wholes = [("block", size, 1) for size in _sequence(self.block)] + [("seed", self.seed, 0)]
-        wholes += [(name, getattr(self, name), 1) for name in ("shifts", "cell") if getattr(self, name) is not None]
-        wholes += [] if self.rank in (None, "auto") else [("rank", self.rank, 1)]
-        for name, value, least in wholes:
-            if not isinstance(value, Integral) or int(value) < least:
-                also = ", or auto" if name == "rank" else ""
-                raise InputError(f"--{name} must be a whole number from {least}{also}, not {value!r}.")
+            if value not in choices:
+                raise InputError(f"--{name} must be one of {', '.join(filter(None, choices))}, not {value!r}.")
+        for size in _sequence(self.block):
+            _require_whole("block", size, 1)
+        _require_whole("seed", self.seed, 0)
+        for name in ("shifts", "cell"):
+            if getattr(self, name) is not None:
+                _require_whole(name, getattr(self, name), 1)
+        if self.rank not in (None, "auto"):
+            _require_whole("rank", self.rank, 1, ", or auto")
         if not (_finite(self.hard_threshold) and self.hard_threshold >= 0):
             raise InputError(f"--hard-threshold must be 0 or more, not {self.hard_threshold!r}.")
         if self.lam is not None and not all(_finite(lam) and lam > 0 for lam in _sequence(self.lam) or [0]):
             raise InputError(f"--lambda must be above 0, not {self.lam!r}.")
         if self.dictionary == "flat" and self.rank not in (None, 1, "auto"):
             raise InputError("--dictionary flat has one term only. Drop --rank, or choose another dictionary.")
-        if self.activation != "identity" and self.family != "gaussian":
-            raise InputError(f"--activation {self.activation} fits continuous outcomes only. Drop it or --family.")
-        if self.activation != "identity" and self.dictionary is not None:
-            raise InputError(f"--activation {self.activation} learns its own filters. Drop --dictionary.")
-        if self.family == "binomial" and self.adjust == "outcome":
+        _solver_for(self.preset, self.activation).check(self)
+        if self.adjust == "outcome" and not family_named(self.family).least_squares:
             raise InputError(
-                "--adjust outcome needs a continuous outcome; with --family binomial the covariates are "
+                f"--adjust outcome needs a continuous outcome; with --family {self.family} the covariates are "
                 "unpenalised terms. Use --adjust both."
             )
 
     def resolve(self, shape: Shape) -> "Settings":
         self.check()
-        paper, linear = self.preset == "paper", self.activation == "identity"
-        sizes = _sequence(self.block)
-        if len(sizes) not in (1, len(shape)):
-            raise InputError(
-                f"--block has {len(sizes)} sizes but the images have {len(shape)} axes {shape}. "
-                "Give one size, or one for each axis."
-            )
-        block = tuple(min(int(d), s) for d, s in zip(sizes * (len(shape) // len(sizes)), shape, strict=True))
-        tiled = [d < s for d, s in zip(block, shape, strict=True)]
-        shifts = int(self.shifts or (1 if paper else 4 if linear and sum(tiled) <= 2 else 2))
-        if self.cell is None:
-            pooled = not paper and prod(block) > _POOL_ABOVE
-            cell = tuple(
-                2 if pooled and d % 2 == 0 and (not moves or d // 2 >= shifts) else 1
-                for d, moves in zip(block, tiled, strict=True)
-            )
-        else:
-            if any(d % self.cell for d, moves in zip(block, tiled, strict=True) if moves):
-                raise InputError(f"--cell {self.cell} must divide the block {block}. Change --cell or --block.")
-            cell = tuple(1 if d % self.cell else int(self.cell) for d in block)
-        rank = self.rank or (1 if linear else PAPER_RANK)
+        preset = PRESETS[self.preset]
+        solver = _solver_for(self.preset, self.activation)
+        block = self._block(shape)
+        tiled = [width < size for width, size in zip(block, shape, strict=True)]
+        shifts = int(self.shifts or (solver.default_shifts(sum(tiled)) if preset.shifts else 1))
+        rank = 1 if self.dictionary == "flat" else self.rank or solver.default_rank
         settings = Settings(
             preset=self.preset,
             block=block,
-            rank=1 if self.dictionary == "flat" else "auto" if rank == "auto" else int(rank),
-            texture_terms=self.rank is None and linear and not paper,
+            rank="auto" if rank == "auto" else int(rank),
+            texture_terms=self.rank is None and solver.finds_textures,
             shifts=shifts,
-            dictionary=self.dictionary or ("ols" if paper else "smooth"),
-            cell=cell,
+            dictionary=self.dictionary or preset.dictionary,
+            cell=self._cell(block, tiled, shifts),
             lam=tuple(sorted({float(lam) for lam in _sequence(self.lam)}, reverse=True)),
             criterion=self.criterion,
             hard_threshold=float(self.hard_threshold),
             activation=self.activation,
             family=self.family,
-            adjust=self.adjust or ("outcome" if paper and self.family == "gaussian" else "both"),
+            adjust=self.adjust or (preset.adjust if family_named(self.family).least_squares else "both"),
             seed=int(self.seed),
             extent=self.chosen_extent,
-            background=linear and not paper,
-            peak_terms=paper or not linear,  # of no effect there, so that format 1's settings still compare equal
+            background=solver.has_background,
+            peak_terms=not solver.finds_textures,  # of no effect there, so that format 1's settings still compare equal
         )
         settings.check_size(shape)
         return settings
+
+    def _block(self, shape: Shape) -> Shape:
+        widths = _sequence(self.block)
+        if len(widths) not in (1, len(shape)):
+            raise InputError(
+                f"--block has {len(widths)} sizes but the images have {len(shape)} axes {shape}. "
+                "Give one size, or one for each axis."
+            )
+        widths *= len(shape) // len(widths)
+        return tuple(min(int(width), size) for width, size in zip(widths, shape, strict=True))
+
+    def _cell(self, block: Shape, tiled: list[bool], shifts: int) -> Shape:
+        """`tiled` are the axes that have several blocks. There a block must keep a cell for each shift."""
+        axes = list(zip(block, tiled, strict=True))
+        if self.cell is None:
+            pooled = PRESETS[self.preset].pools and prod(block) > _POOL_ABOVE
+            halved = [pooled and width % 2 == 0 and (not several or width // 2 >= shifts) for width, several in axes]
+            return tuple(2 if halve else 1 for halve in halved)
+        if any(width % self.cell for width, several in axes if several):
+            raise InputError(f"--cell {self.cell} must divide the block {block}. Change --cell or --block.")
+        return tuple(1 if width % self.cell else int(self.cell) for width in block)
 
 
 @dataclass(frozen=True)
@@ -155,13 +180,17 @@ class Settings:
     peak_terms: bool = True
     """Whether a peaked dictionary counts as a texture too, as it does in fits of format 1."""
 
+    @property
+    def solver(self) -> Solver:
+        return _solver_for(self.preset, self.activation)(self)
+
     def of_format_1(self) -> "Settings":
         return replace(self, extent="blocks", background=False, peak_terms=True)
 
     @property
     def is_of_format_1(self) -> bool:
         """Whether this is the default model as run folders of format 1 have it."""
-        return self.preset != "paper" and self.activation == "identity" and not self.background
+        return self.solver.has_background and not self.background
 
     @property
     def dictionary_size(self) -> int:
@@ -169,15 +198,13 @@ class Settings:
 
     @property
     def max_rank(self) -> int:
-        linear = self.activation == "identity"
-        auto = AUTO_RANK if linear and self.preset != "paper" else PAPER_RANK
-        most = auto if self.rank == "auto" else int(self.rank)
-        return min(most, self.dictionary_size) if linear else most
+        most = self.solver.auto_rank if self.rank == "auto" else int(self.rank)
+        return min(most, self.dictionary_size) if self.solver.linear else most
 
     def grids(self, shape: Shape) -> list[BlockGrid]:
         """The block grids, in units of cells, for images of `shape` voxels."""
-        cells = tuple(-(-s // c) for s, c in zip(shape, self.cell, strict=True))
-        block = tuple(d // c for d, c in zip(self.block, self.cell, strict=True))
+        cells = tuple(-(-size // cell) for size, cell in zip(shape, self.cell, strict=True))
+        block = tuple(width // cell for width, cell in zip(self.block, self.cell, strict=True))
         return shifted_grids(cells, block, min(self.shifts, max(block)))
 
     def check_size(self, shape: Shape) -> None:
@@ -186,24 +213,30 @@ class Settings:
                 f"Blocks of {self.block} make a dictionary of {self.dictionary_size * self.max_rank:,} numbers; "
                 f"the limit is {_MAX_DICTIONARY:,}. Use a smaller --block or --rank, or a larger --cell."
             )
-        if prod(min(self.shifts, d) for d, s in zip(self.block, shape, strict=True) if d < s) > _MAX_GRIDS:
+        offsets = [min(self.shifts, width) for width, size in zip(self.block, shape, strict=True) if width < size]
+        if prod(offsets) > _MAX_GRIDS:
             raise InputError(f"--shifts {self.shifts} makes over {_MAX_GRIDS:,} grids. Use fewer shifts.")
 
     def suits(self, n: int, covariates: int) -> bool:
         """Whether `n` subjects can determine the dictionary."""
-        return self.dictionary != "ols" or self.activation != "identity" or n > self._numbers + covariates + 1
+        return self.dictionary != "ols" or not self.solver.linear or n > self._unknowns + covariates + 1
 
     @property
-    def _numbers(self) -> int:
+    def _unknowns(self) -> int:
         return self.dictionary_size * (1 if self.rank == "auto" else self.max_rank)
 
     def check_subjects(self, n: int, covariates: int, where: str = "") -> None:
         if not self.suits(n, covariates):
             raise InputError(
-                f"Too few subjects for a least-squares dictionary: it has {self._numbers:,} numbers (block "
+                f"Too few subjects for a least-squares dictionary: it has {self._unknowns:,} numbers (block "
                 f"{'×'.join(map(str, self.block))}) and there are {n:,} subjects{where}. Use a smaller --block or "
                 f"--rank, --dictionary smooth, or the default preset{', or --cv 0' if where else ''}."
             )
+
+
+def _require_whole(name: str, value: Any, least: int, otherwise: str = "") -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"--{name} must be a whole number from {least}{otherwise}, not {value!r}.")
 
 
 def _sequence(value: Any) -> list[Any]:

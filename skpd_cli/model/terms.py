@@ -7,6 +7,12 @@ import numpy as np
 
 from skpd_cli.model.blocks import Blocks
 
+ACTIVATIONS = {
+    "identity": lambda values: values,
+    "relu": lambda values: np.maximum(values, 0),
+    "sigmoid": lambda values: 0.5 * np.tanh(values / 2),  # centred at zero; the intercept takes the half
+}
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -58,26 +64,19 @@ class Terms:
         """Multiply each block's weights."""
         return replace(self, a=self.a * factors[:, None])
 
-    def scores(self, blocks: Blocks, activation: str = "identity") -> np.ndarray:
-        """What each selected block adds to each subject's prediction: (selected blocks, n)."""
-        n = blocks.cells.values.shape[1]
+    def contributions(self, blocks: Blocks, activation: str = "identity") -> np.ndarray:
+        """What each selected block adds to each subject's linear predictor: (selected blocks, n)."""
+        n = blocks.cells.n
         if not self.rank:
             return np.empty((0, n))
         responses = blocks.project(self.b, self.blocks).reshape(self.rank, -1, n)
         if self.bias is not None:
-            responses = activate(responses + self.bias.T[:, :, None], activation)
+            responses = ACTIVATIONS[activation](responses + self.bias.T[:, :, None])
         return np.einsum("kr,rkn->kn", self.a, responses)
 
 
-def activate(values: np.ndarray, activation: str) -> np.ndarray:
-    """g(values). The sigmoid is centred at zero; the intercept takes the half."""
-    if activation == "relu":
-        return np.maximum(values, 0)
-    return 0.5 * np.tanh(values / 2) if activation == "sigmoid" else values
-
-
 @dataclass(frozen=True)
-class Step:
+class PathPoint:
     """One λ of a path, and its criterion (lower is better)."""
 
     lam: float
@@ -85,16 +84,16 @@ class Step:
     criterion: float
 
 
-def blocks_reached(path: Sequence[Step], *further: np.ndarray) -> np.ndarray:
-    """The blocks that any step selected, and those of `further`, in order."""
-    return np.unique(np.concatenate([*further, *(step.terms.blocks for step in path)]))
+def blocks_reached(path: Sequence[PathPoint], *further: np.ndarray) -> np.ndarray:
+    """The blocks that any point of the path selected, and those of `further`, in order."""
+    return np.unique(np.concatenate([*further, *(point.terms.blocks for point in path)]))
 
 
 @dataclass(frozen=True)
 class Solution:
     terms: Terms
     lam: float
-    path: list[Step]
+    path: list[PathPoint]
     unconverged: list[str] = field(default_factory=list)
     """A phrase for each loop that ran out of iterations."""
     held_errors: np.ndarray | None = None

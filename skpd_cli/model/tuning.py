@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from skpd_cli.model.problem import Problem, mean_score
+from skpd_cli.model.problem import Problem, mean_contribution
+from skpd_cli.model.random_streams import RandomStream
 from skpd_cli.model.solvers.base import FRACTIONS
-from skpd_cli.model.terms import Solution, Step, Terms
+from skpd_cli.model.terms import PathPoint, Solution, Terms
 
-_INNER_FOLDS = 5
+INNER_FOLDS = 5
+_ERRORS_FOR_ANY_REGION = 2
+"""The empty model stands unless it is so many standard errors behind the best."""
 
 
 def tune(problem: Problem, y: np.ndarray, moments: np.ndarray | None, give_up: bool = False) -> list[Solution]:
@@ -21,31 +24,32 @@ def tune(problem: Problem, y: np.ndarray, moments: np.ndarray | None, give_up: b
 
 def _by_folds(problem: Problem, y: np.ndarray, moments: np.ndarray | None) -> list[Solution]:
     """The largest λ within a standard error of the best held-out loss; the empty model competes."""
-    settings, given = problem.settings, problem.solver.lambdas(lambda: problem.solve(y, moments)[0])
+    given = problem.solver.lambdas(lambda: problem.solve(y, moments)[0])
     lams = [np.inf, *(given or FRACTIONS)]
-    folds = problem.folds(y, _INNER_FOLDS, np.random.default_rng([settings.seed, 1]))
-    members, losses = np.flatnonzero(folds >= 0), np.zeros((len(lams), len(y)))
+    folds = problem.folds(y, INNER_FOLDS, RandomStream.TUNING_FOLDS.generator(problem.settings.seed))
+    members = np.flatnonzero(folds >= 0)
+    losses = np.zeros((len(lams), len(y)))
     for fold in np.unique(folds[members]):
-        held, inner = folds == fold, problem.on((folds >= 0) & (folds != fold))
-        outcome, solutions = inner.outcome(y)[0], inner.solve(y, lam=given, whole_path=True)
+        held = folds == fold
+        inner = problem.trained_on((folds >= 0) & ~held)
+        outcome = inner.outcome(y)
+        solutions = inner.solve(y, lam=given, whole_path=True)
         for k, lam in enumerate(lams):
             terms = [_terms_at(solution, lam, problem.blocks[0].d) for solution in solutions]
-            losses[k, held] = outcome.losses(outcome.with_offset(mean_score(problem.scores(terms))).eta)[held]
+            fit = outcome.with_offset(mean_contribution(problem.contributions(terms)))
+            losses[k, held] = outcome.losses(fit.eta)[held]
     losses = losses[:, members]
     excess = losses - losses[losses.mean(axis=1).argmin()]
-    errors = excess.std(axis=1) / np.sqrt(len(members))
-    if (groups := problem.sample.groups) is not None:
-        errors = np.array([np.linalg.norm(np.bincount(groups[members], row - row.mean())) for row in excess]) / len(
-            members
-        )
-    errors[0] *= 2  # any region at all needs firmer evidence
+    by_unit = [np.bincount(problem.design.units[members], row - row.mean()) for row in excess]
+    errors = np.linalg.norm(by_unit, axis=1) / len(members)
+    errors[0] *= _ERRORS_FOR_ANY_REGION
     chosen = int(np.argmax(excess.mean(axis=1) <= errors))
-    solutions = problem.solve(y, moments, (lams[chosen],)) if chosen else problem.nothing()
+    solutions = problem.solve(y, moments, (lams[chosen],)) if chosen else problem.empty_solutions()
     shares = losses.mean(axis=1) / (losses[0].mean() or 1)
-    path = [Step(lam, Terms.empty(0), float(share)) for lam, share in zip(lams[1:], shares[1:], strict=True)]
+    path = [PathPoint(lam, Terms.empty(0), float(share)) for lam, share in zip(lams[1:], shares[1:], strict=True)]
     return [replace(solution, path=path) for solution in solutions]
 
 
 def _terms_at(solution: Solution, lam: float, d: int) -> Terms:
-    reached = [step.terms for step in solution.path if step.lam >= lam]
+    reached = [point.terms for point in solution.path if point.lam >= lam]
     return reached[-1] if reached else Terms.empty(d)

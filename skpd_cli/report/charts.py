@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from skpd_cli.model.outcome import Sample
+from skpd_cli.model.sample import Sample
 from skpd_cli.model.settings import Settings
 from skpd_cli.report.canvas import BLUE, GREY, RED, new_figure, png
 from skpd_cli.report.maps import CANDIDATE, SPECIFIC, kind_of
@@ -15,20 +17,19 @@ _MOST_PANELS = 12
 Rows = Sequence[Mapping[str, str]]
 
 
-def heldout(rows: Rows, classes: Sequence[str] | None) -> bytes:
-    y, predicted = (np.array([float(row[name]) for row in rows]) for name in ("outcome", "prediction"))
+def _chart() -> tuple[Figure, Axes]:
     figure = new_figure(5.6, 4)
     axes = figure.subplots()
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def heldout(rows: Rows, classes: Sequence[str] | None) -> bytes:
+    y, predicted = (np.array([float(row[name]) for row in rows]) for name in ("outcome", "prediction"))
+    figure, axes = _chart()
     if classes:
         for code, colour in enumerate((BLUE, RED)):
-            axes.hist(
-                predicted[y == code],
-                25,
-                range=(0, 1),
-                color=colour,
-                alpha=0.55,
-                label=f"class {classes[code]}",
-            )
+            axes.hist(predicted[y == code], 25, range=(0, 1), color=colour, alpha=0.55, label=f"class {classes[code]}")
         for text in axes.legend(frameon=False).get_texts():
             text.set_parse_math(False)
         axes.set(xlabel="Held-out probability", ylabel="Subjects")
@@ -36,87 +37,73 @@ def heldout(rows: Rows, classes: Sequence[str] | None) -> bytes:
         axes.scatter(predicted, y, s=10, color=BLUE, alpha=min(0.7, 20 / np.sqrt(len(y))), linewidths=0)
         axes.axline((y.mean(), y.mean()), slope=1, color=GREY, linewidth=0.8)
         axes.set(xlabel="Held-out prediction", ylabel="Outcome")
-    axes.spines[["top", "right"]].set_visible(False)
     return png(figure)
 
 
 def effects(regions: Sequence[RegionRow], means: np.ndarray, y: np.ndarray, sample: Sample, fit: FitRecord) -> bytes:
     """Each region's mean against the outcome: adjusted for the covariates, or for two classes side by side."""
-    shown, columns = regions[:_MOST_PANELS], min(len(regions), 3)
-    width, height = max(3 * columns, 4.5), 2.9 * -(-len(shown) // columns)
+    shown = regions[:_MOST_PANELS]
+    columns = min(len(regions), 3)
+    rows = -(-len(shown) // columns)
+    width = max(3 * columns, 4.5)
+    height = 2.9 * rows
     figure = new_figure(width, height, managed=False)  # a managed layout takes longer than the drawing
     figure.subplots_adjust(0.9 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.3 / height, wspace=0.3, hspace=0.42)
     style: dict[str, Any] = {"s": 8, "alpha": min(0.7, 15 / np.sqrt(len(y))), "linewidths": 0}
-    adjusted = ", adjusted" * bool(fit.covariates)
+    adjusted = ", adjusted" if fit.covariates else ""
     for k, row in enumerate(shown):
-        axes, kind, own = (
-            figure.add_subplot(-(-len(shown) // columns), columns, k + 1),
-            kind_of(row),
-            means[row.region - 1],
-        )
-        own = sample.whiten(own) + own.mean()
+        axes = figure.add_subplot(rows, columns, k + 1)
+        axes.spines[["top", "right"]].set_visible(False)
+        kind = kind_of(row)
+        x = sample.whiten(means[row.region - 1]) + means[row.region - 1].mean()
         if fit.classes:
-            axes.scatter(own, y + np.random.default_rng(0).uniform(-0.2, 0.2, len(y)), color=kind.colour, **style)
+            axes.scatter(x, y + np.random.default_rng(0).uniform(-0.2, 0.2, len(y)), color=kind.colour, **style)
             axes.set_yticks([0, 1], fit.classes, parse_math=False)
             for code in (0, 1):
-                axes.plot([own[y == code].mean()] * 2, [code - 0.3, code + 0.3], color="black", linestyle=kind.line)
+                axes.plot([x[y == code].mean()] * 2, [code - 0.3, code + 0.3], color="black", linestyle=kind.line)
         else:
-            outcome, ends = sample.whiten(y) + y.mean(), np.array([own.min(), own.max()])
-            slope = np.cov(own, outcome)[0, 1] / (own.var(ddof=1) or 1)
-            axes.scatter(own, outcome, color=kind.colour, **style)
-            axes.plot(ends, y.mean() + slope * (ends - own.mean()), color="black", linestyle=kind.line, linewidth=1)
+            outcome = sample.whiten(y) + y.mean()
+            ends = np.array([x.min(), x.max()])
+            slope = np.cov(x, outcome)[0, 1] / (x.var(ddof=1) or 1)
+            axes.scatter(x, outcome, color=kind.colour, **style)
+            axes.plot(ends, y.mean() + slope * (ends - x.mean()), color="black", linestyle=kind.line, linewidth=1)
         axes.set_title(f"Region {row.region}, {kind.name}", size=10, color=kind.colour)
         axes.set_xlabel(f"Mean in the region{adjusted}")
         if k % columns == 0:
-            axes.set_ylabel(fit.outcome[:40] + adjusted * (not fit.classes), parse_math=False)
-        axes.spines[["top", "right"]].set_visible(False)
+            axes.set_ylabel(fit.outcome[:40] + ("" if fit.classes else adjusted), parse_math=False)
     return png(figure)
 
 
 def tuning(rows: Rows, settings: Settings) -> bytes:
     table = np.array([[float(row[name]) for name in ("grid", "lambda", "criterion", "chosen")] for row in rows])
-    figure = new_figure(5.6, 4)
-    axes = figure.subplots()
+    figure, axes = _chart()
     for grid in np.unique(table[:, 0]):
         axes.plot(*table[table[:, 0] == grid, 1:3].T, color=BLUE, alpha=0.6, linewidth=1, marker=".", markersize=3)
     chosen = table[table[:, 3] == 1]
     axes.scatter(chosen[:, 1], chosen[:, 2], color=RED, s=24, zorder=3)
-    linear = settings.activation == "identity"
-    absolute = settings.preset == "paper" and linear
-    by_bic = settings.criterion == "bic" and linear
+    by_bic = settings.criterion == "bic" and settings.solver.linear
     axes.set(
         xscale="log" if table[:, 1].min() > 0 else "linear",
-        xlabel="λ" if absolute else "λ, as a share of the λ that selects nothing",
+        xlabel="λ" if settings.solver.absolute_lambda else "λ, as a share of the λ that selects nothing",
         ylabel="BIC, less the empty model's" if by_bic else "Held-out loss / the empty model's",
     )
     axes.invert_xaxis()
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "2357" else "")
-    axes.spines[["top", "right"]].set_visible(False)
     return png(figure)
 
 
 def null_distribution(permutation: PermutationRecord) -> bytes:
-    figure = new_figure(5.6, 4)
-    axes = figure.subplots()
+    figure, axes = _chart()
     axes.hist(permutation.null_max, 30, color=GREY)
     marks = [
         (row.statistic, f"region {row.region}", SPECIFIC if permutation.is_specific(row) else CANDIDATE)
         for row in permutation.regions[:8]
     ]
+    upright: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "top", "size": 9}
     for k, (value, name, kind) in enumerate(marks or [(permutation.statistic, "best block", CANDIDATE)]):
         axes.axvline(value, color=kind.colour, linestyle=kind.line, linewidth=1)
-        axes.text(
-            value,
-            0.98 - 0.22 * (k % 4),
-            f"{name} ",
-            rotation=90,
-            ha="right",
-            va="top",
-            color=kind.colour,
-            size=9,
-            transform=axes.get_xaxis_transform(),
-        )
+        height = 0.98 - 0.22 * (k % 4)
+        axes.text(value, height, f"{name} ", color=kind.colour, transform=axes.get_xaxis_transform(), **upright)
     axes.set(xlabel="Largest statistic of each permutation", ylabel="Permutations")
-    axes.spines[["top", "right"]].set_visible(False)
     return png(figure)

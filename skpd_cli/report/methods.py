@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from skpd_cli.model.extent.shapes import SHAPES
 from skpd_cli.report.verdict import verdict
 from skpd_cli.run.records import CohortRecord, ExportRecord, FitRecord, PermutationRecord, RedetectionRecord
 from skpd_cli.run.results import Results
@@ -28,10 +29,15 @@ _REFERENCES = {
 
 def methods(cohort: CohortRecord, results: Results, export: ExportRecord) -> tuple[str, list[str]]:
     fit = results.fit
-    sentences = [*_data(cohort, fit), *_model(fit), *_tests(cohort, fit, results.permutation, results.redetection)]
+    sentences = [
+        *_data(cohort, fit),
+        *_model(fit),
+        *_regions(fit),
+        *_tests(cohort, fit, results.permutation, results.redetection),
+    ]
     sentences.append(verdict(results))
     if export.alpha is not None:
-        sentences.append(f"Regions with {'specific ' * export.specific}p ≤ {export.alpha:g} are reported.")
+        sentences.append(f"Regions with {'specific ' if export.specific else ''}p ≤ {export.alpha:g} are reported.")
     if export.atlas:
         sentences.append(f"Anatomical names and overlaps were taken from the atlas {export.atlas}.")
     text = " ".join(sentences)
@@ -43,14 +49,14 @@ def _size(shape: Sequence[int]) -> str:
 
 
 def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
-    grid, source = cohort.grid, cohort.input_grid
-    steps = ["restricted to a mask"] if cohort.masked else ["cropped to their non-empty box"] * cohort.spatial
-    kept = not cohort.resampled
-    steps.append(
-        f"analysed on a grid of {_size(grid.shape)}"
-        if kept
-        else f"resampled from {_size(source.shape)} to {_size(grid.shape)} voxels by volume-weighted averaging"
-    )
+    steps = []
+    if cohort.masked or cohort.spatial:
+        steps.append("restricted to a mask" if cohort.masked else "cropped to their non-empty box")
+    grid = _size(cohort.grid.shape)
+    if cohort.resampled:
+        steps.append(f"resampled from {_size(cohort.input_grid.shape)} to {grid} voxels by volume-weighted averaging")
+    else:
+        steps.append(f"analysed on a grid of {grid}")
     scaling = {
         "max": " Each was first divided by its largest absolute value.",
         "mean": " Each was divided by the mean of its non-zero voxels.",
@@ -67,55 +73,42 @@ def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
     if cohort.min_overlap:
         sentences.append(f"Only voxels that were non-zero in at least {cohort.min_overlap:,} images were analysed.")
     if cohort.adjust_total:
-        sentences.append(f"Each image's total{' (the lesion volume)' * bool(cohort.lesions)} was a covariate.")
+        sentences.append(f"Each image's total{' (the lesion volume)' if cohort.lesions else ''} was a covariate.")
     if fit.covariates:
-        how = (
-            "regressed out of both the images and the outcome"
-            if fit.settings.adjust == "both"
-            else "regressed out of the outcome"
-        )
-        sentences.append(
-            f"Covariates ({', '.join(fit.covariates)}) were {'included as unpenalised terms' if fit.classes else how}."
-        )
+        adjusted = "both the images and the outcome" if fit.settings.adjust == "both" else "the outcome"
+        how = f"regressed out of {adjusted}" if fit.family.least_squares else "included as unpenalised terms"
+        sentences.append(f"Covariates ({', '.join(fit.covariates)}) were {how}.")
     return sentences
 
 
 def _model(fit: FitRecord) -> list[str]:
-    settings, grids = fit.settings, len(fit.lambda_)
-    paper, linear = settings.preset == "paper", settings.activation == "identity"
-    link = f" with a logistic link ({fit.classes[1]} against {fit.classes[0]})" if fit.classes else ""
-    kind = "" if linear else f"nonlinear ({settings.activation} activation) "
-    rank, version = settings.rank, fit.versions.get("skpd-cli", "")
-    if rank == "auto" or (settings.texture_terms and fit.rank > 1):
-        rule = "BIC" if linear else "validation error"
+    settings = fit.settings
+    solver = settings.solver
+    grids = len(fit.lambda_)
+    kind = "" if solver.linear else f"nonlinear ({settings.activation} activation) "
+    if settings.rank == "auto" or (settings.texture_terms and fit.rank > 1):
+        rule = "BIC" if solver.linear else "validation error"
         terms = f"a number of Kronecker terms chosen by {rule} (at most {max(fit.rank, 1)} were used)"
     else:
-        terms = "one Kronecker term" if rank == 1 else f"{rank} Kronecker terms"
+        terms = "one Kronecker term" if settings.rank == 1 else f"{settings.rank} Kronecker terms"
     dictionary = {
         "smooth": "had a smooth Gaussian prior",
         "ols": "was fitted by least squares",
         "flat": "was flat",
-    }[settings.dictionary if linear else "smooth"]
+    }[settings.dictionary if solver.linear else "smooth"]
     if max(settings.cell) > 1 and settings.dictionary != "flat":
         dictionary += f", at a resolution of {_size(settings.cell)} voxels"
     if len(settings.lam) == 1:
-        penalty = f"was fixed at {settings.lam[0]:g}" + (
-            " of the smallest value that selects nothing" * (not (paper and linear))
-        )
-    elif not linear:
-        penalty = "was chosen by the error on a fifth of the subjects"
-    elif settings.criterion == "cv":
+        unit = "" if solver.absolute_lambda else " of the smallest value that selects nothing"
+        penalty = f"was fixed at {settings.lam[0]:g}{unit}"
+    elif solver.linear and settings.criterion == "cv":
         penalty = "was chosen by inner five-fold cross-validation with a one-standard-error rule"
     else:
-        penalty = (
-            "was chosen by the modified BIC"
-            if paper
-            else "was chosen by a BIC that charges for the dictionary and for the search over blocks"
-        )
+        penalty = f"was chosen by {solver.tuning_rule}"
     sentences = [
-        f"The outcome ({fit.outcome}) was regressed on the images{link} by {kind}Sparse Kronecker Product "
-        f"Decomposition (Wu & Feng, 2023; skpd-cli {version}, {settings.preset} preset), using "
-        f"blocks of {_size(settings.block)} voxels and {terms}.",
+        f"The outcome ({fit.outcome}) was regressed on the images{fit.words.link} by {kind}Sparse Kronecker Product "
+        f"Decomposition (Wu & Feng, 2023; skpd-cli {fit.versions.get('skpd-cli', '')}, {settings.preset} preset), "
+        f"using blocks of {_size(settings.block)} voxels and {terms}.",
         f"The dictionary {dictionary}, and the L1 penalty on the location weights {penalty}.",
     ]
     if settings.hard_threshold:
@@ -127,6 +120,12 @@ def _model(fit: FitRecord) -> list[str]:
             "best": "the one that predicted the validation subjects far better than their average was used",
         }
         sentences.append(f"The model was fitted on {grids} shifted block grids, and {how[fit.combination]}.")
+    return sentences
+
+
+def _regions(fit: FitRecord) -> list[str]:
+    """How they were cut, and their accuracy and effects measured."""
+    sentences = []
     if fit.whole_blocks:
         sentences.append("Regions were the connected sets of non-zero coefficients.")
     else:
@@ -136,14 +135,14 @@ def _model(fit: FitRecord) -> list[str]:
         )
     if fit.has_probability:
         sentences.append(
-            "Each region's extent was then estimated by sequential Monte Carlo over ellipsoids, given the other "
-            "regions and a diffuse background with Gaussian weights, unless the blocks described it clearly better; "
-            "masks are the level set of the voxels' probabilities with the highest expected Dice overlap."
+            f"Each region's extent was then estimated by {' or '.join(shape.method for shape in SHAPES)}, given "
+            "the other regions and a diffuse background with Gaussian weights, unless the blocks described it clearly "
+            "better; masks are the level set of the voxels' probabilities with the highest expected Dice overlap."
         )
     if fit.cv:
-        folds = f"{fit.cv}-fold cross-validation" + f", {fit.cv_repeats} times over" * bool(fit.cv_repeats)
+        folds = f"{fit.cv}-fold cross-validation" + (f", {fit.cv_repeats} times over" if fit.cv_repeats else "")
         folds = f"holding out each of the {fit.cv} values of {fit.cv_by} in turn" if fit.cv_by else folds
-        interval = "; its interval is a bootstrap of the held-out predictions" * fit.has_effects
+        interval = "; its interval is a bootstrap of the held-out predictions" if fit.has_effects else ""
         sentences.append(
             f"Accuracy was measured by {folds}, with all adjustment and tuning repeated inside each "
             f"training set{interval}."
@@ -161,28 +160,21 @@ def _tests(
 ) -> list[str]:
     sentences = []
     if permutation is not None:
-        what = "the class labels" if fit.classes else "the outcome"
-        if fit.covariates:
-            what += (
-                ", conditional on the covariates (Berrett et al., 2020)"
-                if fit.classes
-                else "'s residuals (Freedman & Lane, 1983)"
-            )
+        what = fit.words.permuted_with_covariates if fit.covariates else fit.words.permuted
         within = f", within levels of {permutation.within}" if permutation.within else ""
-        within += ", exchanging whole groups of equal size (Winkler et al., 2015)" * bool(cohort.groups)
+        if cohort.groups:
+            within += ", exchanging whole groups of equal size (Winkler et al., 2015)"
         sentences.append(
             f"The whole procedure was repeated on {permutation.n_permutations:,} permutations of {what}{within}. "
             "Each region's statistic was compared with the largest of each permutation, with p = (1 + count) / (1 + "
             "N) (Phipson & Smyth, 2010); this bounds the chance of any false region when the images carry no signal."
         )
     if permutation is not None and permutation.verdict is not None and fit.regions:
-        draws = (
-            "labels drawn from the null model" if fit.classes else "permutations of whitened residuals (Abney, 2015)"
-        )
         sentences.append(
             f"A region was called specific at a family-wise level of {permutation.level:g} if it added to the image "
             "total, the other regions and the background in a linear mixed model, the weakest region being set aside "
-            f"in turn; its likelihood ratio was compared with the largest over all places in {draws}."
+            f"in turn; its likelihood ratio was compared with the largest over all places in "
+            f"{fit.words.background_draws}."
         )
         if permutation.n_halves:
             sentences.append(

@@ -7,21 +7,22 @@ from skpd_cli.run.results import Results
 
 
 def verdict(results: Results) -> str:
-    fit, test = results.fit, results.permutation
+    fit = results.fit
+    test = results.permutation
     if test is None:
         found = "These regions are only candidates" if fit.regions else "No candidate region was found"
         return f"{found}: whether the images say anything about {fit.outcome} has not been tested yet."
     if 1 / (test.n_permutations + 1) > test.level:
         return f"{test.n_permutations} permutations are too few to show anything at the level {test.level:g}."
-    beyond = " beyond the covariates" * bool(fit.covariates)
+    beyond = " beyond the covariates" if fit.covariates else ""
     if test.p_global > test.level:
-        chance = " The candidate regions may be chance." * bool(fit.regions)
+        chance = " The candidate regions may be chance." if fit.regions else ""
         return f"This cohort gives no evidence that the images predict {fit.outcome}{beyond}.{chance}"
     signal = f"The images predict {fit.outcome}{beyond}"
     if test.verdict is None:
         return f"{signal}. {_untested(fit)}"
     if test.verdict == "unlocated":
-        candidates = " The candidates may only stand in for differences that are spread widely." * bool(fit.regions)
+        candidates = " The candidates may only stand in for differences that are spread widely." if fit.regions else ""
         return f"{signal}, but this cohort does not single out any region.{candidates}"
     return f"{signal}, and {_located(test)}"
 
@@ -45,18 +46,14 @@ def _located(test: PermutationRecord) -> str:
 
 
 def _untested(fit: FitRecord) -> str:
-    settings = fit.settings
-    if settings.background:
+    if fit.settings.background:
         cause = "there are too few subjects for that test"
-    elif settings.preset == "paper" or settings.activation != "identity":
-        cause = (
-            f"{'the paper preset' if settings.preset == 'paper' else 'the nonlinear model'} has no valid test of that"
-        )
-    else:
+    elif fit.settings.is_of_format_1:
         cause = "this fit was made by a release that had no such test"
-    return f"Whether any region is singled out is unknown, since {cause}." + " They remain candidates." * bool(
-        fit.regions
-    )
+    else:
+        cause = f"{fit.settings.solver.title} has no valid test of that"
+    candidates = " They remain candidates." if fit.regions else ""
+    return f"Whether any region is singled out is unknown, since {cause}.{candidates}"
 
 
 def _listed(labels: Sequence[int]) -> str:

@@ -1,4 +1,4 @@
-"""A run's cohort: its own variables, and the store that holds its images."""
+"""A run's cohort: its variables, and the store that holds its images."""
 
 import json
 from collections import Counter
@@ -18,8 +18,10 @@ from skpd_cli.cohort.study import Study
 from skpd_cli.cohort.tables.table import fold
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.cells import Cells
-from skpd_cli.model.outcome import Sample
+from skpd_cli.model.designs import StudyDesign, study_design
+from skpd_cli.model.families import family_named
 from skpd_cli.model.rearrange import Shape
+from skpd_cli.model.sample import Sample
 from skpd_cli.run.links import Source
 from skpd_cli.run.record import plain
 from skpd_cli.run.records import CohortRecord
@@ -28,31 +30,33 @@ from skpd_cli.system.errors import DamagedError, InputError, plural, some, sugge
 from skpd_cli.system.files import fingerprint, read_arrays, write_arrays
 
 RECORD = "cohort.json"
-VARIABLES, GROUPS = "variables.npz", "groups.npz"
-SUBJECTS, EXCLUDED = "subjects.tsv", "excluded.tsv"
+VARIABLES = "variables.npz"
+GROUPS = "groups.npz"
+SUBJECTS = "subjects.tsv"
+EXCLUDED = "excluded.tsv"
 OWN_FILES = (RECORD, VARIABLES, GROUPS, SUBJECTS, EXCLUDED)
 
 
 def variables_key(
     y: np.ndarray,
-    terms: np.ndarray,
+    covariate_columns: np.ndarray,
     adjust: str | None,
     outcome: Variable,
     covariates: Sequence[Variable],
-    related: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
 ) -> str:
     """Of what the table gave."""
     described = [{"name": variable.name, "levels": variable.levels} for variable in (outcome, *covariates)]
     roles: dict[str, Any] = {"outcome": described[0], "covariates": described[1:]}
-    return fingerprint(
-        y.tolist(), terms.tolist(), adjust, roles | ({} if related is None else {"groups": related.tolist()})
-    )
+    if groups is not None:
+        roles["groups"] = groups.tolist()
+    return fingerprint(y.tolist(), covariate_columns.tolist(), adjust, roles)
 
 
-def divisions(
-    columns: dict[str, np.ndarray], column: str, option: str, table: str, ids: np.ndarray, related: np.ndarray | None
+def choose_strata(
+    columns: dict[str, np.ndarray], column: str, option: str, table: str, ids: np.ndarray, groups: np.ndarray | None
 ) -> np.ndarray:
-    """The numbers of a column that divides the subjects, such as sites, for the `option` that names it."""
+    """Each subject's stratum in one of the `columns`, such as sites, for the `option` that names it."""
     found = [name for name in columns if name == column] or [name for name in columns if fold(name) == fold(column)]
     if len(found) != 1:
         raise InputError(
@@ -65,8 +69,9 @@ def divisions(
             f"{option}: column '{column}' is missing for {plural(int((codes < 0).sum()), 'subject')} "
             f"({some(ids[codes < 0])}). Fill it in, or add it to --covariates, which leaves them out, and fit again."
         )
-    if related is not None:
-        split = np.isin(related, related[codes != codes[np.unique(related, return_index=True)[1]][related]])
+    if groups is not None:
+        first_members = np.unique(groups, return_index=True)[1]
+        split = np.isin(groups, groups[codes != codes[first_members][groups]])
         if split.any():
             raise InputError(
                 f"{option}: some of the --groups are split between values of '{column}': {some(ids[split])}. Give "
@@ -79,8 +84,8 @@ def write_study(folder: Path, study: Study, record: CohortRecord) -> None:
     """All of a cohort's files but the store's."""
     related = {} if study.groups is None else {"related": study.groups}
     write_arrays(folder / VARIABLES, ids=np.array(study.ids), outcome=study.y, covariates=study.terms, **related)
-    names, codes = json.dumps(list(study.strata)), list(study.strata.values())
-    write_arrays(folder / GROUPS, names=np.array(names), codes=np.array(codes))
+    names = json.dumps(list(study.strata))
+    write_arrays(folder / GROUPS, names=np.array(names), codes=np.array(list(study.strata.values())))
     subjects = ({"id": id, "file": file} for id, file in zip(study.ids, study.files, strict=True))
     write_table(folder / SUBJECTS, ["id", "file"], subjects)
     write_table(folder / EXCLUDED, ["id", "file", "reason"], plain(study.excluded))
@@ -98,12 +103,13 @@ class Cohort:
     @classmethod
     def at(cls, folder: Path, record: CohortRecord, store: ImageStore | None = None) -> Self:
         """`store` holds the images of a cohort that is not in its place yet."""
-        shape, link = (record.n_subjects, *record.grid.shape), record.store
-        own = store or record.store_in(folder)
+        shape = (record.n_subjects, *record.grid.shape)
+        link = record.store
+        whole = store or record.store_in(folder)
         if link is not None and store is None:
             return cls(folder, record, Selection(folder, shape, lambda: Source.of(link, folder.parent).store))
         selected = link is not None or record.min_overlap is not None
-        return cls(folder, record, Selection(folder, shape, lambda: own) if selected else own)
+        return cls(folder, record, Selection(folder, shape, lambda: whole) if selected else whole)
 
     @property
     def own_store(self) -> ImageStore:
@@ -129,18 +135,26 @@ class Cohort:
 
     @cached_property
     def variables(self) -> dict[str, np.ndarray]:
-        """`ids`, `outcome`, the (n, terms) `covariates` and, with `--groups`, `related`."""
-        arrays, record = self._read(VARIABLES, "ids", "outcome", "covariates"), self.record
-        own = slice(-1 if record.adjust_total else None)
-        terms, covariates = arrays["covariates"][:, own], record.covariates[own]
-        key = variables_key(arrays["outcome"], terms, record.adjust, record.outcome, covariates, arrays.get("related"))
+        """`ids`, `outcome`, the (n, columns) `covariates` and, with `--groups`, each image's group as `related`."""
+        record = self.record
+        arrays = self._read(VARIABLES, "ids", "outcome", "covariates")
+        from_table = slice(-1 if record.adjust_total else None)
+        columns = arrays["covariates"][:, from_table]
+        covariates = record.covariates[from_table]
+        key = variables_key(arrays["outcome"], columns, record.adjust, self.outcome, covariates, arrays.get("related"))
         if key != record.variables_key:
             raise DamagedError(f"{self.folder / VARIABLES} does not belong with {self.folder / RECORD}. {MEND_COHORT}")
         return arrays
 
+    def design(self, within: str | None = None, keyed: bool = False) -> StudyDesign:
+        """For permutations, `within` names the column of the strata, and `keyed` ties the draws to the IDs."""
+        strata = self.strata(within) if within else None
+        keys = self.keys if keyed else None
+        return study_design(self.variables["covariates"], self.variables.get("related"), strata, keys)
+
     @cached_property
     def sample(self) -> Sample:
-        return Sample(np.ones(self.n), self.variables["covariates"], self.variables.get("related"))
+        return Sample(self.design())
 
     @property
     def keys(self) -> np.ndarray:
@@ -153,9 +167,8 @@ class Cohort:
         return np.array(keys, np.uint64)
 
     def response(self, family: str) -> np.ndarray:
-        """The outcome as the model takes it: of two classes, the higher is 1."""
-        y = self.variables["outcome"]
-        return (y > y.min()).astype(float) if family == "binomial" else y
+        """The outcome as that family takes it."""
+        return family_named(family).encode(self.variables["outcome"])
 
     @property
     def summary(self) -> dict[str, np.ndarray]:
@@ -174,14 +187,14 @@ class Cohort:
         return Recipe.from_json(self.info, self.summary.get("mask"))
 
     def strata(self, column: str, option: str = "--within") -> np.ndarray:
-        """A group number for each subject, from a column of the table."""
+        """Each subject's stratum, from a column of the table."""
         stored = self._read(GROUPS, "names", "codes")
         columns = dict(zip(json.loads(str(stored["names"])), stored["codes"], strict=True))
-        ids, related = self.variables["ids"], self.variables.get("related")
-        return divisions(columns, column, option, self.record.table, ids, related)
+        variables = self.variables
+        return choose_strata(columns, column, option, self.record.table, variables["ids"], variables.get("related"))
 
     def strata_key(self, column: str | None) -> str | None:
-        """A fingerprint of who is in which group."""
+        """A fingerprint of who is in which stratum."""
         return fingerprint(self.strata(column).tolist()) if column else None
 
     def _read(self, name: str, *keys: str) -> dict[str, np.ndarray]:

@@ -21,12 +21,9 @@ class Draw:
     """Its largest statistic or, for a shuffle of the regions, the labels that were found again."""
     converged: bool
     specific: list[float] | None = None
-    """The best window's statistic in each step of the test of specificity."""
+    """The best window's statistic in each round of the test of specificity."""
     half: list[int] | None = None
     """The first few also fit a random half of the cohort: the labels that it found again."""
-
-
-Done = dict[int, Draw]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +53,7 @@ class Part(OfSeries):
         lists = [isinstance(value, list) for value in self.values]
         if lists != [self.series.method == "region"] * len(self.converged):
             raise ValueError("its values do not suit its series")
-        if any(own is not None and len(own) != len(self.values) for own in (self.specific, self.halves)):
+        if any(extra is not None and len(extra) != len(self.values) for extra in (self.specific, self.halves)):
             raise ValueError("its lists differ in length")
 
     @property
@@ -65,7 +62,7 @@ class Part(OfSeries):
         return list(map(Draw, self.values, self.converged, self.specific or absent, self.halves or absent))
 
 
-Kind = TypeVar("Kind", bound=OfSeries)
+PartType = TypeVar("PartType", bound=OfSeries)
 
 
 def is_part_name(name: str) -> bool:
@@ -89,8 +86,8 @@ class Parts:
         )
         part.write(self.folder / f"{series.method}-{series.key}-{indices[0]:07d}-{indices[-1]:07d}.json")
 
-    def finished(self, series: Series) -> Done:
-        done: Done = {}
+    def finished(self, series: Series) -> dict[int, Draw]:
+        done: dict[int, Draw] = {}
         for part in self._read(Part, f"{series.method}-{series.key}-*").values():
             if part.series.key == series.key:
                 done.update(enumerate(part.draws, part.first))
@@ -119,7 +116,7 @@ class Parts:
     def _files(self, pattern: str) -> list[Path]:
         return sorted(path for path in self.folder.glob(pattern) if is_part_name(path.name))
 
-    def _read(self, kind: type[Kind], pattern: str) -> dict[Path, Kind]:
+    def _read(self, kind: type[PartType], pattern: str) -> dict[Path, PartType]:
         found = {}
         for path in self._files(pattern):
             try:

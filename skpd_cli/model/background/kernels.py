@@ -1,4 +1,4 @@
-"""Gaussian weights over the whole image, as the covariance that they give the subjects' scores."""
+"""Gaussian weights over the whole image, as the covariance that they give the subjects' outcomes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -9,12 +9,16 @@ from math import prod
 import numpy as np
 
 from skpd_cli.model.cells import Cells
-from skpd_cli.model.outcome import Sample
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.model.settings import LARGE_COHORT
+from skpd_cli.model.sample import Sample
 from skpd_cli.system.parallel import thread_map
 
 _FINE_SHARE = 0.25
+"""Of the kernel that regions are weighed against; the rest is smooth."""
+_SPREAD_FLOOR = 0.5
+"""No cell is scaled up as if its spread were under this share of the median."""
+_NEGLIGIBLE_BUMP = 1e-4
+"""Bumps with less than this share of the mean variance lie outside the brain."""
 _KNOT_STEP = 1.5
 """In SDs of the smoothing: at that spacing the knots lose about a hundredth of a smooth field."""
 _MOST_KNOTS = 4000
@@ -34,16 +38,14 @@ class Spectrum:
 class Kernel(ABC):
     """K, with a mean diagonal of 1."""
 
+    weights: Callable[[np.ndarray], np.ndarray]
+    """dual -> the weight of each cell that gives the contributions K · dual."""
+
     @abstractmethod
     def spectrum(self, sample: Sample) -> Spectrum: ...
 
     @abstractmethod
-    def scores(self, dual: np.ndarray) -> np.ndarray:
-        """K · dual."""
-
-    @abstractmethod
-    def weights(self, dual: np.ndarray) -> np.ndarray:
-        """The weight of each cell that gives those scores."""
+    def times(self, dual: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -56,24 +58,25 @@ class Field:
     @classmethod
     def of_block(cls, cells: Cells, block: Shape) -> "Field":
         """The bumps' SD is half a block, or more where that would take too many knots."""
-        sizes, widths = np.array(cells.rows.shape), np.array(block) / cells.cell / 2
+        sizes = np.array(cells.rows.shape)
+        widths = np.array(block) / cells.cell / 2
         while prod(np.ceil(sizes / np.maximum(_KNOT_STEP * widths, 1))) > _MOST_KNOTS:
             widths *= 1.1
         return cls(cells, [_bumps(size, width) for size, width in zip(sizes, widths, strict=True)])
 
     def features(self, jobs: int) -> np.ndarray:
         """(knots, n): each subject's sum under each bump."""
-        values, live = self.cells.values, np.flatnonzero(self.cells.rows >= 0)
+        live = np.flatnonzero(self.cells.rows >= 0)
         step = max(1, _VALUES_AT_ONCE // self.cells.rows.size)
-        features = np.empty((prod(map(len, self.bumps)), values.shape[1]), np.float32)
+        features = np.empty((prod(map(len, self.bumps)), self.cells.n), np.float32)
 
-        def some(start: int) -> None:
-            part = values[:, start : start + step]
+        def fill(start: int) -> None:
+            part = self.cells.values[:, start : start + step]
             images = np.zeros((self.cells.rows.size, part.shape[1]), np.float32)
             images[live] = part
             features[:, start : start + step] = _along_axes(self.bumps, images)
 
-        list(thread_map(some, range(0, values.shape[1], step), jobs))
+        list(thread_map(fill, range(0, self.cells.n, step), jobs))
         return features
 
     def spread(self, heights: np.ndarray) -> np.ndarray:
@@ -84,16 +87,13 @@ class Field:
 @dataclass(frozen=True)
 class _GramKernel(Kernel):
     gram: np.ndarray
-    back: Callable[[np.ndarray], np.ndarray]
+    weights: Callable[[np.ndarray], np.ndarray]
 
     def spectrum(self, sample: Sample) -> Spectrum:
         return _of_gram(self.gram, sample)
 
-    def scores(self, dual: np.ndarray) -> np.ndarray:
+    def times(self, dual: np.ndarray) -> np.ndarray:
         return self.gram @ dual
-
-    def weights(self, dual: np.ndarray) -> np.ndarray:
-        return self.back(dual)
 
 
 @dataclass(frozen=True)
@@ -101,43 +101,38 @@ class _FeatureKernel(Kernel):
     """K = featuresᵀ features, for more subjects than features."""
 
     features: np.ndarray
-    back: Callable[[np.ndarray], np.ndarray]
+    weights: Callable[[np.ndarray], np.ndarray]
     jobs: int = 1
 
     def spectrum(self, sample: Sample) -> Spectrum:
-        train, root, basis = (
-            np.flatnonzero(sample.weights),
-            sample.root.astype(np.float32),
-            sample.basis.astype(np.float32),
-        )
-        along, pieces = (
-            self.features @ (basis * root[:, None]),
-            np.array_split(train, 1 + len(train) // _SUBJECTS_AT_ONCE),
-        )
+        train = np.flatnonzero(sample.weights)
+        pieces = np.array_split(train, 1 + len(train) // _SUBJECTS_AT_ONCE)
+        root = sample.root.astype(np.float32)
+        basis = sample.basis.astype(np.float32)
+        along = self.features @ (basis * root[:, None])
 
         def white(subjects: np.ndarray) -> np.ndarray:
             return self.features.take(subjects, axis=1) * root[subjects] - along @ basis[subjects].T
 
-        gram = np.zeros((len(along), len(along)))
-        for part in thread_map(lambda subjects: (own := white(subjects)) @ own.T, pieces, self.jobs):
-            gram += part
-        values, left = _positive_part(gram)
-        vectors, scaled = np.zeros((len(root), len(values)), np.float32), (left / np.sqrt(values)).astype(np.float32)
-        for subjects, part in zip(
-            pieces, thread_map(lambda own: white(own).T @ scaled, pieces, self.jobs), strict=True
-        ):
-            vectors[subjects] = part
+        def cross_products(subjects: np.ndarray) -> np.ndarray:
+            features = white(subjects)
+            return features @ features.T
+
+        def fill(subjects: np.ndarray) -> None:
+            vectors[subjects] = white(subjects).T @ scaled
+
+        values, left = _positive_part(sum(thread_map(cross_products, pieces, self.jobs), np.zeros(1)))
+        scaled = (left / np.sqrt(values)).astype(np.float32)
+        vectors = np.zeros((len(root), len(values)), np.float32)
+        list(thread_map(fill, pieces, self.jobs))
         return Spectrum(vectors, values)
 
-    def scores(self, dual: np.ndarray) -> np.ndarray:
+    def times(self, dual: np.ndarray) -> np.ndarray:
         return product(self.features.T, product(self.features, dual))
-
-    def weights(self, dual: np.ndarray) -> np.ndarray:
-        return self.back(dual)
 
 
 class Background:
-    """Smooth weights and, in cohorts of up to `LARGE_COHORT`, independent ones on the raw and standardised cells."""
+    """Smooth weights and, unless the cohort is large, independent ones on the raw and standardised cells."""
 
     def __init__(self, cells: Cells, block: Shape, jobs: int = 1) -> None:
         self.cells = cells
@@ -146,16 +141,16 @@ class Background:
 
     @cached_property
     def total(self) -> np.ndarray:
-        """Each image's sum, centred: the score of a weight that is the same everywhere."""
+        """Each image's sum, centred: the contribution of a weight that is the same everywhere."""
         return self._over_cells(lambda rows: self.cells.values[rows].sum(axis=0))
 
     @cached_property
     def kernels(self) -> list[Kernel]:
         """Those that are stacked for prediction."""
-        if self.cells.values.shape[1] > LARGE_COHORT:
+        if self.cells.is_large:
             return [self._smooth]
         spread = np.sqrt(np.einsum("kn,kn->k", self.cells.values, self.cells.values, dtype=float))
-        floor = max(0.5 * float(np.median(spread)), 1e-6 * spread.max())
+        floor = max(_SPREAD_FLOOR * float(np.median(spread)), 1e-6 * spread.max())
         return [self._smooth, self._fine, self._on_cells((floor / np.maximum(spread, floor or 1)).astype(np.float32))]
 
     def spectrum(self, sample: Sample) -> Spectrum:
@@ -174,18 +169,19 @@ class Background:
         features = self.field.features(self.jobs)
         count, n = features.shape
         variances = np.einsum("kn,kn->k", features, features, dtype=float) / n
-        kept, scale = np.flatnonzero(variances >= 1e-4 * variances.mean()), float(variances.sum() or 1) ** -0.5
+        kept = np.flatnonzero(variances >= _NEGLIGIBLE_BUMP * variances.mean())
+        scale = float(variances.sum() or 1) ** -0.5
         features = features[kept]
         features *= np.float32(scale)
 
-        def back(dual: np.ndarray) -> np.ndarray:
+        def weights(dual: np.ndarray) -> np.ndarray:
             heights = np.zeros(count)
             heights[kept] = scale * product(features, dual)
             return self.field.spread(heights)
 
-        if n > LARGE_COHORT:
-            return _FeatureKernel(features, back, self.jobs)
-        return _GramKernel((features.T @ features).astype(float), back)
+        if self.cells.is_large:
+            return _FeatureKernel(features, weights, self.jobs)
+        return _GramKernel((features.T @ features).astype(float), weights)
 
     @cached_property
     def _fine(self) -> _GramKernel:
@@ -218,9 +214,9 @@ def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 def _of_gram(gram: np.ndarray, sample: Sample) -> Spectrum:
     train = np.flatnonzero(sample.weights)
-    values, own = _positive_part(sample.whiten(sample.whiten(gram).T)[np.ix_(train, train)])
+    values, on_train = _positive_part(sample.whiten(sample.whiten(gram).T)[np.ix_(train, train)])
     vectors = np.zeros((len(gram), len(values)), np.float32)
-    vectors[train] = own
+    vectors[train] = on_train
     return Spectrum(vectors, values)
 
 
@@ -233,7 +229,8 @@ def _bumps(size: int, width: float) -> np.ndarray:
 
 def _along_axes(matrices: Sequence[np.ndarray], images: np.ndarray) -> np.ndarray:
     """Apply one matrix to each axis of images that are flattened to (cells, k)."""
-    done, count = 1, images.shape[1]
+    count = images.shape[1]
+    done = 1
     for matrix in matrices:
         images = matrix @ images.reshape(done, matrix.shape[1], -1)
         done *= len(matrix)

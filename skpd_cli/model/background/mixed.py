@@ -10,12 +10,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from skpd_cli.model.background.kernels import Spectrum
-from skpd_cli.model.outcome import Sample
+from skpd_cli.model.sample import Sample
 
 _LARGEST_RATIO = 300
+_LEAST_INFLATION = 0.1
+"""The least τ above 0 that is tried adds this much variance along K's first eigenvector."""
+_RATIOS_TRIED = 150
+_SPARE_DOF = 8
+"""Needed beyond two for each region."""
 _SUBJECTS_AT_ONCE = 2048
 _AROUND = np.array([1, 0, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 0.4, 0.55, 0.7, 0.82, 0.91, 1.1, 1.22, 1.45, 2, 4, 10])
-"""The τ that are tried, as multiples of the outcome's own: densely near it, and down to none at all."""
+"""The τ that are tried, as multiples of the outcome's estimate: densely near it, and down to none at all."""
 
 
 class Matrix(Protocol):
@@ -29,21 +34,21 @@ class Matrix(Protocol):
 
 
 @dataclass(frozen=True)
-class Scores:
-    """Candidate scores without the covariates, as the mixed model reads them."""
+class Sums:
+    """Each subject's sum over some windows or outlines, as the mixed model reads them."""
 
     values: Matrix
-    """(candidates, n) float32. Covariates may still be in them: they are only multiplied by residuals."""
+    """(windows, n) float32. Covariates may still be in them: they are only multiplied by residuals."""
     rotated: np.ndarray
-    """(candidates, r): their coordinates along K's eigenvectors."""
+    """(windows, r): their coordinates along K's eigenvectors."""
     squares: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, sample: Sample, spectrum: Spectrum) -> "Scores":
+    def of(cls, values: np.ndarray, sample: Sample, spectrum: Spectrum) -> "Sums":
         return cls(values, values @ spectrum.vectors, sample.variances(values) * sample.n)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Scores":
-        return Scores(self.values[chosen], self.rotated[chosen], self.squares[chosen])
+    def __getitem__(self, chosen: np.ndarray) -> "Sums":
+        return Sums(self.values[chosen], self.rotated[chosen], self.squares[chosen])
 
 
 @dataclass(frozen=True)
@@ -67,10 +72,10 @@ class MixedModel:
         self.spectrum = spectrum
         self.sample = sample
         self.fixed = _orthonormal(sample.whiten(fixed))
-        self.dof = sample.n - sample.basis.shape[1] - len(self.fixed)
+        self.dof = sample.dof - len(self.fixed)
         self._fixed_rotated = _in_double(self.fixed, spectrum.vectors)
-        least = 0.1 / spectrum.values.max(initial=1)
-        self._try(np.r_[0, np.geomspace(least, _LARGEST_RATIO, 150)])
+        least = _LEAST_INFLATION / spectrum.values.max(initial=1)
+        self._try(np.r_[0, np.geomspace(least, _LARGEST_RATIO, _RATIOS_TRIED)])
         self.ratio = float(self.ratios[self.response(y).deviances.argmin()])
         """The REML estimate of τ for `y`."""
         self._try(max(self.ratio, 10 * least) * _AROUND)
@@ -96,59 +101,66 @@ class MixedModel:
         losses = np.maximum(losses, 1e-7 * (values @ values) + 1e-300)
         return Response(values, rotated, loadings, losses, self._log_determinants + self.dof * np.log(losses))
 
-    def prepare(self, scores: Scores) -> "Candidates":
-        count, (ratios, effects, rank) = len(scores.values), self._pulled.shape
-        pulled = scores.rotated @ self._pulled.reshape(ratios * effects, rank).T.astype(np.float32)
-        overlap = (scores.values @ self.fixed.T.astype(np.float32))[:, None] - pulled.reshape(count, ratios, effects)
+    def prepare(self, sums: Sums) -> "PreparedSums":
+        count = len(sums.values)
+        ratios, effects, rank = self._pulled.shape
+        pulled = sums.rotated @ self._pulled.reshape(ratios * effects, rank).T.astype(np.float32)
+        overlap = (sums.values @ self.fixed.T.astype(np.float32))[:, None] - pulled.reshape(count, ratios, effects)
         loadings = (self._unmix.astype(np.float32) @ overlap.transpose(1, 2, 0).copy()).transpose(2, 0, 1)
-        left = scores.squares[:, None] - np.square(scores.rotated) @ self._shrink.T.astype(np.float32)
+        left = sums.squares[:, None] - np.square(sums.rotated) @ self._shrink.T.astype(np.float32)
         left -= np.einsum("khi,khi->kh", loadings, loadings)
-        # What the fixed effects explain up to rounding is no candidate.
-        return Candidates(scores, loadings, np.where(left > 1e-5 * scores.squares[:, None], left, np.inf))
+        # What the fixed effects explain up to rounding can add nothing.
+        return PreparedSums(sums, loadings, np.where(left > 1e-5 * sums.squares[:, None], left, np.inf))
 
-    def correlations(self, candidates: "Candidates", response: Response) -> np.ndarray:
-        """(candidates, τ): their partial correlations with the outcome, by generalised least squares."""
-        scores, unit = candidates.scores, np.sqrt(response.losses[0])
-        products = (scores.values @ (response.values / unit).astype(np.float32))[:, None]
-        products = products - scores.rotated @ (self._shrink * response.rotated / unit).T.astype(np.float32)
-        products = unit * products - np.einsum("khi,hi->kh", candidates.loadings, response.loadings)
-        return products / np.sqrt(candidates.squares * response.losses)
+    def correlations(self, prepared: "PreparedSums", response: Response) -> np.ndarray:
+        """(windows, τ): their partial correlations with the outcome, by generalised least squares."""
+        sums = prepared.sums
+        unit = np.sqrt(response.losses[0])
+        products = (sums.values @ (response.values / unit).astype(np.float32))[:, None]
+        products = products - sums.rotated @ (self._shrink * response.rotated / unit).T.astype(np.float32)
+        products = unit * products - np.einsum("khi,hi->kh", prepared.loadings, response.loadings)
+        return products / np.sqrt(prepared.squares * response.losses)
 
     def gains(self, correlations: np.ndarray, response: Response) -> np.ndarray:
-        """The deviance that each candidate removes, with τ estimated both with it and without."""
+        """The deviance that each window removes, with τ estimated both with it and without."""
         removed = -self.dof * np.log(np.maximum(1 - correlations**2, 1e-7))
         return (removed - response.deviances + response.deviances.min()).max(axis=1)
 
     def residual(self, response: Response) -> np.ndarray:
-        """V⁻¹ (y − fitted) at the response's own τ: its product with a score is that score's test."""
+        """V⁻¹ (y − fitted) at the response's best τ: its product with a regressor is the score test's numerator."""
         best = int(response.deviances.argmin())
         coef = self._unmix[best].T @ response.loadings[best]
         rotated = self._shrink[best] * (response.rotated - coef @ self._fixed_rotated)
         return response.values - coef @ self.fixed - self.spectrum.vectors @ rotated.astype(np.float32)
 
-    def power(self, values: np.ndarray, exponent: float) -> np.ndarray:
-        """(I + τK) to that power, times (n,) values, at the estimated τ. The symmetric root keeps subjects apart."""
-        vectors, factors = self.spectrum.vectors, (1 + self.ratio * self.spectrum.values) ** exponent - 1
+    def white_residuals(self) -> np.ndarray:
+        """V^(−1/2) (y − fitted), which are exchangeable under the model."""
+        return self.colour(self.residual(self.observed))
+
+    def colour(self, values: np.ndarray) -> np.ndarray:
+        """V^(1/2) times (n,) values, at the estimated τ. The symmetric root keeps subjects apart."""
+        vectors = self.spectrum.vectors
+        factors = (1 + self.ratio * self.spectrum.values) ** 0.5 - 1
         return values + vectors @ (factors * (values.astype(np.float32) @ vectors)).astype(np.float32)
 
 
 @dataclass(frozen=True)
-class Candidates:
-    """Scores, with all that does not depend on the outcome."""
+class PreparedSums:
+    """Sums, with all that does not depend on the outcome."""
 
-    scores: Scores
+    sums: Sums
     loadings: np.ndarray
-    """(candidates, τ, fixed)."""
+    """(windows, τ, fixed)."""
     squares: np.ndarray
-    """(candidates, τ): the generalised sum of squares that the fixed effects leave."""
+    """(windows, τ): the generalised sum of squares that the fixed effects leave."""
 
-    def __getitem__(self, chosen: np.ndarray) -> "Candidates":
-        return Candidates(self.scores[chosen], self.loadings[chosen], self.squares[chosen])
+    def __getitem__(self, chosen: np.ndarray) -> "PreparedSums":
+        return PreparedSums(self.sums[chosen], self.loadings[chosen], self.squares[chosen])
 
 
 def has_room(sample: Sample, regions: int) -> bool:
     """Whether the subjects are enough for a mixed model with so many regions."""
-    return sample.n - sample.basis.shape[1] >= 2 * regions + 8
+    return sample.dof >= 2 * regions + _SPARE_DOF
 
 
 def _in_double(rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:

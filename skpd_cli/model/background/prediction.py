@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from skpd_cli.model.background.kernels import Kernel, Spectrum, product
-from skpd_cli.model.locations import Design, LocationSolver
-from skpd_cli.model.outcome import FAMILIES, Outcome, Sample
-from skpd_cli.model.problem import Problem, mean_score
+from skpd_cli.model.families.base import Outcome
+from skpd_cli.model.locations import LocationSolver, Regressors
+from skpd_cli.model.problem import Problem, mean_contribution
 from skpd_cli.model.procedure import Result
-from skpd_cli.model.settings import LARGE_COHORT
+from skpd_cli.model.random_streams import RandomStream
+from skpd_cli.model.sample import Sample
 from skpd_cli.model.terms import blocks_reached
 from skpd_cli.system.parallel import thread_map
 
@@ -22,11 +23,12 @@ _RATIOS = np.logspace(-5, 3, 33)
 _INNER_FOLDS = 5
 _STEADY = 0.02
 """A ridge on the standardised parts, which are nearly collinear."""
+_SUBJECTS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
 class Blend:
-    """The linear predictor is `share` × the regions' score + Σ kernel · dual + the covariates' part `gamma`."""
+    """The linear predictor is `share` × the regions' contribution + Σ kernel · dual + the covariates' part `gamma`."""
 
     share: float
     duals: list[np.ndarray]
@@ -36,7 +38,7 @@ class Blend:
 
 @dataclass(frozen=True)
 class _Part:
-    score: np.ndarray
+    contribution: np.ndarray
     """Of every subject, from the fit to all the training subjects."""
     unseen: np.ndarray
     """Of each training subject, from a fit without them."""
@@ -44,7 +46,8 @@ class _Part:
 
 def blend(problem: Problem, y: np.ndarray, result: Result) -> tuple[Blend, Blend]:
     """The background alone, and with the regions of `result`."""
-    outcome, kernels = FAMILIES[problem.settings.family](y, problem.sample), problem.background.kernels
+    outcome = problem.family(y, problem.sample)
+    kernels = problem.background.kernels
 
     def ridge(kernel: Kernel) -> tuple[np.ndarray, _Part]:
         """A kernel that stands alone is the one that the regions are weighed against too."""
@@ -54,23 +57,24 @@ def blend(problem: Problem, y: np.ndarray, result: Result) -> tuple[Blend, Blend
 
     def stacked(parts: Sequence[_Part]) -> Blend:
         weights = _stack(np.array([part.unseen for part in parts]), outcome)
-        fit = outcome.with_offset(weights @ np.array([part.score for part in parts]))
-        own = [weight * dual for weight, dual in zip(weights, duals, strict=False)]
-        return Blend(float(weights[len(duals) :].sum()), own, fit.gamma, fit.eta)
+        fit = outcome.with_offset(weights @ np.array([part.contribution for part in parts]))
+        weighted = [weight * dual for weight, dual in zip(weights, duals, strict=False)]
+        return Blend(float(weights[len(duals) :].sum()), weighted, fit.gamma, fit.eta)
 
     alone = stacked(parts)
     if result.maps is None:
         return alone, alone
-    return alone, stacked([*parts, _Part(mean_score(problem.scores(result.terms)), _refitted(problem, y, result))])
+    regions = _Part(mean_contribution(problem.contributions(result.terms)), _refitted(problem, y, result))
+    return alone, stacked([*parts, regions])
 
 
 def _ridge(kernel: Kernel, spectrum: Spectrum, outcome: Outcome) -> tuple[np.ndarray, _Part]:
-    sample, residual = outcome.sample, outcome.sample.whiten(outcome.residual(outcome.null))
+    residual = outcome.sample.whiten(outcome.residual(outcome.null))
     rotated = product(spectrum.vectors.T, residual)
-    errors, without = _left_out_errors(spectrum, sample, residual, rotated)
+    errors, without = _left_out_errors(spectrum, outcome.sample, residual, rotated)
     best = int(np.square(errors).sum(axis=0).argmin())
     dual = product(spectrum.vectors, rotated / (1 / _RATIOS[best] + spectrum.values))
-    return dual, _Part(kernel.scores(dual), without - errors[:, best])
+    return dual, _Part(kernel.times(dual), without - errors[:, best])
 
 
 def _left_out_errors(
@@ -83,14 +87,15 @@ def _left_out_errors(
     shrink = np.column_stack([1 / (1 + 1 / np.outer(spectrum.values, _RATIOS)), np.zeros(len(spectrum.values))])
     errors = np.zeros((len(residual), shrink.shape[1]))
     for members in _groups_by_size(sample):
-        vectors, basis = spectrum.vectors[members].astype(float), sample.basis[members]
+        vectors = spectrum.vectors[members].astype(float)
+        basis = sample.basis[members]
         fitted = residual[members, None] - vectors @ (rotated[:, None] * shrink)
         free = np.eye(members.shape[1]) * (1 + 1e-6) - basis @ basis.transpose(0, 2, 1)
         if members.shape[1] == 1:
             errors[members] = fitted / np.maximum(free - np.square(vectors) @ shrink, 1e-6)
             continue
-        for k, own in enumerate(shrink.T):
-            hat = (vectors * own) @ vectors.transpose(0, 2, 1)
+        for k in range(shrink.shape[1]):
+            hat = (vectors * shrink[:, k]) @ vectors.transpose(0, 2, 1)
             errors[members, k] = np.linalg.solve(free - hat, fitted[:, :, k, None])[..., 0]
     return errors[:, :-1], errors[:, -1]
 
@@ -98,35 +103,36 @@ def _left_out_errors(
 def _groups_by_size(sample: Sample) -> Iterator[np.ndarray]:
     """The training subjects, as (groups, members) a few at a time. Without groups each is alone."""
     train = np.flatnonzero(sample.weights)
-    groups = train if sample.groups is None else sample.groups[train]
+    groups = sample.design.units[train]
     sizes = np.bincount(groups)[groups]
     for size in np.unique(sizes):
         members = train[sizes == size][np.argsort(groups[sizes == size], kind="stable")].reshape(-1, size)
-        yield from np.array_split(members, min(len(members), 1 + members.size // 1024))
+        yield from np.array_split(members, min(len(members), 1 + members.size // _SUBJECTS_AT_ONCE))
 
 
 def _refitted(problem: Problem, y: np.ndarray, result: Result) -> np.ndarray:
-    """The regions' score in inner folds: each grid keeps its dictionary and λ, and selects its blocks anew."""
-    folds = problem.folds(y, _INNER_FOLDS, np.random.default_rng([problem.settings.seed, 3]))
-    held = [folds == fold for fold in np.unique(folds[folds >= 0])]
-    outcomes = [problem.on((folds >= 0) & ~own).outcome(y)[0] for own in held]
+    """The regions' contribution in inner folds: each grid keeps its dictionary and λ, and selects its blocks anew."""
+    folds = problem.folds(y, _INNER_FOLDS, RandomStream.STACKING_FOLDS.generator(problem.settings.seed))
+    held_out = [folds == fold for fold in np.unique(folds[folds >= 0])]
+    outcomes = [problem.trained_on((folds >= 0) & ~held).outcome(y) for held in held_out]
 
     def on_grid(k: int) -> np.ndarray:
-        scores, solution = np.zeros(len(y)), result.solutions[k]
+        contribution = np.zeros(len(y))
+        solution = result.solutions[k]
         if solution.terms.rank:
             # A large cohort leaves little doubt about the blocks, so only those that the path reached are read.
-            reached = blocks_reached(solution.path, solution.terms.blocks) if len(y) > LARGE_COHORT else None
-            design = problem.grids[k].design(solution.terms.b, reached)
-            for own, outcome in zip(held, outcomes, strict=True):
-                scores[own] = _selected(design, outcome, solution.lam)[own]
-        return scores
+            reached = blocks_reached(solution.path, solution.terms.blocks) if problem.cells.is_large else None
+            regressors = problem.grids[k].regressors(solution.terms.b, reached)
+            for held, outcome in zip(held_out, outcomes, strict=True):
+                contribution[held] = _select_and_refit(regressors, outcome, solution.lam)[held]
+        return contribution
 
     return np.mean(list(thread_map(on_grid, range(len(problem.grids)), problem.jobs)), axis=0)
 
 
-def _selected(design: Design, outcome: Outcome, lam: float) -> np.ndarray:
-    solver = LocationSolver(design, outcome)
-    return outcome.refit(design.columns(solver.solve(lam * solver.largest))).eta - outcome.null.eta
+def _select_and_refit(regressors: Regressors, outcome: Outcome, lam: float) -> np.ndarray:
+    solver = LocationSolver(regressors, outcome)
+    return outcome.refit(regressors.columns(solver.solve(lam * solver.largest))).eta - outcome.null.eta
 
 
 def _stack(unseen: np.ndarray, outcome: Outcome) -> np.ndarray:

@@ -3,23 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from skpd_cli.model.background.mixed import has_room
-from skpd_cli.model.extent.ellipsoids import Geometry
-from skpd_cli.model.extent.membership import Membership, membership
-from skpd_cli.model.extent.search import Found, block_regions, search
-from skpd_cli.model.outcome import expit
+from skpd_cli.model.extent.search import Candidate, search
+from skpd_cli.model.extent.shapes.base import Geometry, Membership, RegionShape
+from skpd_cli.model.extent.shapes.block_cut import BlockCut
 from skpd_cli.model.problem import Problem
 from skpd_cli.model.procedure import Result
 
-_LOG_ODDS = -4.0
+_PRIOR_LOG_ODDS = -4.0
 """Before the data, that a region is at any one place."""
-_LEAST_SHOWN = 0.8
-"""However weak a region is, its mask holds the voxels above this share of its highest chance."""
+_MASK_LOG_ODDS = -3.0
+"""The same for the masks. They are more lenient, since a candidate that was found must keep an outline."""
 
 
 @dataclass(frozen=True)
-class Region:
+class RegionExtent:
     statistic: float
     """The blocks' statistic, which the permutations repeat."""
     sign: int
@@ -27,9 +27,8 @@ class Region:
     voxels: int
     voxels_interval: tuple[float, float] | None
     stability: float
-    extent: str
-    """What describes it: "ellipsoids" or "blocks"."""
-    score: np.ndarray
+    shape: str
+    signal: np.ndarray
     """Each subject's value in it, as the tests of the other regions adjust for it."""
 
 
@@ -37,86 +36,97 @@ class Region:
 class Extents:
     """Label k is `regions[k - 1]`. `extent="blocks"` gives no `probability`."""
 
-    regions: list[Region]
+    regions: list[RegionExtent]
     labels: np.ndarray
     probability: np.ndarray | None
     owners: np.ndarray | None = None
     """The label of the region that gives each voxel most of its probability."""
 
     @property
-    def scores(self) -> np.ndarray:
-        return np.array([region.score for region in self.regions])
+    def signals(self) -> np.ndarray:
+        return np.array([region.signal for region in self.regions])
 
 
 def find_extents(problem: Problem, y: np.ndarray, result: Result, spacing: np.ndarray | None = None) -> Extents:
     """`spacing` is a voxel's size along each axis; only their ratios matter."""
-    support, maps, auto = problem.cells.support, result.maps, problem.settings.extent == "auto"
-    labels, probability = np.zeros(support.shape, np.int32), np.zeros(support.shape, np.float32)
-    if maps is None:
-        return Extents([], labels, probability, labels) if auto else Extents([], labels, None)
-    found = block_regions(problem, result)
-    if not auto:
-        regions = [_describe(own, result, np.flatnonzero(maps.labels == own.label), None) for own in found]
-        return Extents(regions, maps.labels, None)
+    shape = problem.cells.support.shape
+    geometry = Geometry(shape, problem.settings.block, np.ones(len(shape)) if spacing is None else spacing)
+    candidates = _candidates(problem, result, geometry)
+    labels = np.zeros(shape, np.int32)
+    if problem.settings.extent == "blocks":
+        regions = [_describe(region, result, region.cut.mask, None) for region in candidates]
+        return Extents(regions, labels if result.maps is None else result.maps.labels, None)
+    probability = np.zeros(shape, np.float32)
+    if not candidates:
+        return Extents([], labels, probability, labels)
 
-    geometry = Geometry(support.shape, problem.settings.block, np.ones(support.ndim) if spacing is None else spacing)
-    if geometry.axes and has_room(problem.sample, len(found)):
-        found = search(problem, y, found, geometry)
-    members, regions = [membership(own, maps, support, geometry) for own in found], []
-    owners = np.zeros(support.shape, np.int16)
-    for own, member, mask in zip(found, members, _masks(found, members, support.shape), strict=True):
+    if geometry.axes and has_room(problem.sample, len(candidates)):
+        candidates = search(problem, y, candidates)
+    memberships = [region.best.membership() for region in candidates]
+    masks = _masks([region.best for region in candidates], memberships, labels.size)
+    owners = np.zeros(shape, np.int16)
+    regions = []
+    for region, membership, mask in zip(candidates, memberships, masks, strict=True):
         if mask.size:
-            regions.append(_describe(own, result, mask, member))
+            regions.append(_describe(region, result, mask, membership))
             labels.flat[mask] = len(regions)
-            chances = member.chances * expit(np.array(own.log_evidence + _LOG_ODDS))
-            owners.flat[member.voxels[chances > probability.flat[member.voxels]]] = len(regions)
-            probability.flat[member.voxels] += chances * (1 - probability.flat[member.voxels])
+            voxels = membership.voxels
+            chances = membership.chances * expit(region.best.log_evidence + _PRIOR_LOG_ODDS)
+            owners.flat[voxels[chances > probability.flat[voxels]]] = len(regions)
+            probability.flat[voxels] += chances * (1 - probability.flat[voxels])
     return Extents(regions, labels, probability, np.where(labels > 0, labels, owners).astype(np.int16))
 
 
-def _masks(found: list[Found], members: list[Membership], shape: tuple[int, ...]) -> list[np.ndarray]:
+def _candidates(problem: Problem, result: Result, geometry: Geometry) -> list[Candidate]:
+    """The regions as the blocks describe them. They share what the BIC charged by their counts of weights."""
+    ranked = result.regions
+    if ranked is None:
+        return []
+    price = np.log(problem.sample.n) / len(result.solutions) + result.dictionary_cost / max(ranked.weights.sum(), 1)
+    return [
+        Candidate(BlockCut(problem.cells, geometry, ranked.maps, k + 1, signal, float(price * ranked.weights[k])))
+        for k, signal in enumerate(ranked.contributions)
+    ]
+
+
+def _masks(shapes: list[RegionShape], memberships: list[Membership], size: int) -> list[np.ndarray]:
     """Flat indices: for each region the part above one common level, that of the highest expected Dice.
 
-    A doubtful region counts down to half. A voxel of two regions goes to the likelier, and the blocks keep their cut.
+    A doubtful region counts down to half, and a voxel of two regions goes to the likelier.
     """
     heights = [
-        member.chances * (1 + expit(np.array(own.log_evidence + _LOG_ODDS + 1))) / 2
-        for own, member in zip(found, members, strict=True)
+        membership.chances * (1 + expit(shape.log_evidence + _MASK_LOG_ODDS)) / 2
+        for shape, membership in zip(shapes, memberships, strict=True)
     ]
     falling = np.sort(np.concatenate(heights))[::-1]
-    level = falling[(np.cumsum(falling) / (np.arange(1, len(falling) + 1) + falling.sum())).argmax()]
-    owners, best = np.zeros(np.prod(shape), np.int32), np.zeros(np.prod(shape))
-    for k, (own, member, height) in enumerate(zip(found, members, heights, strict=True), 1):
-        if own.by_blocks:
-            inside = np.isin(member.voxels, np.ravel_multi_index(tuple(own.voxels.T), shape))
-        else:
-            inside = height >= min(level, _LEAST_SHOWN * height.max())
-        taken = inside & (height > best[member.voxels])
-        owners[member.voxels[taken]], best[member.voxels[taken]] = k, height[taken]
-    masks = [member.voxels[owners[member.voxels] == k] for k, member in enumerate(members, 1)]
-    if not masks[0].size:  # the strongest region is the one that the global test is about
-        masks[0] = members[0].voxels[[heights[0].argmax()]]
-        masks[1:] = [np.setdiff1d(mask, masks[0]) for mask in masks[1:]]
-    return masks
+    half_dice = np.cumsum(falling) / (np.arange(1, len(falling) + 1) + falling.sum())
+    level = falling[half_dice.argmax()]
+    owners = np.full(size, -1, np.int32)
+    highest = np.zeros(size)
+    for k, shape in enumerate(shapes):
+        voxels = memberships[k].voxels
+        taken = shape.inside(voxels, heights[k], level) & (heights[k] > highest[voxels])
+        owners[voxels[taken]] = k
+        highest[voxels[taken]] = heights[k][taken]
+    if not (owners == 0).any():  # the strongest region is the one that the global test is about
+        owners[memberships[0].voxels[heights[0].argmax()]] = 0
+    return [membership.voxels[owners[membership.voxels] == k] for k, membership in enumerate(memberships)]
 
 
-def _describe(own: Found, result: Result, mask: np.ndarray, member: Membership | None) -> Region:
-    maps = result.maps
-    assert maps is not None
-    heights, interval = maps.weights.flat[mask], None
-    if member is not None:
-        interval = min(member.interval[0], len(mask)), max(member.interval[1], len(mask))
-        heights = heights if own.by_blocks else member.chances[np.searchsorted(member.voxels, mask)]
+def _describe(region: Candidate, result: Result, mask: np.ndarray, membership: Membership | None) -> RegionExtent:
+    cut = region.cut
+    interval = None
+    if membership is not None:
+        interval = min(membership.interval[0], len(mask)), max(membership.interval[1], len(mask))
     # The top is flat, so of equal voxels take the one nearest their middle.
-    tolerance = 1e-6 if own.by_blocks else 0.05
-    top = np.column_stack(np.unravel_index(mask[heights >= heights.max() * (1 - tolerance)], maps.labels.shape))
-    return Region(
-        statistic=float(result.statistics[own.label - 1]),
-        sign=own.sign,
+    top = np.column_stack(np.unravel_index(region.best.summit(mask, membership), cut.geometry.shape))
+    return RegionExtent(
+        statistic=float(result.statistics[cut.label - 1]),
+        sign=cut.sign,
         peak=top[np.square(top - top.mean(axis=0)).sum(axis=1).argmin()],
         voxels=len(mask),
         voxels_interval=interval,
-        stability=float(maps.votes.flat[mask].max()),
-        extent="blocks" if own.by_blocks else "ellipsoids",
-        score=own.score,
+        stability=float(cut.maps.votes.flat[mask].max()),
+        shape=region.best.name,
+        signal=region.best.signal,
     )

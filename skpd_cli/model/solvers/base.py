@@ -1,35 +1,59 @@
-"""What the procedure needs to know of a model. A new model is a subclass in a file of its own."""
+"""What the rest of the code may ask of a model. A new model is a subclass in a new file."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from skpd_cli.model.families.base import Outcome
 from skpd_cli.model.grid import Grid
-from skpd_cli.model.outcome import Outcome
-from skpd_cli.model.settings import Settings
 from skpd_cli.model.terms import Solution
+
+if TYPE_CHECKING:
+    from skpd_cli.model.settings import Options, Settings
 
 FRACTIONS = tuple(float(fraction) for fraction in 0.8 ** np.arange(1, 31))
 """λ as a share of the smallest λ that selects nothing."""
+PATIENCE = 3
+"""A path ends after so many tries without gain."""
 
 
 @dataclass(frozen=True)
 class Solver(ABC):
-    settings: Settings
+    settings: "Settings"
+    title: ClassVar[str]
+    tuning_rule: ClassVar[str]
+    """What chooses λ, as the methods paragraph puts it."""
     linear: ClassVar[bool] = True
-    """Linear terms may be rotated and refitted together, and their λ chosen by inner folds."""
+    """Linear terms may be rotated and refitted together, and their λ chosen by BIC or inner folds."""
+    has_background: ClassVar[bool] = False
+    """Whether its regions get extents and the test of specificity, both of which weigh them against the background."""
+    finds_textures: ClassVar[bool] = False
     needs_quorum: ClassVar[bool] = False
-    """Whether every region rests on the agreement of the grids."""
+    """Whether every region rests on the agreement of the grids. Fits to noise then end early, and are quick."""
+    absolute_lambda: ClassVar[bool] = False
+    default_rank: ClassVar[int] = 1
+    auto_rank: ClassVar[int] = 3
+    """The most terms that `rank="auto"` tries."""
 
     @abstractmethod
     def solve(self, grid: Grid, outcome: Outcome, moments: np.ndarray | None, whole_path: bool = False) -> Solution:
-        """Fit one grid. `whole_path` asks for the steps past the best λ too.
+        """Fit one grid. `whole_path` asks for the points past the best λ too.
 
         `moments` is Σ rᵢ Xᵢ for each cell, r being the residual without images; it is given if `uses_moments`.
         """
+
+    @staticmethod
+    def check(options: "Options") -> None:
+        """Refuse options that this solver does not support."""
+        return None
+
+    @staticmethod
+    def default_shifts(axes: int) -> int:
+        """For images with several blocks along so many axes: 16 grids in 2D, and 8 in 3D."""
+        return 4 if axes <= 2 else 2
 
     @property
     def uses_moments(self) -> bool:
@@ -51,3 +75,8 @@ class Solver(ABC):
     def leading_grid(self, solutions: Sequence[Solution]) -> int | None:
         """The grid that predicts far better alone than the mean of all does, if there is one."""
         return None
+
+
+def path_down_to(given: Sequence[float], fractions: Sequence[float]) -> list[float]:
+    """The `fractions`, falling. With `given` values of λ, those and the fractions on the way to them."""
+    return sorted({*given, *(lam for lam in fractions if not given or lam > given[-1])}, reverse=True)

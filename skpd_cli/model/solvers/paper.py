@@ -8,19 +8,18 @@ import numpy as np
 
 from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.dictionary import fit_dictionary
+from skpd_cli.model.families.base import Fit, Outcome
 from skpd_cli.model.grid import Grid
-from skpd_cli.model.locations import Design, LocationSolver
-from skpd_cli.model.outcome import Fit, Outcome
-from skpd_cli.model.settings import Settings
-from skpd_cli.model.solvers.base import Solver
-from skpd_cli.model.terms import Solution, Step, Terms
+from skpd_cli.model.locations import LocationSolver, Regressors
+from skpd_cli.model.solvers.base import PATIENCE, Solver
+from skpd_cli.model.terms import PathPoint, Solution, Terms
 
 _KAPPA = 0.8
+"""κ: each iteration on the way to a target multiplies λ by it."""
 _LEAD_IN = 2
 """λ(0) is this many steps of κ above the first target."""
 _TARGETS = tuple(0.32 * _KAPPA**k for k in range(9))
 """Shares of the largest useful λ. At the scale of the paper's simulations they span its 0.4 to 2."""
-_PATIENCE = 3
 _ITERATIONS = 20
 """T₀: the most iterations at a target λ."""
 _TOLERANCE = 1e-3
@@ -32,24 +31,28 @@ _SUBJECTS_A_NUMBER = 3
 
 
 class PaperSolver(Solver):
+    title = "the paper preset"
+    tuning_rule = "the modified BIC"
+    absolute_lambda = True
+
     def solve(self, grid: Grid, outcome: Outcome, moments: np.ndarray | None, whole_path: bool = False) -> Solution:
-        return _PaperFit(grid.blocks, outcome, self.settings, moments).solve()
+        return _PaperFit(grid.blocks, outcome, self, moments).solve()
 
     def lambdas(self, solve: Callable[[], Solution]) -> tuple[float, ...]:
         """This λ is absolute, so the candidates come from a fit to all the training subjects."""
-        return self.settings.lam or tuple(step.lam for step in solve().path)
+        return self.settings.lam or tuple(point.lam for point in solve().path)
 
     def whole_blocks(self, grids: int) -> bool:
         return True
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _LassoProblem:
     """The Lasso that a dictionary poses on some blocks, with the present A as its start."""
 
     b: np.ndarray
     blocks: np.ndarray
-    design: Design
+    regressors: Regressors
     start: np.ndarray
 
 
@@ -58,34 +61,35 @@ class _Iterate:
     terms: Terms
     fit: Fit
     weights: int
-    pull: np.ndarray
+    gradient_sizes: np.ndarray
     """For each block the size of its gradient when it was last read; infinite if it is selected."""
 
     def near(self, lam: float) -> np.ndarray:
         """The selected blocks, the next `_NEAR`, and any others that `lam` might let in."""
-        count = max(_NEAR + len(self.terms.blocks), np.count_nonzero(self.pull > _IN_REACH * lam))
-        return np.sort(np.argsort(-self.pull)[:count])
+        count = max(_NEAR + len(self.terms.blocks), np.count_nonzero(self.gradient_sizes > _IN_REACH * lam))
+        return np.sort(np.argsort(-self.gradient_sizes)[:count])
 
 
 class _PaperFit:
     """`moments` is Σ yᵢ Xᵢ for each cell; None keeps the dictionary flat."""
 
-    def __init__(self, blocks: Blocks, outcome: Outcome, settings: Settings, moments: np.ndarray | None) -> None:
+    def __init__(self, blocks: Blocks, outcome: Outcome, solver: Solver, moments: np.ndarray | None) -> None:
         self.blocks = blocks
         self.outcome = outcome
-        self.settings = settings
+        self.settings = solver.settings
         self.moments = moments
         self._all = np.arange(blocks.p)
 
     def solve(self) -> Solution:
-        blocks, settings = self.blocks, self.settings
+        blocks = self.blocks
+        settings = self.settings
         start = np.ones((blocks.p, 1))
         if self.moments is not None:
             start = _left_singular_vectors(blocks.arrange(self.moments).astype(np.float64), settings.max_rank)
         best = Solution(Terms.empty(blocks.d), settings.lam[0] if settings.lam else 0.0, [])
         lowest = np.inf
         for rank in range(1 if settings.rank == "auto" else max(start.shape[1], 1), start.shape[1] + 1):
-            if rank > 1 and settings.rank == "auto" and _SUBJECTS_A_NUMBER * rank * blocks.d > self.outcome.n:
+            if rank > 1 and settings.rank == "auto" and _SUBJECTS_A_NUMBER * rank * blocks.d > self.outcome.sample.n:
                 break
             path, settled = self._path(Terms(self._all, start[:, :rank], np.zeros((blocks.d, rank))))
             k = min(range(len(path)), key=lambda k: path[k].criterion)
@@ -95,10 +99,10 @@ class _PaperFit:
                 best = Solution(path[k].terms, path[k].lam, path, [] if settled[k] else [late])
         return best
 
-    def _path(self, start: Terms) -> tuple[list[Step], list[bool]]:
+    def _path(self, start: Terms) -> tuple[list[PathPoint], list[bool]]:
         first = self._dictionary_step(start, self.outcome.null.eta, self._all)
-        largest = LocationSolver(first.design, self.outcome).largest
-        path: list[Step] = []
+        largest = LocationSolver(first.regressors, self.outcome).largest
+        path: list[PathPoint] = []
         settled: list[bool] = []
         state = _Iterate(Terms.empty(self.blocks.d), self.outcome.null, 0, np.zeros(self.blocks.p))
         for target in self.settings.lam or [share * largest for share in _TARGETS]:
@@ -113,9 +117,9 @@ class _PaperFit:
                 step = self._dictionary_step(state.terms, state.fit.eta, state.near(lam)) if state.terms.rank else first
                 state = self._location_step(step, lam, state)
             state, converged = self._settle(state, target)
-            path.append(Step(target, state.terms, self._bic(state.fit.loss, state.weights, start.rank)))
+            path.append(PathPoint(target, state.terms, self._bic(state.fit.loss, state.weights, start.rank)))
             settled.append(converged)
-            if not self.settings.lam and np.argmin([step.criterion for step in path]) < len(path) - _PATIENCE:
+            if not self.settings.lam and np.argmin([point.criterion for point in path]) < len(path) - PATIENCE:
                 break
         return path, settled
 
@@ -127,20 +131,23 @@ class _PaperFit:
                 return state, True
             whole = resting or not left
             step = self._dictionary_step(state.terms, state.fit.eta, self._all if whole else state.near(lam))
-            before, state = state, self._location_step(step, lam, state)
+            before = state
+            state = self._location_step(step, lam, state)
             resting = state.fit.converged and self._change(before.terms, state.terms) < _TOLERANCE
             if resting and len(step.blocks) == self.blocks.p:
                 return state, True
         return state, False
 
-    def _dictionary_step(self, terms: Terms, eta: np.ndarray, blocks: np.ndarray) -> _Problem:
+    def _dictionary_step(self, terms: Terms, eta: np.ndarray, blocks: np.ndarray) -> _LassoProblem:
         """The paper multiplies λ by ‖B‖; dividing B by it is the same Lasso.
 
-        Each term takes its own norm: under one norm for all, the later terms are penalised away and the paper's
+        Each term is divided by its norm: under one norm for all, the later terms are penalised away and the paper's
         R-term figures are out of reach.
         """
         if self.moments is None:
-            b, norms, values = self.blocks.flat_dictionary, np.linalg.norm(terms.b, axis=0), self.blocks.flat[blocks]
+            b = self.blocks.flat_dictionary
+            norms = np.linalg.norm(terms.b, axis=0)
+            values = self.blocks.flat[blocks]
         else:
             b = fit_dictionary(self.settings.dictionary, self.blocks, terms, self.outcome, eta).b
             norms = np.maximum(np.linalg.norm(b, axis=0), 1e-300)
@@ -149,16 +156,17 @@ class _PaperFit:
         start = np.zeros((terms.rank, self.blocks.p))
         if terms.b.any():  # the spectral start is dense, and no place for a Lasso to start from
             start[:, terms.blocks] = (norms * terms.a).T
-        return _Problem(b, blocks, Design(values, np.ones(len(values))), start[:, blocks].ravel())
+        return _LassoProblem(b, blocks, Regressors(values, np.ones(len(values))), start[:, blocks].ravel())
 
-    def _location_step(self, problem: _Problem, lam: float, last: _Iterate) -> _Iterate:
-        solver = LocationSolver(problem.design, self.outcome, problem.start)
+    def _location_step(self, problem: _LassoProblem, lam: float, last: _Iterate) -> _Iterate:
+        solver = LocationSolver(problem.regressors, self.outcome, problem.start)
         columns = solver.solve(lam)
         terms = Terms.from_columns(columns, solver.coef[columns], len(problem.blocks), problem.b).orthonormal()
-        terms, pull = replace(terms, blocks=problem.blocks[terms.blocks]), last.pull.copy()
-        pull[problem.blocks] = solver.pull.reshape(problem.b.shape[1], -1).max(axis=0)
-        pull[terms.blocks] = np.inf
-        return _Iterate(terms, solver.fit, len(columns), pull)
+        terms = replace(terms, blocks=problem.blocks[terms.blocks])
+        gradient_sizes = last.gradient_sizes.copy()
+        gradient_sizes[problem.blocks] = solver.gradient_sizes.reshape(problem.b.shape[1], -1).max(axis=0)
+        gradient_sizes[terms.blocks] = np.inf
+        return _Iterate(terms, solver.fit, len(columns), gradient_sizes)
 
     def _change(self, old: Terms, new: Terms) -> float:
         """‖C_new − C_old‖ / ‖C_new‖."""
@@ -169,9 +177,9 @@ class _PaperFit:
 
     def _bic(self, loss: float, weights: int, rank: int) -> float:
         """n times the paper's criterion, less that of the empty model."""
-        outcome = self.outcome
-        growth = log(log(max(rank * prod(self.blocks.grid.counts), 16)))
-        return float(outcome.deviance(loss) - outcome.deviance(outcome.null.loss)) + growth * log(outcome.n) * weights
+        gain = float(self.outcome.deviance(loss) - self.outcome.deviance(self.outcome.null.loss))
+        growth = log(log(max(rank * prod(self.blocks.grid.counts), 16)))  # the paper's Cₙ, never under 1
+        return gain + growth * log(self.outcome.sample.n) * weights
 
 
 def _left_singular_vectors(matrix: np.ndarray, most: int) -> np.ndarray:

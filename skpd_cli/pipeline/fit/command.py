@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +12,22 @@ import numpy as np
 from skpd_cli.cohort.store.image_store import require_stored_cell
 from skpd_cli.cohort.study import Study
 from skpd_cli.inference.crossval import HeldOut, cross_validate, hold_out
-from skpd_cli.inference.specificity import eliminate
+from skpd_cli.inference.effects import effect_sizes
+from skpd_cli.inference.specificity import observe
 from skpd_cli.model.analysis import analyse
-from skpd_cli.model.background.mixed import has_room
+from skpd_cli.model.designs import study_design
+from skpd_cli.model.families import family_named
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.model.settings import LARGE_COHORT, Options, Settings
-from skpd_cli.pipeline.effects import effect_sizes, region_means
-from skpd_cli.pipeline.fit.feasibility import Subjects, check_folds, resolve
+from skpd_cli.model.settings import Options, Settings
+from skpd_cli.pipeline.fit.feasibility import Subjects, check_folds, feasible_folds
 from skpd_cli.pipeline.fit.files import Fitted, describe, write_fit
+from skpd_cli.pipeline.fit.means import region_means
 from skpd_cli.pipeline.preprocess.command import each_score
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs
 from skpd_cli.pipeline.preprocess.staging import stage_cohort
 from skpd_cli.pipeline.scores import PerScore, scores_in, update_summary
-from skpd_cli.run.cohort import Cohort, divisions
+from skpd_cli.run.cohort import Cohort, choose_strata
 from skpd_cli.run.commit.ownership import Ownership
 from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
@@ -34,7 +37,8 @@ from skpd_cli.system.errors import DamagedError, InputError, some
 from skpd_cli.system.parallel import side_by_side, single_blas_thread
 from skpd_cli.system.progress import log, progress
 
-_FEW = 10
+_FEW_FOLDS = 10
+"""In a small cohort the extents, which keep one thread busy, take about as long as this many folds."""
 _ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
 
 
@@ -50,24 +54,28 @@ class FitRequest:
     command: Sequence[str]
 
     def check(self, study: Study, shape: Shape, cells_only: bool) -> None:
+        """Refuse a study that cannot be fitted, before its images are stored."""
         assert self.inputs is not None
-        table, ids = str(self.inputs.outcome), np.array(study.ids)
+        table = str(self.inputs.outcome)
 
-        def divide(column: str) -> np.ndarray:
-            return divisions(study.strata, column, "--cv-by", table, ids, study.groups)
+        def strata(column: str) -> np.ndarray:
+            return choose_strata(study.strata, column, "--cv-by", table, np.array(study.ids), study.groups)
 
-        options = replace(self.options, adjust=self.options.adjust or self.inputs.adjust)
-        subjects = Subjects(study.outcome, study.y, study.terms, study.groups, divide)
-        settings = resolve(options, self.folds, shape, subjects)[0]
+        settings = self._settings(shape, self.inputs.adjust)
+        design = study_design(study.terms, study.groups)
+        feasible_folds(settings, self.folds, Subjects(study.outcome, study.y, design, strata))
         if cells_only:
             require_stored_cell(settings.cell, shape)
 
     def resolve(self, run: RunFolder, cohort: Cohort) -> tuple[Settings, Folds]:
-        options, variables = replace(self.options, adjust=self.options.adjust or cohort.record.adjust), cohort.variables
-        y, covariates, related = variables["outcome"], variables["covariates"], variables.get("related")
-        subjects = Subjects(cohort.outcome, y, covariates, related, lambda column: cohort.strata(column, "--cv-by"))
-        settings, folds = resolve(options, self.folds, tuple(cohort.record.grid.shape), subjects)
+        strata = partial(cohort.strata, option="--cv-by")
+        subjects = Subjects(cohort.outcome, cohort.variables["outcome"], cohort.design(), strata)
+        settings = self._settings(tuple(cohort.record.grid.shape), cohort.record.adjust)
+        folds = feasible_folds(settings, self.folds, subjects)
         return settings.of_format_1() if self._keeps_procedure(run) else settings, folds
+
+    def _settings(self, shape: Shape, cohort_adjust: str | None) -> Settings:
+        return replace(self.options, adjust=self.options.adjust or cohort_adjust).resolve(shape)
 
     def files(self, run: RunFolder) -> list[Path]:
         """What this fit must be free to write."""
@@ -100,45 +108,47 @@ def fit(
 
     For several scores it returns `summary`, the rows of `summary.tsv`, and `scores`, that content for each.
     """
-    asked = FitRequest(options or Options(), inputs, Folds(cv, cv_repeats, cv_by), jobs, force, command)
-    return run_fit(RunFolder(out), asked).to_json(lambda results: results.fit.to_json())
+    request = FitRequest(options or Options(), inputs, Folds(cv, cv_repeats, cv_by), jobs, force, command)
+    return run_fit(RunFolder(out), request).to_json(lambda results: results.fit.to_json())
 
 
-def run_fit(run: RunFolder, asked: FitRequest) -> PerScore[Results]:
-    asked.options.check()
-    check_folds(asked.folds)
+def run_fit(run: RunFolder, request: FitRequest) -> PerScore[Results]:
+    request.options.check()
+    check_folds(request.folds)
     work: Iterable[tuple[RunFolder, CohortRequest | None]]
-    if asked.inputs is None:
+    if request.inputs is None:
         work = [(folder, None) for folder in scores_in(run).values() or [run]]
     else:
-        work = each_score(run, asked.inputs, "fit", asked.jobs, asked.force, asked.check)
+        work = each_score(run, request.inputs, "fit", request.jobs, request.force, request.check)
     done = []
-    for folder, request in work:
-        done.append(_fit_one(folder, request, asked))
+    for folder, cohort_request in work:
+        done.append(_fit_folder(folder, cohort_request, request))
         update_summary(folder)
     return PerScore(done, update_summary(run))
 
 
-def _fit_one(run: RunFolder, request: CohortRequest | None, asked: FitRequest) -> Results:
+def _fit_folder(run: RunFolder, cohort_request: CohortRequest | None, request: FitRequest) -> Results:
     """The cohort and the fit are replaced together, or not at all."""
 
     def reusable(cohort: Cohort) -> Results | None:
-        return None if asked.force else _reusable(run, cohort, *asked.resolve(run, cohort))
+        return None if request.force else _reusable(run, cohort, *request.resolve(run, cohort))
 
     # A finished fit is read without the claim, so also from a folder that cannot be written to.
-    results = run.read(lambda: reusable(run.require_cohort())) if request is None else None
+    results = run.read(lambda: reusable(run.require_cohort())) if cohort_request is None else None
     if results is None:
         with begin(run, "fit") as transaction:
-            if request is None:
-                transaction.check(asked.files(run))
+            if cohort_request is None:
+                transaction.check(request.files(run))
                 cohort = run.require_cohort()
             else:
                 cohort = stage_cohort(
-                    transaction, request, asked.jobs, asked.force, asked.check, later=asked.files(run)
+                    transaction, cohort_request, request.jobs, request.force, request.check, later=request.files(run)
                 )
             results = reusable(cohort)
             if results is None:
-                results = _stage(transaction, _fit(transaction, cohort, *asked.resolve(run, cohort), asked.jobs), asked)
+                settings, folds = request.resolve(run, cohort)
+                fitted = _fit_cohort(transaction, cohort, settings, folds, request.jobs)
+                results = _write_aside(transaction, fitted, request)
             transaction.commit()
     for note in results.fit.warnings:
         log.warning(note)
@@ -165,47 +175,47 @@ def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, folds: Folds) 
     return Results.read(run, cohort, old)
 
 
-def _fit(transaction: Transaction, cohort: Cohort, settings: Settings, folds: Folds, jobs: int) -> Fitted:
-    y, sample = cohort.response(settings.family), cohort.sample
-    if settings.family == "gaussian" and len(np.unique(y)) == 2:
-        log.warning("The outcome '%s' has two values only; --family binomial may suit it better.", cohort.outcome.name)
-    with single_blas_thread(), progress(f"Fitting {cohort.outcome.name}", 1 + folds.count * folds.repeats) as advance:
+def _fit_cohort(transaction: Transaction, cohort: Cohort, settings: Settings, folds: Folds, jobs: int) -> Fitted:
+    y = cohort.response(settings.family)
+    if advice := family_named(settings.family).advice(cohort.outcome.name, y):
+        log.warning("%s", advice)
+    n_folds = folds.count * folds.repeats
+    with single_blas_thread(), progress(f"Fitting {cohort.outcome.name}", 1 + n_folds) as advance:
         cells = cohort.store.cells(settings.cell, jobs, build_in=transaction.aside.cohort)
-        procedure = Procedure(cells, settings, sample.covariates, jobs, groups=sample.groups)
+        procedure = Procedure(cells, settings, cohort.design(), jobs)
 
-        def find() -> Fitted:
+        def find_regions() -> Fitted:
             analysis = analyse(procedure, y, cohort.recipe.target.voxel_sizes if cohort.record.spatial else None)
-            extents, steps = analysis.extents, []
-            if settings.background and extents.regions and has_room(sample, len(extents.regions)):
-                steps = eliminate(procedure, y, extents.labels, extents.scores)
-            means = region_means(cohort, cells, extents.labels, jobs)
+            observed = observe(procedure, y, analysis.result, analysis.extents)
+            means = region_means(cohort, cells, analysis.extents.labels, jobs)
+            effects = effect_sizes(procedure.family(y, procedure.sample), means, procedure.blocks[0].p)
             advance(1)
-            return Fitted(cohort, settings, folds, analysis, [], steps, means, effect_sizes(procedure, y, means))
+            return Fitted(cohort, settings, folds, analysis, observed, means, effects)
 
-        def validate() -> list[HeldOut]:
+        def predict_held_out() -> list[HeldOut]:
             if folds.by:
                 return [hold_out(procedure, y, cohort.strata(folds.by, "--cv-by"), advance)]
             return [cross_validate(procedure, y, folds.count, advance, k) for k in range(folds.repeats) if folds.count]
 
-        overlap = settings.background and cohort.n <= LARGE_COHORT and 0 < folds.count * folds.repeats <= _FEW
-        if overlap:
-            # In a small cohort the extents, which keep one thread busy, take about as long as a few folds.
+        at_once = settings.background and not cells.is_large and 0 < n_folds <= _FEW_FOLDS
+        if at_once:
             procedure.background.kernels  # noqa: B018 (made with all the threads)
             procedure.jobs = max(1, jobs // 2)
-        fitted, held = side_by_side(find, validate, jobs if overlap else 1)
-        return replace(fitted, held=held)
+        fitted, held_out = side_by_side(find_regions, predict_held_out, jobs if at_once else 1)
+        return replace(fitted, held_out=held_out)
 
 
-def _stage(transaction: Transaction, fitted: Fitted, asked: FitRequest) -> Results:
+def _write_aside(transaction: Transaction, fitted: Fitted, request: FitRequest) -> Results:
     """A fit that comes out as the old one did takes over its identity, and so its tests and its export."""
-    run, record = transaction.run, describe(fitted, asked.command)
+    run = transaction.run
+    record = describe(fitted, request.command)
     if os.path.lexists(run.scores) and not transaction.owned.owns(run.scores):  # a common name for a table of outcomes
         log.warning("%s is not skpd's own, so the regions' means are not written there.", run.scores)
         record = replace(record, has_scores=False)
     old = FitRecord.read_if_sound(run.fit)
     if old is not None and old.same_result(record):
         record = replace(record, key=old.key, fingerprint=old.fingerprint, format_version=old.format_version)
-    elif old is not None and not asked.force:
+    elif old is not None and not request.force:
         raise InputError(f"The fit in {run.root} is damaged, and comes out otherwise now. {_ADD_FORCE}")
     earlier = tested_fits(run) if old is None else {old.fingerprint}
     transaction.drop(run.fit_files())

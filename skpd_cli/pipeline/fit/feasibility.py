@@ -6,25 +6,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skpd_cli.cohort.tables.variables import Variable
-from skpd_cli.model.outcome import Binomial, Sample
-from skpd_cli.model.rearrange import Shape
-from skpd_cli.model.settings import Options, Settings
+from skpd_cli.model.designs import StudyDesign
+from skpd_cli.model.families import family_named
+from skpd_cli.model.sample import Sample
+from skpd_cli.model.settings import Settings
+from skpd_cli.model.tuning import INNER_FOLDS
 from skpd_cli.run.records import Folds
-from skpd_cli.system.errors import InputError, some
+from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import fingerprint
 
-_MIN_CLASS = 5
 _MOST_REPEATS = 1000
+_SPARE_SUBJECTS = 4
+"""A training fold needs so many beyond its covariates."""
 
 
 @dataclass(frozen=True)
 class Subjects:
     outcome: Variable
-    y: np.ndarray
-    covariates: np.ndarray
-    groups: np.ndarray | None
-    divide: Callable[[str], np.ndarray]
-    """The name of a column of the table -> each subject's number in it."""
+    values: np.ndarray
+    design: StudyDesign
+    strata: Callable[[str], np.ndarray]
+    """The name of a column of the table -> each subject's stratum in it."""
 
 
 def check_folds(folds: Folds) -> None:
@@ -38,55 +40,29 @@ def check_folds(folds: Folds) -> None:
         raise InputError(f"--cv-by {folds.by} gives the same folds every time. Drop --cv-repeats.")
 
 
-def resolve(options: Options, folds: Folds, shape: Shape, subjects: Subjects) -> tuple[Settings, Folds]:
-    settings, (n, terms) = options.resolve(shape), subjects.covariates.shape
-    held = -(-n // folds.count) if folds.count else 0
+def feasible_folds(settings: Settings, folds: Folds, subjects: Subjects) -> Folds:
+    """The folds, with those of `--cv-by` filled in; or the reason why these subjects cannot be fitted."""
+    design = subjects.design
+    n, columns = design.covariates.shape
+    trained = n + (-n // folds.count) if folds.count else n
     if folds.by:
-        codes = subjects.divide(folds.by)
-        folds, held = (
-            replace(folds, count=int(codes.max()) + 1, key=fingerprint(codes.tolist())),
-            np.bincount(codes).max(),
-        )
-        if (
-            folds.count < 2
-            or n - held < terms + 4
-            or not all(np.ptp(subjects.y[codes != k]) for k in range(folds.count))
-        ):
+        strata = subjects.strata(folds.by)
+        folds = replace(folds, count=int(strata.max()) + 1, key=fingerprint(strata.tolist()))
+        trained = n - np.bincount(strata).max()
+        enough = trained >= columns + _SPARE_SUBJECTS
+        if not (enough and all(np.ptp(subjects.values[strata != k]) for k in range(folds.count))):
             raise InputError(
                 f"--cv-by: without one value of '{folds.by}', too few subjects are left to fit "
                 f"'{subjects.outcome.name}'. Choose another column, or drop the option."
             )
-    units = n if subjects.groups is None else int(subjects.groups.max()) + 1
-    if folds.count > units or (folds.count and n - held < terms + 4):
-        kind = "subjects" if units == n else "groups"
+    if folds.count > design.n_units or (folds.count and trained < columns + _SPARE_SUBJECTS):
+        units = f"{design.n_units} {'subjects' if design.n_units == n else 'groups'}"
         raise InputError(
-            f"--cv {folds.count} does not suit {units} {kind} and {terms} covariate terms. Choose another, or 0."
+            f"--cv {folds.count} does not suit {units} and {columns} covariate terms. Choose another, or 0."
         )
-    inner = 0.8 if settings.criterion == "cv" else 1
-    settings.check_subjects(int(n * inner), terms, " in each tuning fold" * (inner < 1))
+    tuned = 1 - 1 / INNER_FOLDS if settings.criterion == "cv" else 1
+    settings.check_subjects(int(n * tuned), columns, " in each tuning fold" if tuned < 1 else "")
     if folds.count:
-        settings.check_subjects(int((n - held) * inner), terms, " in each training fold")
-    _check_family(settings.family, subjects)
-    return settings, folds
-
-
-def _check_family(family: str, subjects: Subjects) -> None:
-    outcome = subjects.outcome
-    values, codes, counts = np.unique(subjects.y, return_inverse=True, return_counts=True)
-    if family == "gaussian" and outcome.levels:
-        raise InputError(
-            f"The outcome '{outcome.name}' holds two classes ({some(outcome.levels)}). Add --family binomial."
-        )
-    if family == "binomial":
-        if len(values) != 2:
-            raise InputError(
-                f"--family binomial needs two classes, but '{outcome.name}' has {len(values)} values. "
-                "Merge them with --recode, or drop --family."
-            )
-        if counts.min() < _MIN_CLASS:
-            raise InputError(
-                f"Too few subjects: the smaller class of '{outcome.name}' has {counts.min()}, and at least "
-                f"{_MIN_CLASS} are needed. Check the column, or add subjects."
-            )
-        if Binomial(codes.astype(float), Sample(np.ones(len(codes)), subjects.covariates)).null.loss < 1:
-            raise InputError(f"The covariates alone separate the classes of '{outcome.name}'. Use fewer --covariates.")
+        settings.check_subjects(int(trained * tuned), columns, " in each training fold")
+    family_named(settings.family).check(subjects.outcome.name, subjects.values, subjects.outcome.levels, Sample(design))
+    return folds

@@ -1,10 +1,8 @@
 """Test the fit by permutation: all at once, as one shard of many, or by merging shards."""
 
-from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -13,25 +11,19 @@ import numpy as np
 
 from skpd_cli import __version__
 from skpd_cli.cohort.store.image_store import voxels_needed
-from skpd_cli.inference.exchange import exchange_for
-from skpd_cli.inference.permutation import BATCH
+from skpd_cli.inference.permutation import BATCH, in_batches
 from skpd_cli.pipeline.permute import batches
 from skpd_cli.pipeline.permute.merging import choose_plan, require_all
 from skpd_cli.pipeline.permute.record import summarise
+from skpd_cli.pipeline.permute.released import with_sampler
 from skpd_cli.pipeline.scores import PerScore, scores_in, summary_rows, update_summary
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.ownership import Ownership
 from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.parts import Done, Parts, Plan
+from skpd_cli.run.parts import Draw, Parts, Plan
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import (
-    FitRecord,
-    PermutationRecord,
-    RedetectionRecord,
-    Series,
-    SeriesResult,
-)
+from skpd_cli.run.records import DEFAULT_ALPHA, FitRecord, PermutationRecord, RedetectionRecord, Series
 from skpd_cli.run.results import Results
 from skpd_cli.system.errors import InputError, plural
 from skpd_cli.system.progress import log, progress
@@ -43,22 +35,27 @@ MAX_N = 1_000_000
 METHODS = ("outcome", "region")
 _SLOW_BATCH = 4
 """For refits that take seconds each."""
+_FEWEST_ARRANGEMENTS = 10
+"""A design with fewer different permutations than this over α gets a warning."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PermuteRequest:
-    """The options of `skpd permute`."""
+    """The options of `skpd permute`. None means 500, "outcome", no strata and seed 0; in a merge, what the shards used.
 
-    n: int | None
-    method: str | None
-    within: str | None
-    seed: int | None
-    alpha: float
-    shard: str | None
-    merge: bool
-    scheduler: str | None
-    jobs: int
-    force: bool
+    An empty `within` means no strata, also in a merge.
+    """
+
+    n: int | None = None
+    method: str | None = None
+    within: str | None = None
+    seed: int | None = None
+    alpha: float = DEFAULT_ALPHA
+    shard: str | None = None
+    merge: bool = False
+    scheduler: str | None = None
+    jobs: int = 1
+    force: bool = False
 
     def check(self) -> None:
         if self.n is not None and not 1 <= self.n <= MAX_N:
@@ -96,118 +93,81 @@ class Tested:
         return self.record.to_json()
 
 
-def permute(
-    out: Path | str = DEFAULT_FOLDER,
-    *,
-    n: int | None = None,
-    method: str | None = None,
-    within: str | None = None,
-    seed: int | None = None,
-    alpha: float = 0.05,
-    shard: str | None = None,
-    merge: bool = False,
-    scheduler: str | None = None,
-    jobs: int = 1,
-    force: bool = False,
-) -> dict[str, Any]:
-    """Returns the content of `permutation.json` or `redetection.json`; for a shard, what it did.
+def permute(out: Path | str = DEFAULT_FOLDER, **options: Any) -> dict[str, Any]:
+    """`options` are the fields of `PermuteRequest`. Returns the content of `permutation.json` or `redetection.json`.
 
-    None means 500, "outcome", no groups and seed 0; in a merge, whatever the shards used. An empty `within` means no
-    groups, also in a merge. For several scores it returns `summary` and `scores`, as `fit` does.
+    For a shard it returns what that did, and for several scores `summary` and `scores`, as `fit` does.
     """
-    test = PermuteRequest(n, method, within, seed, alpha, shard, merge, scheduler, jobs, force)
-    return run_permute(RunFolder(out), test).to_json(lambda done: done.to_json())
+    return run_permute(RunFolder(out), PermuteRequest(**options)).to_json(lambda done: done.to_json())
 
 
-def run_permute(run: RunFolder, test: PermuteRequest) -> PerScore[ShardDone | Tested]:
-    test.check()
+def run_permute(run: RunFolder, request: PermuteRequest) -> PerScore[ShardDone | Tested]:
+    request.check()
     folders = list(scores_in(run).values()) or [run]
     for folder in folders if len(folders) > 1 else ():  # so that no score is refused after others have run for hours
-        folder.read(partial(_check_fit, folder, test))
+        folder.read(partial(_require_testable_fit, folder, request))
     done = []
     for folder in folders:
-        done.append(_permute(folder, test))
-        if test.shard is None:
+        done.append(_permute_folder(folder, request))
+        if request.shard is None:
             update_summary(folder)
-    return PerScore(done, update_summary(run) if test.shard is None else summary_rows(run))
+    return PerScore(done, update_summary(run) if request.shard is None else summary_rows(run))
 
 
-def _check_fit(run: RunFolder, test: PermuteRequest) -> tuple[Cohort, FitRecord]:
+def _require_testable_fit(run: RunFolder, request: PermuteRequest) -> tuple[Cohort, FitRecord]:
     cohort, fit = run.require_fit()
-    if test.method == "region" and not test.merge and cohort.store.cells_only:
+    if request.method == "region" and not request.merge and cohort.store.cells_only:
         raise voxels_needed("--method region")
-    if test.within:
-        _check_strata(cohort, test.within)
+    if request.within:
+        _check_strata(cohort, request.within)
     return cohort, fit
 
 
-def _permute(run: RunFolder, test: PermuteRequest) -> ShardDone | Tested:
-    """The permutations run without the claim, so side by side. It is taken only to commit their result."""
-    n, method, within, seed, alpha, shard, merge, scheduler, jobs, force = astuple(test)
-    part, parts = Shard() if shard is None else Shard.parse(shard), Parts(run)
+def _plan(run: RunFolder, request: PermuteRequest, shards: int) -> tuple[FitRecord, Plan]:
+    cohort, fit = _require_testable_fit(run, request)
+    _warn_of_few_arrangements(cohort, fit, request)
+    strata = cohort.strata_key(request.within)
+    if request.merge:
+        wanted = request.n, request.method, request.seed, request.within, strata
+        return fit, choose_plan(Parts(run), fit.fingerprint, *wanted)
+    series = Series(fit.fingerprint, request.method or "outcome", request.seed or 0, request.within or None, strata)
+    return fit, Plan(series=with_sampler(run, fit, series), n=request.n or DEFAULT_N, shards=shards)
 
-    def make_plan() -> tuple[FitRecord, Plan]:
-        cohort, fit = _check_fit(run, test)
-        _warn_of_few_arrangements(cohort, fit, within, alpha)
-        groups = cohort.strata_key(within)
-        if merge:
-            return fit, choose_plan(parts, fit.fingerprint, n, method, seed, within, groups)
-        series = _with_sampler(
-            run, fit, Series(fit.fingerprint, method or "outcome", seed or 0, within or None, groups)
-        )
-        return fit, Plan(series=series, n=n or DEFAULT_N, shards=part.count)
 
-    fit, plan = run.read(make_plan)
+def _permute_folder(run: RunFolder, request: PermuteRequest) -> ShardDone | Tested:
+    """The permutations run without the lock, so side by side. It is taken only to commit their result."""
+    shard = Shard() if request.shard is None else Shard.parse(request.shard)
+    parts = Parts(run)
+    fit, plan = run.read(lambda: _plan(run, request, shard.count))
     series = plan.series
     run.require_writable()
-    if shard is not None:
+    if request.shard is not None:
         parts.announce(plan)  # even if it is refused below, so that a merge does not take an older series for it
-    run.read(lambda: _require_room(run, Ownership(run), series, force))
-    if series.method == "outcome" and 1 / (plan.n + 1) > alpha:
+    run.read(lambda: _require_room(run, Ownership(run), series, request.force))
+    if series.method == "outcome" and 1 / (plan.n + 1) > request.alpha:
         log.warning(
-            "--n %d is too small to reach --alpha %g: the smallest possible p is %.3g. Use --n %d at the very least.",
-            plan.n,
-            alpha,
-            1 / (plan.n + 1),
-            ceil(1 / alpha) - 1,
+            f"--n {plan.n} is too small to reach --alpha {request.alpha:g}: the smallest possible p is "
+            f"{1 / (plan.n + 1):.3g}. Use --n {ceil(1 / request.alpha) - 1} at the very least."
         )
-    if not merge:
+    if not request.merge:
         parts.announce(plan)
-    done: Done = {}
+    done: dict[int, Draw] = {}
     if series.method == "region" and not fit.regions:
         log.warning("The fit has no region, so there is nothing to shuffle.")
-    elif merge:
+    elif request.merge:
         done = require_all(parts, plan)
     else:
-        done = _compute(run, fit, series, part.indices(plan.n), jobs, scheduler)
-    if shard is not None:
-        return ShardDone(str(part), series.method, plan.n, len(part.indices(plan.n)))
+        done = _compute(run, fit, series, shard.indices(plan.n), request)
+    if request.shard is not None:
+        return ShardDone(str(shard), series.method, plan.n, len(shard.indices(plan.n)))
 
-    record = summarise(fit, series, [done[index] for index in range(plan.n)] if done else [], alpha)
+    record = summarise(fit, series, [done[index] for index in range(plan.n)] if done else [], request.alpha)
     if record.n_unconverged:
         log.warning(
-            "The solver did not converge in %d of %d permutations. They stopped by the same rule as the fit.",
-            record.n_unconverged,
-            plan.n,
+            f"The solver did not converge in {record.n_unconverged} of {plan.n} permutations. They stopped by the same "
+            "rule as the fit."
         )
-    return _commit(run, series, record, force)
-
-
-def _with_sampler(run: RunFolder, fit: FitRecord, series: Series) -> Series:
-    """Two classes with covariates are drawn exactly, unless this very series was begun with swaps."""
-    if series.method == "outcome" and fit.format_version > 1:
-        return replace(series, sampler="keyed")
-    if not (series.method == "outcome" and fit.classes and fit.covariates):
-        return series
-    parts, old = Parts(run), SeriesResult.read_if_sound(run.permutation)
-    begun = {plan.series.key for plan in parts.plans()} | ({old.key} if old else set())
-    if series.key not in begun and not parts.finished(series):
-        return replace(series, sampler="exact")
-    log.warning(
-        "This series keeps the sampler that began it, which mixes slowly if a class is rare. "
-        "Another --seed starts an exact one."
-    )
-    return series
+    return _commit(run, series, record, request.force)
 
 
 def _target(run: RunFolder, series: Series) -> Path:
@@ -242,44 +202,42 @@ def _commit(run: RunFolder, series: Series, record: PermutationRecord | Redetect
 
 
 def _check_strata(cohort: Cohort, column: str) -> None:
-    groups = cohort.strata(column)
-    sizes = np.bincount(groups)
+    strata = cohort.strata(column)
     y = cohort.variables["outcome"]
-    if all(np.ptp(y[groups == group]) == 0 for group in np.flatnonzero(sizes > 1)):
+    if all(np.ptp(y[strata == stratum]) == 0 for stratum in np.flatnonzero(np.bincount(strata) > 1)):
         raise InputError(
             f"--within: the outcome never varies inside a group of '{column}', so nothing can be permuted. Choose "
             "another column."
         )
 
 
-def _warn_of_few_arrangements(cohort: Cohort, fit: FitRecord, within: str | None, alpha: float) -> None:
-    related = cohort.sample.groups
-    if (related is None and not within) or (related is not None and not fit.classes):  # groups can also be mirrored
-        return
-    strata = cohort.strata(within) if within else np.zeros(cohort.n, int)
-    if exchange_for(strata, related).log_arrangements() < -np.log(alpha / 10):
-        column = within or cohort.record.groups
+def _warn_of_few_arrangements(cohort: Cohort, fit: FitRecord, request: PermuteRequest) -> None:
+    column = request.within or cohort.record.groups
+    needed = np.log(_FEWEST_ARRANGEMENTS / request.alpha)
+    if column and cohort.design(request.within).log_arrangements(of_residuals=fit.family.least_squares) < needed:
         log.warning("The groups of '%s' allow very few different permutations; the test has little power.", column)
 
 
-def _compute(run: RunFolder, fit: FitRecord, series: Series, indices: range, jobs: int, scheduler: str | None) -> Done:
-    parts, settings = Parts(run), fit.settings
+def _compute(
+    run: RunFolder, fit: FitRecord, series: Series, indices: range, request: PermuteRequest
+) -> dict[int, Draw]:
+    parts = Parts(run)
     done = parts.finished(series)
-    solver = settings.preset, settings.activation, settings.criterion
-    quick = series.method == "outcome" and solver == ("default", "identity", "bic")
     todo = [index for index in indices if index not in done]
     if len(todo) < len(indices):
         log.info("Reusing %s.", plural(len(indices) - len(todo), "finished permutation"))
     if not todo:
         return done
-    run.read(lambda: _check_store(run, series, jobs))
-    root = str(run.root.resolve())
-    workers, threads = batches.share_out(jobs, fit.n_subjects) if quick and not scheduler else (jobs, 1)
-    spans = _spans(todo, BATCH if quick else _SLOW_BATCH)
-    tasks = [batches.Batch(root, series, span, __version__, threads) for span in spans]
-    stream = (
-        run_on_dask(batches.compute, tasks, scheduler) if scheduler else run_locally(batches.compute, tasks, workers)
-    )
+    run.read(lambda: _check_store(run, series, request.jobs))
+    quick = series.method == "outcome" and fit.settings.solver.needs_quorum and fit.settings.criterion == "bic"
+    shared = quick and not request.scheduler
+    workers, threads = batches.share_out(request.jobs, fit.n_subjects) if shared else (request.jobs, 1)
+    spans = in_batches(todo, BATCH if quick else _SLOW_BATCH)
+    tasks = [batches.Batch(str(run.root.resolve()), series, span, __version__, threads) for span in spans]
+    if request.scheduler:
+        stream = run_on_dask(batches.compute, tasks, request.scheduler)
+    else:
+        stream = run_locally(batches.compute, tasks, workers)
     try:
         with closing(stream), progress("Permuting", len(indices), len(indices) - len(todo)) as advance:
             for task, results in stream:
@@ -288,7 +246,7 @@ def _compute(run: RunFolder, fit: FitRecord, series: Series, indices: range, job
                 done.update(zip(task.indices, results, strict=True))
                 advance(len(results))
     finally:
-        batches.release()
+        batches.open_series.cache_clear()
     return done
 
 
@@ -298,10 +256,3 @@ def _check_store(run: RunFolder, series: Series, jobs: int) -> None:
     cohort.store.check(fit.settings.cell, jobs)
     if series.method == "region":
         cohort.store.verify()
-
-
-def _spans(indices: list[int], size: int) -> Iterator[range]:
-    """Runs of consecutive indices, cut at each multiple of `size`."""
-    for _, group in groupby(enumerate(indices), lambda pair: (pair[1] - pair[0], pair[1] // size)):
-        members = [index for _, index in group]
-        yield range(members[0], members[-1] + 1)

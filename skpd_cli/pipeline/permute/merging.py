@@ -3,7 +3,7 @@
 from dataclasses import replace
 from shlex import quote
 
-from skpd_cli.run.parts import Done, Parts, Plan
+from skpd_cli.run.parts import Draw, Parts, Plan
 from skpd_cli.run.records import Series
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.progress import log
@@ -11,7 +11,7 @@ from skpd_cli.system.shards import Shard
 
 
 def choose_plan(
-    parts: Parts, fit: str, n: int | None, method: str | None, seed: int | None, within: str | None, groups: str | None
+    parts: Parts, fit: str, n: int | None, method: str | None, seed: int | None, within: str | None, strata: str | None
 ) -> Plan:
     """Of the series that suit the options, the one that was started last. None leaves an option open."""
     if foreign := parts.foreign(fit):
@@ -24,7 +24,7 @@ def choose_plan(
         for plan in parts.plans()
         if method in (None, plan.series.method)
         and seed in (None, plan.series.seed)
-        and (within is None or groups == plan.series.groups)
+        and (within is None or strata == plan.series.groups)
     ]
     if not plans:
         raise InputError(
@@ -43,15 +43,15 @@ def choose_plan(
     return replace(plan, n=n or plan.n)
 
 
-def require_all(parts: Parts, plan: Plan) -> Done:
+def require_all(parts: Parts, plan: Plan) -> dict[int, Draw]:
     done = parts.finished(plan.series)
     shards = [Shard(number, plan.shards) for number in range(1, plan.shards + 1)]
     if lacking := [shard for shard in shards if any(index not in done for index in shard.indices(plan.n))]:
         count = sum(index not in done for index in range(plan.n))
+        noun, others = ("shards", " and likewise the others") if len(lacking) > 1 else ("shard", "")
         raise InputError(
-            f"Cannot merge: {count} of {plan.n} permutations are missing, from shard{'s' * (len(lacking) > 1)} "
-            f"{some(lacking, 200)}. Run `skpd permute --n {plan.n} {_options(plan.series)} --shard {lacking[0]}`"
-            f"{' and likewise the others' * (len(lacking) > 1)}, then merge again."
+            f"Cannot merge: {count} of {plan.n} permutations are missing, from {noun} {some(lacking, 200)}. Run "
+            f"`skpd permute --n {plan.n} {_options(plan.series)} --shard {lacking[0]}`{others}, then merge again."
         )
     return done
 

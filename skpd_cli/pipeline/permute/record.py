@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from skpd_cli.inference.permutation import exceedances, interval, p_value
-from skpd_cli.inference.specificity import Step, p_values
+from skpd_cli.inference.p_values import PValues, interval
 from skpd_cli.run.parts import Draw
 from skpd_cli.run.records import FitRecord, PermutationRecord, RedetectionRecord, RegionRedetection, RegionTest, Series
 
@@ -13,7 +12,8 @@ from skpd_cli.run.records import FitRecord, PermutationRecord, RedetectionRecord
 def summarise(
     fit: FitRecord, series: Series, draws: Sequence[Draw], alpha: float
 ) -> PermutationRecord | RedetectionRecord:
-    values, n = [draw.value for draw in draws], len(draws)
+    n = len(draws)
+    values = [draw.value for draw in draws]
     common: dict[str, Any] = {
         "format_version": fit.format_version,
         "fit": series.fit,
@@ -32,37 +32,33 @@ def summarise(
             for label, count in counts.items()
         ]
         return RedetectionRecord(**common, regions=rates)
+
+    def monte_carlo_interval(p: float) -> list[float]:
+        return interval(round(p * (n + 1)) - 1, n)
+
+    rounds = range(len(fit.observed.eliminations))
+    found = PValues.of(fit.observed, values, [[(draw.specific or [])[k] for draw in draws] for k in rounds])
+    halves = [draw.half for draw in draws if draw.half is not None]
     tests = [
         RegionTest(
             region=region.region,
             statistic=region.statistic,
-            p_fwe=p_value(region.statistic, values),
-            p_fwe_interval=interval(exceedances(region.statistic, values), n),
+            p_fwe=found.p_fwe[k],
+            p_fwe_interval=monte_carlo_interval(found.p_fwe[k]),
+            p_specific=found.p_specific.get(k),
+            p_specific_interval=monte_carlo_interval(found.p_specific[k]) if found.p_specific else None,
+            replication=sum(region.region in labels for labels in halves) / len(halves) if halves else None,
         )
-        for region in fit.regions
+        for k, region in enumerate(fit.regions)
     ]
     record = PermutationRecord(
         **common,
         statistic=fit.statistic,
-        p_global=p_value(fit.statistic, values),
-        p_global_interval=interval(exceedances(fit.statistic, values), n),
+        p_global=found.p_global,
+        p_global_interval=monte_carlo_interval(found.p_global),
         regions=tests,
         null_max=values,
     )
     if fit.tests_specificity:
-        return _with_specificity(record, fit, draws).judged(alpha)
+        return replace(record, n_halves=len(halves)).judged(alpha)
     return record if alpha == record.level else replace(record, alpha=alpha)
-
-
-def _with_specificity(record: PermutationRecord, fit: FitRecord, draws: Sequence[Draw]) -> PermutationRecord:
-    """A region is never more specific than it is significant, so the verdicts are nested."""
-    steps = [Step(region.region, region.specific_statistic or 0.0) for region in fit.elimination]
-    own, n = p_values(steps, [draw.specific or [] for draw in draws]), len(draws)
-    halves, tests = [draw.half for draw in draws if draw.half is not None], []
-    for test in record.regions:
-        p = max(own[test.region], test.p_fwe)
-        rate = sum(test.region in found for found in halves) / len(halves) if halves else None
-        tests.append(
-            replace(test, p_specific=p, p_specific_interval=interval(round(p * (n + 1)) - 1, n), replication=rate)
-        )
-    return replace(record, regions=tests, n_halves=len(halves))

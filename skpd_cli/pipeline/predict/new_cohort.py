@@ -6,9 +6,10 @@ import numpy as np
 
 from skpd_cli.cohort.tables.values import Values, category
 from skpd_cli.cohort.tables.variables import encode, numbered
-from skpd_cli.inference.crossval import HeldOut, intervals, scores
+from skpd_cli.inference.crossval import HeldOut, bootstrap_intervals, partial_correlation
 from skpd_cli.inference.effects import slopes
-from skpd_cli.model.outcome import FAMILIES, Sample
+from skpd_cli.model.designs import study_design
+from skpd_cli.model.sample import Sample
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.records import FitRecord, RegionReplication, ReplicationRecord
 from skpd_cli.system.errors import InputError, some
@@ -31,38 +32,36 @@ class NewCohort:
 
 def replicate(cohort: Cohort, fit: FitRecord, new: NewCohort, known_files: set[str]) -> ReplicationRecord:
     """The regions were chosen elsewhere, so plain p-values hold. Nothing is refitted for the accuracy."""
-    values, family = new.values, fit.settings.family
+    values = new.values
     column = values.table.index(fit.outcome, "the outcome")
     scored = np.flatnonzero([cell is not None for cell in values.cells(column, new.rows)])
-    rows, covariates = [new.rows[k] for k in scored], new.covariates[scored]
-    if len(rows) < (least := covariates.shape[1] + fit.n_regions + _SPARE):
+    rows = [new.rows[k] for k in scored]
+    least = new.covariates.shape[1] + fit.n_regions + _SPARE
+    if len(rows) < least:
         raise InputError(f"{values.table.path}: {len(rows)} subjects have '{fit.outcome}', and {least} are needed.")
     y = _outcome(cohort, fit, values, column, rows)
-    related = values.table.find(cohort.record.groups) if cohort.record.groups else []
     groups = None
-    if related:  # a subject without a group is one of its own
-        codes = numbered(values, related[0], rows)
-        groups = np.unique(np.where(codes < 0, -1 - np.arange(len(rows)), codes), return_inverse=True)[1]
+    if cohort.record.groups and values.table.find(cohort.record.groups):
+        codes = numbered(values, values.table.find(cohort.record.groups)[0], rows)
+        groups = np.where(codes < 0, -1 - np.arange(len(rows)), codes)  # a subject without a group stands alone
+    sample = Sample(study_design(new.covariates[scored], groups))
 
-    gamma = FAMILIES[family](cohort.response(family), cohort.sample).null.gamma
-    sample = Sample(np.ones(len(y)), covariates, groups)
+    family = fit.family
+    gamma = family(cohort.response(fit.settings.family), cohort.sample).null.gamma
     held = HeldOut(np.zeros(len(y)), new.eta[scored], sample.columns @ gamma, True)
-    accuracy, bounds = scores(held, y, family), intervals([held], y, family, groups, fit.settings.seed)
-    regions = []
-    if fit.regions:
-        found, link = slopes(new.means[:, scored], y, sample, family), np.exp if fit.classes else np.asarray
-        regions = [
-            RegionReplication(
-                region=region.region,
-                effect=float(link(np.clip(value, -700, 700) if fit.classes else value)),
-                effect_interval=link(np.clip(interval, -700, 700) if fit.classes else interval).tolist(),
-                p=float(p),
-                same_sign=bool(value * region.sign > 0),
-            )
-            for region, value, interval, p in zip(
-                fit.regions, found.values, found.intervals, found.p_values, strict=True
-            )
-        ]
+    accuracy = held.accuracies(y, family)
+    bounds = bootstrap_intervals([held], y, family, sample.design, fit.settings.seed)
+    found = slopes(new.means[:, scored], family(y, sample))
+    regions = [
+        RegionReplication(
+            region=region.region,
+            effect=float(family.effect(found.fit.coef[k])),
+            effect_interval=family.effect(found.intervals[k]).tolist(),
+            p=float(found.p_values[k]),
+            same_sign=bool(found.fit.coef[k] * region.sign > 0),
+        )
+        for k, region in enumerate(fit.regions)
+    ]
     return ReplicationRecord(
         fit=fit.fingerprint,
         outcome=fit.outcome,
@@ -73,17 +72,18 @@ def replicate(cohort: Cohort, fit: FitRecord, new: NewCohort, known_files: set[s
         auc=accuracy.get("cv_auc"),
         auc_interval=bounds.get("cv_auc"),
         auc_covariates=accuracy.get("cv_auc_covariates"),
-        correlation=_partial_correlation(held.eta, y, sample),
+        correlation=partial_correlation(held.eta, y, sample),
         regions=regions,
     )
 
 
 def _outcome(cohort: Cohort, fit: FitRecord, values: Values, column: int, rows: list[int]) -> np.ndarray:
-    table, known = values.table, cohort.variables["outcome"]
+    table = values.table
     if fit.classes is None:
-        y = encode(values, cohort.outcome, column, rows, known)[:, 0]
+        y = encode(values, cohort.outcome, column, rows, cohort.variables["outcome"])[:, 0]
     else:
-        cells, classes = [category(cell or "") for cell in values.cells(column, rows)], list(map(category, fit.classes))
+        cells = [category(cell or "") for cell in values.cells(column, rows)]
+        classes = [category(name) for name in fit.classes]
         if unknown := sorted(set(cells) - set(classes)):
             raise InputError(
                 f"{table.path}: column '{fit.outcome}' holds {some(unknown)}, but the fit knows only {some(classes)}. "
@@ -93,11 +93,3 @@ def _outcome(cohort: Cohort, fit: FitRecord, values: Values, column: int, rows: 
     if not np.ptp(y):
         raise InputError(f"{table.path}: '{fit.outcome}' is the same for all the new subjects.")
     return y
-
-
-def _partial_correlation(eta: np.ndarray, y: np.ndarray, sample: Sample) -> float | None:
-    """Unlike R², it does not suffer if the new cohort's scores or images are shifted or scaled."""
-    first, second = sample.whiten(eta), sample.whiten(y)
-    if np.linalg.norm(first) <= 1e-9 * np.linalg.norm(eta) or not second.any():
-        return None
-    return float(first @ second / np.linalg.norm(first) / np.linalg.norm(second))

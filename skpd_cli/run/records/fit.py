@@ -1,11 +1,14 @@
 """`fit.json`."""
 
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from math import isclose
 from typing import Annotated, Any
 
 from msgspec import Meta
 
+from skpd_cli.inference.p_values import Elimination, Observed
+from skpd_cli.model.families import family_named
+from skpd_cli.model.families.base import Family, Words
 from skpd_cli.model.settings import Options, Settings
 from skpd_cli.run.record import Count, Interval, Record, optional, plain
 from skpd_cli.system.files import fingerprint
@@ -27,10 +30,10 @@ class Region:
     voxels: int
     peak_voxel: list[int]
     extent: str | None = optional()
-    """What describes it, with `--extent auto`: "ellipsoids" or "blocks"."""
+    """The name of its shape, with `--extent auto`."""
     volume_mm3_interval: Interval | None = optional()
     specific_step: int | None = optional()
-    """When the test of specificity sets it aside, from 1, and its statistic then."""
+    """The round of the test of specificity that eliminates it, from 1, and its statistic then."""
     specific_statistic: float | None = optional()
     effect: float | None = optional()
     """The change in the outcome for one SD of its mean; for two classes, the odds ratio."""
@@ -41,12 +44,24 @@ class Region:
 
 @dataclass(frozen=True)
 class Folds:
-    """How accuracy is measured: in `count` folds, 0 being not at all; at random, or by a column's `key` of groups."""
+    """How accuracy is measured: in `count` folds, 0 being not at all; at random, or by a column's `key` of strata."""
 
     count: int
     repeats: int = 1
     by: str | None = None
     key: str | None = None
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A fit's held-out accuracy, in its family's measure."""
+
+    value: float
+    interval: Interval | None
+    covariates: float | None
+    """Of the covariates alone. A measure without it counts only what lies beyond them."""
+    background: float | None
+    both: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,8 +80,8 @@ class FitRecord(Record):
     covariates: list[str]
     n_subjects: Count
     n_regions: Count
-    cv_r2: float | None
-    cv_auc: float | None
+    cv_r2: float | None = None
+    cv_auc: float | None = None
     cv_r2_total: float | None = optional()
     cv_auc_covariates: float | None = optional()
     cv_r2_background: float | None = None
@@ -103,10 +118,8 @@ class FitRecord(Record):
     def __post_init__(self) -> None:
         if [region.region for region in self.regions] != list(range(1, self.n_regions + 1)):
             raise ValueError("its regions are not numbered from 1 to n_regions")
-        own = self.settings
-        Options(
-            preset=own.preset, block=own.block, criterion=own.criterion, activation=own.activation, family=own.family
-        ).check()
+        chosen = ("preset", "block", "criterion", "activation", "family")
+        Options(**{name: getattr(self.settings, name) for name in chosen}).check()
 
     @classmethod
     def migrate(cls, document: dict[str, Any]) -> dict[str, Any]:
@@ -131,27 +144,39 @@ class FitRecord(Record):
         return self.settings.extent == "auto"
 
     @property
-    def elimination(self) -> list[Region]:
-        """The regions in the order that the test of specificity sets them aside."""
-        return sorted((own for own in self.regions if own.specific_step), key=lambda own: own.specific_step or 0)
+    def family(self) -> Family:
+        return family_named(self.settings.family)
+
+    @property
+    def words(self) -> Words:
+        return self.family.words(self.outcome, self.classes or ())
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        endings = ("", "_interval", "_covariates", "_background", "_both")
+        values: list[Any] = [getattr(self, f"cv_{self.family.measure}{ending}", None) for ending in endings]
+        return None if values[0] is None else Accuracy(*values)
+
+    @property
+    def observed(self) -> Observed:
+        rounds = sorted((region.specific_step, k) for k, region in enumerate(self.regions) if region.specific_step)
+        eliminations = [Elimination(k, self.regions[k].specific_statistic or 0.0) for _, k in rounds]
+        return Observed(self.statistic, [region.statistic for region in self.regions], eliminations)
 
     @property
     def tests_specificity(self) -> bool:
-        return self.settings.background and len(self.elimination) == self.n_regions
+        return self.settings.background and all(region.specific_step for region in self.regions)
 
     @staticmethod
     def make_key(cohort: str, settings: Settings, folds: Folds) -> str:
         """A setting at its default is left out, so that adding one changes no earlier fit's key."""
-        chosen = {own.name: getattr(settings, own.name) for own in fields(settings)}
-        defaults = {own.name for own in fields(settings) if chosen[own.name] == own.default}
-        cv = folds.count if folds == Folds(folds.count) else plain(folds)
-        return fingerprint(cohort, {name: value for name, value in chosen.items() if name not in defaults}, cv)
+        defaults = {field.name: field.default for field in fields(settings)}
+        chosen = {name: value for name, value in asdict(settings).items() if value != defaults[name]}
+        return fingerprint(cohort, chosen, folds.count if folds == Folds(folds.count) else plain(folds))
 
     def differences(self, settings: Settings, folds: Folds) -> list[str]:
         """The names of the settings that this fit has otherwise."""
-        names = [
-            own.name for own in fields(settings) if getattr(self.settings, own.name) != getattr(settings, own.name)
-        ]
+        names = [name for name, value in asdict(settings).items() if getattr(self.settings, name) != value]
         old = self.folds
         differ = old.count != folds.count, old.repeats != folds.repeats, old.key != folds.key
         return names + [name for name, changed in zip(_FOLD_KEYS, differ, strict=True) if changed]
@@ -163,7 +188,7 @@ class FitRecord(Record):
             and not self.differences(other.settings, other.folds)
             and isclose(self.statistic, other.statistic, rel_tol=1e-5)
             and [region.voxels for region in self.regions] == [region.voxels for region in other.regions]
-            and [region.region for region in self.elimination] == [region.region for region in other.elimination]
+            and [region.specific_step for region in self.regions] == [region.specific_step for region in other.regions]
         )
 
 

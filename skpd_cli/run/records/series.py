@@ -19,7 +19,7 @@ class Series:
     seed: int
     within: str | None
     groups: str | None
-    """A fingerprint of who is in which group."""
+    """A fingerprint of who is in which stratum of `within`."""
     sampler: str | None = optional()
     """Usually "keyed": tied to the IDs. On a fit of format 1, None, or "exact" for labels that are not swapped."""
 

@@ -1,50 +1,80 @@
-"""Ellipsoids around one region: their prior, and each subject's sum over them.
+"""A region as an ellipsoid with an even weight: the prior, each subject's sum over it, and the posterior.
 
 An ellipsoid is a vector of independent standard normal numbers under the prior: its centre, its log radius, how
 far from round it may be, and its shape. Everything here takes many at once, one a row.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from skpd_cli.model.cells import Cells
+from skpd_cli.model.extent.sampler import Population
+from skpd_cli.model.extent.shapes.base import Geometry, Membership, RegionLikelihood, RegionShape
+from skpd_cli.model.extent.shapes.block_cut import BlockCut
 from skpd_cli.model.rearrange import Shape
 
-RADIUS, RADIUS_SD = 0.72, 0.55
+RADIUS = 0.72
+RADIUS_SD = 0.55
 """The median radius in block widths, which is 11 mm by default, and the SD of its logarithm."""
 CENTRE_SD = 0.5
 """In block widths, around the place where the blocks put the region."""
-STRETCH, STRETCH_SD = 0.15, 0.9
+STRETCH = 0.15
+STRETCH_SD = 0.9
 """The median SD of the log axis lengths, and the SD of its logarithm: many regions are round, and some very long."""
 _LONGEST = 1.5
 """No axis is more than e to this power times the radius, or less than the inverse."""
 _DENSE = 0.08
 """For cells that lie in over this share of the ellipsoids, a dense product is quicker than a sparse one."""
 _SUBJECTS_AT_ONCE = 2048
+_ELLIPSOIDS_AT_ONCE = 16
+_MOVES_BETWEEN = 3
+"""The population is read twice, so many moves apart."""
+_BLOCKS_PER_DOUBT = 1.5
+_MOST_BLOCKS = 0.8
+"""The blocks' share in the chances grows with the ellipsoids' doubt about the edge, up to this."""
+_VOLUME_TOLERANCE = 2.0
+"""The blocks lose their share as their log volume leaves the ellipsoids' posterior, widened to so many variances."""
 
 
-@dataclass(frozen=True)
-class Geometry:
-    """`spacing` is a voxel's size along each axis. An axis that one block spans, such as colour, has no extent."""
+class Ellipsoids(RegionShape):
+    name = "ellipsoids"
+    method = "sequential Monte Carlo over ellipsoids"
 
-    shape: Shape
-    block: Shape
-    spacing: np.ndarray
+    def __init__(self, cut: BlockCut, rng: np.random.Generator) -> None:
+        self.cut = cut
+        self.prior = EllipsoidPrior(cut.cells, cut.geometry, cut.voxels.mean(axis=0))
+        self.population = Population(self.prior.size, self.prior.sums, rng)
 
-    @cached_property
-    def axes(self) -> list[int]:
-        return [axis for axis, (d, size) in enumerate(zip(self.block, self.shape, strict=True)) if d < size]
+    def update(self, likelihood: RegionLikelihood) -> None:
+        self.population.follow(partial(likelihood.log_ratios, sign=self.cut.sign))
+        self.log_evidence = self.population.log_evidence
+        self.signal = self.population.sums.mean(axis=0, dtype=float)
 
-    def width(self, voxels: Shape) -> float:
-        """The side of a cube as large as a box of so many voxels."""
-        return float(np.exp(np.log(np.multiply(self.spacing, voxels)[self.axes]).mean()))
+    def membership(self) -> Membership:
+        """Where the ellipsoids leave the edge open, the blocks get a say too, as far as their volume is plausible."""
+        first = self.population.parameters.copy()
+        for _ in range(_MOVES_BETWEEN):
+            self.population.move()
+        chances, volumes = self.prior.voxels(np.vstack([first, self.population.parameters]))
+        blocks = self.cut.membership()
+        held = chances[chances > 0]
+        if not held.size:
+            return blocks
+        interval = np.quantile(volumes, [0.025, 0.975])
+        low, high = np.log(np.maximum(interval, 1))
+        z = (np.log(len(self.cut.mask)) - (low + high) / 2) / ((high - low) / (2 * 1.96) + 1e-3)
+        doubt = 1 - np.square(held).sum() / held.sum()
+        share = min(_BLOCKS_PER_DOUBT * doubt, _MOST_BLOCKS) * np.exp(-(z**2) / (2 * _VOLUME_TOLERANCE))
+        voxels = np.union1d(np.flatnonzero(chances), blocks.voxels)
+        chances *= 1 - share
+        chances[blocks.voxels] += share * blocks.chances
+        return Membership(voxels, chances[voxels], (float(interval[0]), float(interval[1])))
 
 
-class Ellipsoids:
+class EllipsoidPrior:
     """`anchor` is the prior's centre, in voxels."""
 
     def __init__(self, cells: Cells, geometry: Geometry, anchor: np.ndarray) -> None:
@@ -58,17 +88,20 @@ class Ellipsoids:
 
     def sums(self, parameters: np.ndarray) -> np.ndarray:
         """(ellipsoids, n). A cell on the edge counts by about the share of it that lies inside."""
-        sums, order = np.empty((len(parameters), self.cells.values.shape[1]), np.float32), self._by_size(parameters)
+        sums = np.empty((len(parameters), self.cells.n), np.float32)
+        order = self._by_size(parameters)
         for some in np.split(order, [len(order) * 7 // 8]):  # the largest would widen the box of all
             sums[some] = self._sums(parameters[some])
         return sums
 
     def voxels(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The share of the ellipsoids that hold each voxel, flat; and how many voxels that vary each one holds."""
-        support, voxel = self.cells.support, (1,) * self.cells.support.ndim
+        support = self.cells.support
+        voxel = (1,) * support.ndim
         index = np.where(support, np.arange(support.size, dtype=np.int32).reshape(support.shape), -1)
-        shares, sizes = np.zeros(support.size), []
-        for some in np.array_split(self._by_size(parameters), max(1, len(parameters) // 16)):
+        shares = np.zeros(support.size)
+        sizes = []
+        for some in np.array_split(self._by_size(parameters), max(1, len(parameters) // _ELLIPSOIDS_AT_ONCE)):
             voxels, members = self._weights(parameters[some], index, voxel, self.geometry.width(voxel) / 2)
             shares[voxels] += members @ np.ones(len(some), np.float32) / len(parameters)
             sizes.append(np.ones(len(voxels), np.float32) @ members)
@@ -81,7 +114,8 @@ class Ellipsoids:
         cell = self.cells.cell
         rows, weights = self._weights(parameters, self.cells.rows, cell, self.geometry.width(cell))
         shared = np.count_nonzero(weights, axis=1) > _DENSE * len(parameters)
-        common, rare, values = weights[shared], weights[~shared], self.cells.values
+        common, rare = weights[shared], weights[~shared]
+        values = self.cells.values
         place, owner = np.divmod(np.flatnonzero(rare != 0), len(parameters))
         tails = csr_array((rare[place, owner], (owner, rows[~shared][place])), shape=(len(parameters), len(values)))
         sums = tails @ values
@@ -116,10 +150,12 @@ class Ellipsoids:
         self, index: np.ndarray, cell: Shape, low: np.ndarray, high: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The live cells whose centres lie in a box: their indices, and (axes, cells) offsets from the anchor."""
-        axes, spacing = self.geometry.axes, self.geometry.spacing
-        window, offsets = [slice(None)] * index.ndim, []
+        axes = self.geometry.axes
+        window = [slice(None)] * index.ndim
+        offsets = []
         for axis, least, most in zip(axes, low, high, strict=True):
-            along = ((np.arange(index.shape[axis]) + 0.5) * cell[axis] - 0.5 - self.anchor[axis]) * spacing[axis]
+            centres = (np.arange(index.shape[axis]) + 0.5) * cell[axis] - 0.5
+            along = (centres - self.anchor[axis]) * self.geometry.spacing[axis]
             window[axis] = slice(*np.searchsorted(along, [least, most]))
             offsets.append(along[window[axis]].astype(np.float32))
         part = index[tuple(window)]
@@ -128,7 +164,8 @@ class Ellipsoids:
 
     def _unpack(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Centres, mean radii, the lengths of the half-axes, and their directions as columns."""
-        order, (first, second) = self.order, self._pairs
+        order = self.order
+        first, second = self._pairs
         radii = self._unit * RADIUS * np.exp(RADIUS_SD * parameters[:, order])
         stretch = STRETCH * np.exp(STRETCH_SD * parameters[:, order + 1])
         # The shape is the exponential of a symmetric matrix without trace, whose prior favours no direction.

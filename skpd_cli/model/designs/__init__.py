@@ -1,0 +1,17 @@
+"""Study designs. One gives every fit and test its covariates, its folds and its null draws; a new one is a file."""
+
+import numpy as np
+
+from skpd_cli.model.designs.grouped import GroupedDesign
+from skpd_cli.model.designs.independent import StudyDesign
+
+
+def study_design(
+    covariates: np.ndarray,
+    groups: np.ndarray | None = None,
+    strata: np.ndarray | None = None,
+    keys: np.ndarray | None = None,
+) -> StudyDesign:
+    if groups is None:
+        return StudyDesign(covariates, strata, keys)
+    return GroupedDesign(covariates, groups, strata, keys)

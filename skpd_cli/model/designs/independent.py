@@ -1,0 +1,89 @@
+"""The plain study design, from which the others differ: each image is an independent subject."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Self
+
+import numpy as np
+from scipy.special import gammaln
+
+from skpd_cli.model.designs.labels import ConditionalLabels
+
+Sampler = Callable[[np.random.Generator], np.ndarray]
+"""Draws an outcome under a null hypothesis."""
+
+
+class StudyDesign:
+    """`covariates` is (n, columns). Subjects trade places inside their `strata`, and `keys` name them across scores."""
+
+    def __init__(
+        self, covariates: np.ndarray, strata: np.ndarray | None = None, keys: np.ndarray | None = None
+    ) -> None:
+        self.covariates = covariates
+        self.n = len(covariates)
+        self.strata = np.zeros(self.n, int) if strata is None else np.unique(strata, return_inverse=True)[1]
+        self.keys = keys
+        self.units = np.arange(self.n)
+        """For each image, the independent unit that it belongs to, counted from 0."""
+        self.n_units = self.n
+
+    def without_covariates(self) -> Self:
+        design = copy(self)
+        design.covariates = self.covariates[:, :0]
+        return design
+
+    def folds(self, members: np.ndarray, classes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A fold for each subject whom `members` lists, and -1 for the others. Each class is dealt out evenly."""
+        order = rng.permutation(members)
+        order = order[np.argsort(classes[order], kind="stable")]
+        folds = np.full(self.n, -1)
+        folds[order] = np.arange(len(order)) % count
+        return folds
+
+    def set_aside(self, members: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+        """That share of `members`, at random."""
+        return rng.permutation(members)[: max(2, round(share * len(members)))]
+
+    def half(self, classes: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
+        """Half of each stratum and class; the other `side` is the rest."""
+        order = np.lexsort((rng.random(self.n), classes, self.strata))
+        return np.isin(np.arange(self.n), order[side::2])
+
+    def permutation(self, rng: np.random.Generator) -> np.ndarray:
+        """Uniform, inside the strata. With keys, most subjects keep their partner when others are added or taken away,
+        so scores with different gaps get null statistics that are as correlated as the scores are.
+
+        The subjects are lined up by one hash of their keys, and the line is cut into cycles wherever a second hash
+        reaches a new low. By Foata's correspondence, every permutation is equally likely.
+        """
+        line = np.lexsort((self.uniforms(rng), self.strata))
+        order = np.empty(self.n, int)
+        if self.keys is None:
+            order[np.argsort(self.strata, kind="stable")] = line
+            return order
+        heights = self.uniforms(rng)[line] - self.strata[line]
+        starts = np.flatnonzero(heights == np.minimum.accumulate(heights))
+        following = np.arange(1, self.n + 1)
+        following[np.r_[starts[1:], self.n] - 1] = starts
+        order[line] = line[following]
+        return order
+
+    def uniforms(self, rng: np.random.Generator) -> np.ndarray:
+        """A number in [0, 1) for each subject. With keys it is a hash of the draw and the key: SplitMix64's."""
+        if self.keys is None:
+            return rng.random(self.n)
+        bits = self.keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + rng.integers(1 << 64, dtype=np.uint64)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+        return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) / float(1 << 53)
+
+    def shuffle_residuals(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return residuals[self.permutation(rng)]
+
+    def label_sampler(self, y: np.ndarray, log_odds: np.ndarray, fitted: bool) -> Sampler:
+        """Draws of two classes that keep their tie to `log_odds`. `fitted` says that those were fitted to `y`."""
+        return ConditionalLabels(y, log_odds, self.strata).draw
+
+    def log_arrangements(self, of_residuals: bool) -> float:
+        """The log of the number of different draws."""
+        return float(gammaln(np.bincount(self.strata) + 1).sum())

@@ -1,0 +1,77 @@
+"""A continuous outcome: y = η + normal noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skpd_cli.model.background.kernels import Spectrum
+from skpd_cli.model.background.mixed import MixedModel
+from skpd_cli.model.designs.independent import Sampler
+from skpd_cli.model.families.base import Fit, Outcome, Words
+from skpd_cli.model.lasso import solve_gram
+from skpd_cli.model.sample import Sample
+from skpd_cli.system.errors import InputError, some
+
+
+class Gaussian(Outcome):
+    least_squares = True
+
+    @classmethod
+    def check(cls, name: str, values: np.ndarray, levels: Sequence[str], sample: Sample) -> None:
+        if levels:
+            raise InputError(f"The outcome '{name}' holds two classes ({some(levels)}). Add --family binomial.")
+
+    @staticmethod
+    def advice(name: str, y: np.ndarray) -> str | None:
+        if len(np.unique(y)) == 2:
+            return f"The outcome '{name}' has two values only; --family binomial may suit it better."
+        return None
+
+    @staticmethod
+    def mean(eta: np.ndarray) -> np.ndarray:
+        return eta
+
+    @staticmethod
+    def variance(mean: np.ndarray) -> np.ndarray:
+        return np.ones(len(mean))
+
+    def losses(self, eta: np.ndarray) -> np.ndarray:
+        return (self.y - eta) ** 2
+
+    def deviance(self, loss: np.ndarray | float) -> np.ndarray:
+        """With σ² profiled out. Losses under float32's rounding count as equal."""
+        return self.sample.dof * np.log(np.maximum(loss, 1e-10 * self.null.loss) + 1e-300)
+
+    def dispersion(self, fit: Fit, dof: int) -> float:
+        return fit.loss / dof
+
+    def null_sampler(self) -> Sampler:
+        """The covariates' fit plus its permuted residuals (Freedman and Lane 1983)."""
+        fitted = self.null.eta
+        return lambda rng: fitted + self.sample.design.shuffle_residuals(self.y - fitted, rng)
+
+    def background_null(self, spectrum: Spectrum, fixed: np.ndarray) -> tuple[MixedModel, Sampler]:
+        """The residuals are whitened, permuted and coloured again (Abney 2015)."""
+        model = MixedModel(spectrum, self.sample, fixed, self.y)
+        white = model.white_residuals()
+        return model, lambda rng: model.colour(self.sample.design.shuffle_residuals(white, rng))
+
+    @staticmethod
+    def words(outcome: str, class_names: Sequence[str]) -> Words:
+        return Words(
+            accuracy="R²",
+            effect="{:+.3g}",
+            effect_heading=f"Change in {outcome}",
+            higher="a higher outcome",
+            link="",
+            permuted="the outcome",
+            permuted_with_covariates="the outcome's residuals (Freedman & Lane, 1983)",
+            background_draws="permutations of whitened residuals (Abney, 2015)",
+        )
+
+    def quadratic(self, eta: np.ndarray) -> tuple[Sample, np.ndarray]:
+        return self.sample, self.y
+
+    def _losses_without_each(self, regressors: np.ndarray, fit: Fit) -> np.ndarray:
+        white = self.sample.whiten(regressors)
+        return fit.loss + fit.coef**2 / solve_gram(white @ white.T, np.eye(len(regressors))).diagonal()
