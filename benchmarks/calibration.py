@@ -11,40 +11,31 @@ from zlib import crc32
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.special import expit
 from scipy.stats import binom
 
 from benchmarks.common import Images, soop
 from benchmarks.results import publish, resumable
+from benchmarks.testing import ALPHA
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.inference.across_scores import p_study
-from skpd_cli.inference.exchange import GroupExchange
-from skpd_cli.inference.permutation import exceedances, null_statistics
-from skpd_cli.inference.shuffles import NullOutcomes
-from skpd_cli.inference.specificity import NullScan, all_windows, eliminate
+from skpd_cli.inference.p_values import Observed, p_value
+from skpd_cli.inference.permutation import PermutationTest
+from skpd_cli.inference.specificity import eliminate
 from skpd_cli.model.cells import pool
-from skpd_cli.model.outcome import expit
 from skpd_cli.model.procedure import Procedure
 
 PERMUTATIONS = 19
-"""p ≤ 0.05 means that none of them is as extreme, so a test can stop at the first that is."""
 SHAPE, SUBJECTS = (16, 16, 16), 120
 
-Case = tuple[Procedure, np.ndarray, np.ndarray | None]
-"""A procedure, an outcome, and the groups to permute within."""
+Case = tuple[Procedure, np.ndarray]
+"""A procedure with its study design, and an outcome."""
 Trial = Callable[[np.random.Generator, int], bool]
 """Draws a cohort, and says whether the test rejects."""
 
 
-def significant(procedure: Procedure, y: np.ndarray, groups: np.ndarray | None, statistic: float, seed: int) -> bool:
-    nulls = NullOutcomes(
-        y,
-        procedure.sample,
-        procedure.settings.family,
-        np.zeros(len(y)) if groups is None else groups,
-        seed,
-        keys=np.arange(len(y)),
-    )
-    return not any(exceedances(statistic, null_statistics(procedure, nulls, [k])[0][:1]) for k in range(PERMUTATIONS))
+def global_test(procedure: Procedure, y: np.ndarray, seed: int) -> PermutationTest:
+    return PermutationTest(procedure, y, Observed(procedure.run(y, paths=False).statistic, [], []), np.empty(0), seed)
 
 
 def smooth(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -57,7 +48,7 @@ def small(values: np.ndarray) -> Images:
 
 
 def smooth_noise(rng: np.random.Generator) -> Case:
-    return small(smooth(rng, SUBJECTS)).procedure(), rng.standard_normal(SUBJECTS), None
+    return small(smooth(rng, SUBJECTS)).procedure(), rng.standard_normal(SUBJECTS)
 
 
 def ageing(rng: np.random.Generator, family: str = "gaussian") -> Case:
@@ -68,7 +59,7 @@ def ageing(rng: np.random.Generator, family: str = "gaussian") -> Case:
         if family == "gaussian"
         else 1.0 * (rng.random(SUBJECTS) < expit(1.5 * age - 0.5))
     )
-    return images.procedure(age[:, None], family=family, shifts=2 if family == "gaussian" else 1), y, None
+    return images.procedure(age[:, None], family=family, shifts=2 if family == "gaussian" else 1), y
 
 
 def sites(rng: np.random.Generator, adjusted: bool) -> Case:
@@ -77,12 +68,12 @@ def sites(rng: np.random.Generator, adjusted: bool) -> Case:
     spread = np.array([0.6, 0.9, 1.2, 1.8])[site]
     images = small(smooth(rng, SUBJECTS) * spread[:, None, None, None] + smooth(rng, 4)[site])
     y = rng.standard_normal(4)[site] + spread * rng.standard_normal(SUBJECTS)
-    return images.procedure(np.eye(4)[site, 1:] if adjusted else None, shifts=1), y, site
+    return images.procedure(np.eye(4)[site, 1:] if adjusted else None, strata=site, shifts=1), y
 
 
 def two_classes(rng: np.random.Generator) -> Case:
     procedure = small(smooth(rng, SUBJECTS)).procedure(family="binomial", shifts=1)
-    return procedure, 1.0 * (rng.random(SUBJECTS) < 0.3), None
+    return procedure, 1.0 * (rng.random(SUBJECTS) < 0.3)
 
 
 def relatives(rng: np.random.Generator, sizes: np.ndarray, shared: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -98,13 +89,13 @@ def relatives(rng: np.random.Generator, sizes: np.ndarray, shared: float) -> tup
 def families(rng: np.random.Generator) -> Case:
     """Fifty of one to four members, and three of sizes that no other has."""
     groups, images, y = relatives(rng, np.r_[rng.integers(1, 5, 50), 5, 6, 8], 0.65)
-    return small(images).procedure(groups=groups), y, None
+    return small(images).procedure(groups=groups), y
 
 
 def repeated_scans(rng: np.random.Generator) -> Case:
     groups, images, noise = relatives(rng, rng.integers(1, 4, 60), 0.9)
     age = rng.standard_normal(60)[groups] + 0.2 * (np.arange(len(groups)) - np.searchsorted(groups, groups))
-    return small(images + np.multiply.outer(age, smooth(rng, 1)[0])).procedure(age[:, None], groups), age + noise, None
+    return small(images + np.multiply.outer(age, smooth(rng, 1)[0])).procedure(age[:, None], groups), age + noise
 
 
 def families_in_sites(rng: np.random.Generator) -> Case:
@@ -112,11 +103,8 @@ def families_in_sites(rng: np.random.Generator) -> Case:
     site = groups % 3
     spread = np.array([0.6, 1, 1.8])[site]
     values = images * spread[:, None, None, None] + smooth(rng, 3)[site]
-    return (
-        small(values).procedure(np.eye(3)[site, 1:], groups, shifts=1),
-        rng.standard_normal(3)[site] + spread * noise,
-        site,
-    )
+    procedure = small(values).procedure(np.eye(3)[site, 1:], groups, site, shifts=1)
+    return procedure, rng.standard_normal(3)[site] + spread * noise
 
 
 def classes_in_families(rng: np.random.Generator) -> Case:
@@ -125,13 +113,12 @@ def classes_in_families(rng: np.random.Generator) -> Case:
     age, site = 0.8 * rng.standard_normal(60)[groups] + 0.6 * rng.standard_normal(len(groups)), groups % 2
     values = images + np.multiply.outer(age, smooth(rng, 1)[0]) + smooth(rng, 2)[site]
     y = 1.0 * (0.7 * age + 0.5 * site + noise > 0.6)
-    return small(values).procedure(np.column_stack([age, site]), groups, family="binomial"), y, site
+    return small(values).procedure(np.column_stack([age, site]), groups, site, family="binomial"), y
 
 
 def outcome_test(make: Callable[[np.random.Generator], Case]) -> Trial:
     def rejects(rng: np.random.Generator, seed: int) -> bool:
-        procedure, y, strata = make(rng)
-        return significant(procedure, y, strata, procedure.run(y, paths=False).statistic, seed)
+        return global_test(*make(rng), seed).stop_early(PERMUTATIONS, ALPHA).p_global <= ALPHA
 
     return rejects
 
@@ -146,10 +133,11 @@ def specific_in_families(family: str) -> Trial:
         y = y if family == "gaussian" else 1.0 * (y > 0.5)
         images = pool(images, (2, 2, 2))
         cohort = Images(images, Space(images.shape[1:], np.eye(4)), images[0] != 0, block=2)
-        procedure, nobody = cohort.procedure(1.0 * site[:, None], groups, family=family), np.zeros((1, len(y)))
-        (step,) = eliminate(procedure, y, np.ones(images.shape[1:], int), nobody)
-        scan, exchange = NullScan(procedure, all_windows(procedure), y, nobody[:0]), GroupExchange(site, groups)
-        return not any(exceedances(step.statistic, scan.maxima(exchange, seed, [k])) for k in range(PERMUTATIONS))
+        procedure = cohort.procedure(1.0 * site[:, None], groups, site, family=family)
+        nobody = np.zeros((1, len(y)))
+        (weakest,) = eliminate(procedure, y, np.ones(images.shape[1:], int), nobody)
+        test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), nobody, seed)
+        return p_value(weakest.statistic, test.specific_null(0, range(PERMUTATIONS))) <= ALPHA
 
     return rejects
 
@@ -160,11 +148,10 @@ def ten_scores(rng: np.random.Generator, seed: int) -> bool:
     for _ in range(10):
         kept = np.flatnonzero(rng.random(SUBJECTS) > 0.05)
         y = (np.sqrt(0.6) * common + np.sqrt(0.4) * rng.standard_normal(SUBJECTS))[kept]
-        cohort = Images(images[kept], Space(SHAPE[1:], np.eye(4)), np.ones(SHAPE[1:], bool), block=4)
-        procedure = cohort.procedure(shifts=1, dictionary="flat")
-        nulls = NullOutcomes(y, procedure.sample, "gaussian", np.zeros(len(y)), seed, keys=kept)
-        results.append([procedure.run(y).statistic, *(z for z, _ in null_statistics(procedure, nulls, range(19)))])
-    return bool(p_study(np.array(results)[:, 0], np.array(results)[:, 1:]).min() <= 0.05)
+        cohort = Images(images[kept], Space(SHAPE[1:], np.eye(4)), np.ones(SHAPE[1:], bool), block=4, keys=kept)
+        test = global_test(cohort.procedure(shifts=1, dictionary="flat"), y, seed)
+        results.append([test.observed.statistic, *(z for z, _ in test.null_statistics(range(PERMUTATIONS)))])
+    return bool(p_study(np.array(results)[:, 0], np.array(results)[:, 1:]).min() <= ALPHA)
 
 
 def independent(folder: Path) -> dict[str, Trial]:
@@ -174,7 +161,7 @@ def independent(folder: Path) -> dict[str, Trial]:
         chosen = rng.choice(len(lesions.values), 200, replace=False)
         coarse = lesions.values[chosen].reshape(200, 20, 2, 24, 2, 20, 2).mean(axis=(2, 4, 6))
         images = Images(coarse, Space(coarse.shape[1:], np.eye(4)), coarse[0] > 0, block=4)
-        return images.procedure(), rng.permutation(lesions.outcome[chosen]), None
+        return images.procedure(), rng.permutation(lesions.outcome[chosen])
 
     cases = {
         "Smooth noise": smooth_noise,

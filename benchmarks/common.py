@@ -19,6 +19,7 @@ from scipy.ndimage import binary_erosion
 from skpd_cli.cohort.images.space import Space, nonzero_box
 from skpd_cli.cohort.images.template import anatomy, mni_template
 from skpd_cli.model.cells import Cells, build_cells, summarise
+from skpd_cli.model.designs import study_design
 from skpd_cli.model.procedure import Procedure, Result
 from skpd_cli.model.settings import Options
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
@@ -45,6 +46,8 @@ class Images:
     places: np.ndarray
     block: int = 8
     outcome: np.ndarray | None = None
+    keys: np.ndarray | None = None
+    """What `skpd permute` ties its draws to. Without IDs it is each subject's number."""
 
     @cached_property
     def cells(self) -> Cells:
@@ -52,12 +55,16 @@ class Images:
         return build_cells(self.values, cell, *summarise(self.values, JOBS), JOBS)
 
     def procedure(
-        self, covariates: np.ndarray | None = None, groups: np.ndarray | None = None, **options: Any
+        self,
+        covariates: np.ndarray | None = None,
+        groups: np.ndarray | None = None,
+        strata: np.ndarray | None = None,
+        **options: Any,
     ) -> Procedure:
-        settings = Options(block=self.block, **options).resolve(self.space.shape)
-        return Procedure(
-            self.cells, settings, np.empty((len(self.values), 0)) if covariates is None else covariates, groups=groups
-        )
+        n = len(self.values)
+        keys = np.arange(n) if self.keys is None else self.keys
+        design = study_design(np.empty((n, 0)) if covariates is None else covariates, groups, strata, keys)
+        return Procedure(self.cells, Options(block=self.block, **options).resolve(self.space.shape), design)
 
     def plant(self, rng: np.random.Generator, radius: float = 12) -> tuple[np.ndarray, np.ndarray]:
         """The voxels that vary in a ball at a random place, and each subject's sum over them."""
@@ -81,7 +88,7 @@ def soop(folder: Path, shape: Sequence[int] = GRID) -> Images:
     """The lesion maps; balls go where at least 2% of the subjects have a lesion. Blocks stay about 15 mm."""
     cohort = preprocess(soop_inputs(shape), folder, jobs=JOBS)
     places = cohort.summary["mean"] > 0.02
-    return Images(cohort.images, cohort.recipe.target, places, shape[0] // 10, cohort.variables["outcome"])
+    return Images(cohort.images, cohort.recipe.target, places, shape[0] // 10, cohort.variables["outcome"], cohort.keys)
 
 
 def ixi(folder: Path, kind: str, shape: Sequence[int] = GRID) -> Images:
@@ -90,12 +97,12 @@ def ixi(folder: Path, kind: str, shape: Sequence[int] = GRID) -> Images:
     inputs = Inputs(images=[source / kind], outcome=source / "participants.csv", column="age", shape=shape)
     cohort = preprocess(inputs, folder, jobs=JOBS)
     places = cohort.summary["mean"] > 0.3 * np.percentile(cohort.summary["mean"], 99.9)
-    return Images(cohort.images, cohort.recipe.target, places, shape[0] // 10, cohort.variables["outcome"])
+    return Images(cohort.images, cohort.recipe.target, places, shape[0] // 10, cohort.variables["outcome"], cohort.keys)
 
 
 def brain_maker(shape: Sequence[int] = GRID, seed: int = 0) -> Brains:
-    t1, own = mni_template()
-    space = own.crop(nonzero_box(t1 > 0.2), shape)
+    t1, template = mni_template()
+    space = template.crop(nonzero_box(t1 > 0.2), shape)
     return Brains(*anatomy(space), space.affine, seed)
 
 

@@ -15,8 +15,8 @@ import numpy as np
 from benchmarks.common import JOBS, Images, ixi, soop, soop_inputs
 from benchmarks.results import publish, resumable
 from benchmarks.truths import draw
+from skpd_cli.inference.effects import effect_sizes, spreads
 from skpd_cli.model.extent.maps import find_extents
-from skpd_cli.pipeline.effects import effect_sizes, spreads
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.simulate.brains import add_noise
@@ -37,7 +37,7 @@ def lesion_volume(images: Images, totals: np.ndarray) -> None:
 
 
 def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
-    """Against the effect that the reported masks have on the outcome without its noise, and the planted part's own."""
+    """Against the effect that the reported masks have on the outcome without its noise, and the planted part's."""
     procedure, n = images.procedure(), len(images.values)
 
     def run(seed: int) -> list[list[bool | None]]:
@@ -50,13 +50,16 @@ def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
         slopes = np.linalg.lstsq(np.column_stack([*(means / spreads(means)), np.ones(n)]), scale * truth.signal)[0]
         planted = scale if len(truth.parts) > 1 else np.sqrt(r2)  # several parts enter with an SD of 1 each
         hits, covered = truth.hits(labels), []
-        for label, (effect, slope) in enumerate(zip(effect_sizes(procedure, y, means), slopes, strict=False), 1):
+        effects = effect_sizes(procedure.family(y, procedure.sample), means, procedure.blocks[0].p)
+        for label, (effect, slope) in enumerate(zip(effects, slopes, strict=False), 1):
             _, low, high = effect.size
             covered.append([low <= slope <= high, low <= planted <= high if {label} in hits else None])
         return covered
 
-    regions = [own for found in resumable(f"effects {name} {kind} {r2}", run, range(EFFECT_RUNS)) for own in found]
-    shares = [np.mean([own[k] for own in regions if own[k] is not None]) for k in (0, 1)]
+    regions = [
+        region for found in resumable(f"effects {name} {kind} {r2}", run, range(EFFECT_RUNS)) for region in found
+    ]
+    shares = [np.mean([region[k] for region in regions if region[k] is not None]) for k in (0, 1)]
     return [name, kind, r2, len(regions), *(f"{share:.0%}" for share in shares)]
 
 
@@ -77,10 +80,10 @@ def ten_scores(folder: Path, cohort: RunFolder) -> None:
     sizes, same_grid, equal, shifts = [], 0, 0, [0.0]
     for name, shared in zip(names, together, strict=True):
         alone = fit(out=folder / "one", inputs=replace(inputs, column=name), cv=0, jobs=JOBS)
-        maps = [nib.load(own / "probability.nii.gz") for own in (folder / "one", folder / "all" / name)]
+        maps = [nib.load(run / "probability.nii.gz") for run in (folder / "one", folder / "all" / name)]
         same_grid += np.array_equal(maps[0].affine, maps[1].affine)
-        equal += alone["regions"] == shared["regions"] and np.array_equal(*(own.get_fdata() for own in maps))
-        peaks = [np.array([[own[axis] for axis in "xyz"] for own in each["regions"]]) for each in (alone, shared)]
+        equal += alone["regions"] == shared["regions"] and np.array_equal(*(image.get_fdata() for image in maps))
+        peaks = [np.array([[row[axis] for axis in "xyz"] for row in run["regions"]]) for run in (alone, shared)]
         shifts.append(np.linalg.norm(peaks[1] - peaks[0][0], axis=1).min())
         sizes.append(disk(folder / "one"))
         shutil.rmtree(folder / "one")

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.common import JOBS, SKPD, ixi, timed
-from benchmarks.regions import STREAM, Tester, planted, share
+from benchmarks.regions import STREAM, planted, share, tester_for
 from benchmarks.results import publish, resumable
 from benchmarks.truths import draw
 from skpd_cli.model.cells import unpool
@@ -31,7 +31,7 @@ from hidimstat.ensemble_clustered_inference import EnCluDL
 from sklearn.cluster import FeatureAgglomeration
 from sklearn.feature_extraction.image import grid_to_graph
 folder, name, jobs, clusters = sys.argv[1], sys.argv[2], int(sys.argv[3]), 200
-X, live, y = (np.load(f"{folder}/{own}.npy") for own in ("X", "live", name))
+X, live, y = (np.load(f"{folder}/{stem}.npy") for stem in ("X", "live", name))
 ward = FeatureAgglomeration(clusters, connectivity=grid_to_graph(*live.shape, mask=live), memory=f"{folder}/cache")
 # None gives each nodewise Lasso a hundredth of its largest useful penalty, as in the method's paper.
 model = EnCluDL(DesparsifiedLasso(preconfigure_model_x_path=None), ward, n_bootstraps=10, n_jobs=jobs, random_state=0)
@@ -48,7 +48,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         images = ixi(folder / "grey", "grey")
-        cells, tester = images.cells, Tester(images.procedure(), "ixi grey")
+        cells, tester = images.cells, tester_for(images)
         parts = ndimage.label(cells.rows >= 0)[0]
         live = parts == np.bincount(parts[parts > 0]).argmax()  # Ward's clustering needs one connected piece
         values = cells.values[cells.rows[live]].astype(float)
@@ -67,7 +67,7 @@ def main() -> None:
             truth, y = draw(images, kind, 0.5, STREAM, run)
             hits = truth.hits(labels := select(y, f"{kind}-{run}"))
             false = set(range(1, labels.max() + 1)).difference(*hits)
-            return {"specific": [bool(own) for own in hits], "false_specific": bool(false)}
+            return {"specific": [bool(found) for found in hits], "false_specific": bool(false)}
 
         start = time.perf_counter()
         select(images.outcome, "age", JOBS)
@@ -78,10 +78,11 @@ def main() -> None:
         rows = []
         for kind in KINDS:
             both = [resumable(f"encludl {kind}", lambda run, kind=kind: theirs(kind, run), range(arguments.runs))]
-            both.append(planted(images, tester, kind, 0.5, STREAM, arguments.runs))
-            rows += [[f"{kind}: true region found", *(share(runs, "specific") for runs in both)]] * (kind == KINDS[0])
+            both.append(planted("ixi grey", images, tester, kind, 0.5, STREAM, arguments.runs))
+            if kind == KINDS[0]:
+                rows.append([f"{kind}: true region found", *(share(runs, "specific") for runs in both)])
             rows += [[f"{kind}: a false region", *(share(runs, "false_specific") for runs in both)]]
-        rows.append(["Seconds for age, as whole commands", *(f"{own:.0f}" for own in seconds)])
+        rows.append(["Seconds for age, as whole commands", *(f"{spent:.0f}" for spent in seconds)])
     publish("encludl", [f"{arguments.runs} runs each", "EnCluDL", "`skpd`"], rows)
 
 

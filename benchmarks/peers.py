@@ -96,11 +96,11 @@ def compare(name: str, cohort: Images, r2: float, places: int) -> list[list[str]
             }
 
         runs = resumable(f"peers {name} {method}", run, range(places * len(RADII)))
-        dices = [np.median([own["dice"] for own in runs[k :: len(RADII)]], axis=0).max() for k in range(len(RADII))]
-        accuracy = "–" if runs[0]["r2"] is None else f"{np.median([own['r2'] for own in runs]):.2f}"
-        seconds = np.median([own["seconds"] for own in runs])
+        dices = [np.median([run["dice"] for run in runs[k :: len(RADII)]], axis=0).max() for k in range(len(RADII))]
+        accuracy = "–" if runs[0]["r2"] is None else f"{np.median([run['r2'] for run in runs]):.2f}"
+        seconds = np.median([run["seconds"] for run in runs])
         reference = reference or seconds
-        rows.append([name, method, *(f"{own:.2f}" for own in dices), accuracy, f"{seconds / reference:.1f} ×"])
+        rows.append([name, method, *(f"{overlap:.2f}" for overlap in dices), accuracy, f"{seconds / reference:.1f} ×"])
         print(*rows[-1], seconds, flush=True)
     return rows
 

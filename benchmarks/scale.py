@@ -18,10 +18,9 @@ from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import JOBS, SKPD, dice, timed
 from benchmarks.files import PLACE, RADIUS, distinct_files, write_outcome
-from benchmarks.regions import specific_regions
+from benchmarks.regions import DRAWS
 from benchmarks.results import publish, resumable
-from skpd_cli.inference.specificity import all_windows
-from skpd_cli.model.extent.maps import find_extents
+from benchmarks.testing import Tester
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.settings import Options
 from skpd_cli.run.folder import RunFolder
@@ -95,24 +94,25 @@ def biobank(scratch: Path) -> None:
 
 
 def diffuse(scratch: Path) -> None:
-    """Outcomes without a region. To save time the candidates keep their blocks, and need not pass `p_fwe`."""
+    """Outcomes without a region. To save time the candidates keep their blocks."""
     cohort = RunFolder(scratch / str(BIOBANK)).require_cohort()
     settings = Options(extent="blocks").resolve(tuple(cohort.record.grid.shape))
-    procedure = Procedure(cells := cohort.cells(settings.cell), settings, cohort.sample.covariates, JOBS)
-    windows, rows = all_windows(procedure), []
-    procedure.background.total, procedure.prepare_for_many()
+    cells = cohort.cells(settings.cell)
+    procedure = Procedure(cells, settings, cohort.design(keyed=True), JOBS)
+    tester = Tester(procedure, cohort.recipe.target.voxel_sizes, DRAWS)
     procedure.jobs = 1
+    rows = []
     for kind in ("Global", "Patchy"):
 
         def run(seed: int, patchy: bool = kind == "Patchy") -> list[int]:
             rng = np.random.default_rng([BIOBANK, patchy, seed])
             field = gaussian_filter(rng.standard_normal(cells.rows.shape, np.float32), 2, mode="wrap")
             y = add_noise(field[cells.rows >= 0] @ cells.values if patchy else procedure.background.total, WEAK, rng)
-            extents = find_extents(procedure, y, procedure.run(y))
-            return [len(extents.regions), len(specific_regions(procedure, windows, y, extents, seed))]
+            verdicts = tester.run(y, seed)
+            return [len(verdicts.extents.regions), len(verdicts.specific)]
 
         counts = np.array(resumable(f"diffuse {kind}", run, range(DIFFUSE_RUNS)))
-        rows.append([kind, *(f"{np.count_nonzero(own)} of {DIFFUSE_RUNS}" for own in counts.T)])
+        rows.append([kind, *(f"{np.count_nonzero(column)} of {DIFFUSE_RUNS}" for column in counts.T)])
     publish("biobank-diffuse", ["Truth", "Runs with candidates", "Runs with a false specific region"], rows)
 
 
