@@ -13,14 +13,15 @@ from skpd_cli.inference.across_scores import p_study
 from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import CohortRecord, PermutationRecord, Score
+from skpd_cli.run.records import CohortRecord, Score
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import write_table
 from skpd_cli.system.errors import InputError
-from skpd_cli.system.files import write_text
+from skpd_cli.system.files import same_content, write_text
 
-Done = TypeVar("Done")
+Result = TypeVar("Result")
 _RESERVED = re.compile(r"cohort|export|permutations|.*\.(json|tsv|html|npz|gz)")
+_NAME_BYTES = 120  # well under the 255 that file systems allow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,34 +40,27 @@ class ScoreRow:
     folder: str
 
 
-SCORE_COLUMNS = [own.name for own in fields(ScoreRow)]
-
-
 @dataclass(frozen=True)
-class PerScore(Generic[Done]):
+class PerScore(Generic[Result]):
     """What a command did in each run folder. There are summary `rows` only for a folder of several scores."""
 
-    each: list[Done]
+    each: list[Result]
     rows: list[ScoreRow]
 
-    def to_json(self, content: Callable[[Done], dict[str, Any]]) -> dict[str, Any]:
-        documents = [content(own) for own in self.each]
+    def to_json(self, content: Callable[[Result], dict[str, Any]]) -> dict[str, Any]:
+        documents = list(map(content, self.each))
         return {"summary": plain(self.rows), "scores": documents} if self.rows else documents[0]
 
 
 def folder_names(outcomes: Sequence[str]) -> list[str]:
-    """Each score's own name, as far as that is safe and differs from the others' on any file system."""
+    """Each score's name, as far as that is safe and differs from the others' on any file system."""
     names: list[str] = []
     for outcome in outcomes:
-        name = re.sub(r"[/\\\x00-\x1f]|^[.-]", "_", outcome).encode()[:120].decode(errors="ignore")
+        name = re.sub(r"[/\\\x00-\x1f]|^[.-]", "_", outcome).encode()[:_NAME_BYTES].decode(errors="ignore")
         while _RESERVED.fullmatch(name.casefold()) or name.casefold() in map(str.casefold, names):
             name += "_"
         names.append(name)
     return names
-
-
-def score_folders(run: RunFolder, record: CohortRecord) -> list[RunFolder]:
-    return [RunFolder(run.root / score.folder) for score in record.scores or ()]
 
 
 def scores_in(run: RunFolder) -> dict[str, RunFolder]:
@@ -74,14 +68,15 @@ def scores_in(run: RunFolder) -> dict[str, RunFolder]:
     record = run.read(lambda: CohortRecord.read_if_sound(run.cohort_record))
     if record is None or record.scores is None:
         return {}
-    folders = score_folders(run, record)
-    for score, folder in zip(record.scores, folders, strict=True):
-        if not folder.read(partial(_belongs, folder, score)):
+    folders = {score.outcome: RunFolder(run.root / score.folder) for score in record.scores}
+    for score in record.scores:
+        folder = folders[score.outcome]
+        if not folder.read(partial(_holds_score, folder, score)):
             raise InputError(
                 f"{folder.root} does not hold the score '{score.outcome}' as {run.root} was last given it. Run the "
                 "`skpd fit` command with all the scores again, if need be with --force."
             )
-    return {score.outcome: folder for score, folder in zip(record.scores, folders, strict=True)}
+    return folders
 
 
 def summary_rows(run: RunFolder) -> list[ScoreRow]:
@@ -101,59 +96,58 @@ def update_summary(run: RunFolder, index: bool = False) -> list[ScoreRow]:
     if record is None or record.scores is None:
         return []
     with begin(run, "summary") as transaction:
-        record = run.require_cohort().record
-        results = [_results(*pair) for pair in zip(score_folders(run, record), record.scores or (), strict=True)]
-        rows = _rows(record.scores or (), results)
-        write_table(transaction.aside.summary, SCORE_COLUMNS, plain(rows))
+        scores = run.require_cohort().record.scores or []
+        results = [_results(RunFolder(run.root / score.folder), score) for score in scores]
+        rows = _with_p_study(list(map(_row, scores, results)), results)
+        write_table(transaction.aside.summary, [column.name for column in fields(ScoreRow)], plain(rows))
         if index:
             write_text(transaction.aside.index, _index(rows, results))
-        elif not (run.summary.is_file() and run.summary.read_bytes() == transaction.aside.summary.read_bytes()):
+        elif not same_content(run.summary, transaction.aside.summary):
             transaction.drop([run.index])
         transaction.commit()
     return rows
 
 
-def _belongs(folder: RunFolder, score: Score) -> bool:
+def _holds_score(folder: RunFolder, score: Score) -> bool:
     record = CohortRecord.read_if_sound(folder.cohort_record)
     return record is not None and record.variables_key == score.variables_key
 
 
 def _results(folder: RunFolder, score: Score) -> Results | None:
     try:
-        return folder.read(lambda: Results.read(folder, *folder.require_fit()) if _belongs(folder, score) else None)
+        return folder.read(lambda: Results.read(folder, *folder.require_fit()) if _holds_score(folder, score) else None)
     except InputError:
         return None
 
 
-def _rows(scores: Sequence[Score], results: Sequence[Results | None]) -> list[ScoreRow]:
-    rows, tests = [], []
-    for score, own in zip(scores, results, strict=True):
-        row = ScoreRow(outcome=score.outcome, folder=score.folder)
-        if own is not None:
-            fit = own.fit
-            row = replace(row, n_subjects=fit.n_subjects, n_regions=fit.n_regions, cv_r2=fit.cv_r2, cv_auc=fit.cv_auc)
-        if own is not None and (test := own.permutation) is not None:
-            specific = None if test.verdict is None else sum(map(test.is_specific, test.regions))
-            row = replace(row, p_global=test.p_global, verdict=test.verdict, n_specific=specific)
-            tests.append(test)
-        rows.append(row)
+def _row(score: Score, results: Results | None) -> ScoreRow:
+    row = ScoreRow(outcome=score.outcome, folder=score.folder)
+    if results is None:
+        return row
+    fit = results.fit
+    row = replace(row, n_subjects=fit.n_subjects, n_regions=fit.n_regions, cv_r2=fit.cv_r2, cv_auc=fit.cv_auc)
+    test = results.permutation
+    if test is None:
+        return row
+    n_specific = None if test.verdict is None else sum(map(test.is_specific, test.regions))
+    return replace(row, p_global=test.p_global, verdict=test.verdict, n_specific=n_specific)
+
+
+def _with_p_study(rows: list[ScoreRow], results: Sequence[Results | None]) -> list[ScoreRow]:
+    """On the permutations that all have. Series that differ in seed count as independent, which is cautious."""
+    tests = [result.permutation for result in results if result and result.permutation]
     if len(tests) < len(rows):
         return rows
-    return [replace(row, p_study=float(p)) for row, p in zip(rows, _corrected(tests), strict=True)]
-
-
-def _corrected(tests: Sequence[PermutationRecord]) -> np.ndarray:
-    """On the permutations that all have. Series that differ in seed count as independent, which is cautious."""
     shared = min(test.n_permutations for test in tests)
     null = np.array([test.null_max[:shared] for test in tests])
-    return np.maximum(p_study(np.array([test.statistic for test in tests]), null), [test.p_global for test in tests])
+    corrected = p_study(np.array([test.statistic for test in tests]), null)
+    return [replace(row, p_study=max(float(p), row.p_global or 0)) for row, p in zip(rows, corrected, strict=True)]
 
 
 def _index(rows: Sequence[ScoreRow], results: Sequence[Results | None]) -> str:
     from skpd_cli.report.page import render
     from skpd_cli.report.verdict import study_verdict
 
-    sentences = [
-        study_verdict(own, row.p_study) if own else "Not fitted yet." for row, own in zip(rows, results, strict=True)
-    ]
-    return render("index.html", scores=list(zip(rows, sentences, strict=True)))
+    pairs = zip(rows, results, strict=True)
+    scores = [(row, study_verdict(result, row.p_study) if result else "Not fitted yet.") for row, result in pairs]
+    return render("index.html", scores=scores)

@@ -16,7 +16,7 @@ from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays
 
 DEFAULT_FOLDER = Path("skpd_out")
-_ATTEMPTS = 20
+_ATTEMPTS = 20  # to read: each that fails means that another command has committed
 
 Loaded = TypeVar("Loaded")
 
@@ -45,7 +45,7 @@ class RunFolder(Layout):
             raise InputError(f"--out {self.root}: {existing} {cause}. Give --out another folder.")
 
     def read(self, load: Callable[[], Loaded]) -> Loaded:
-        """Call `load`, and again if a step was committed meanwhile. It must open all that it needs."""
+        """Call `load`, and again if a transaction was committed meanwhile. It must open all that it needs."""
         for _ in range(_ATTEMPTS):
             settle(self.root)
             before = self._generation()
@@ -54,16 +54,16 @@ class RunFolder(Layout):
             try:
                 loaded = load()
             except (InputError, OSError):
-                if self._still(before):
+                if self._is_still(before):
                     raise
             else:
-                if self._still(before):
+                if self._is_still(before):
                     return loaded
         raise InputError(f"{self.root} keeps being replaced by other commands. Run this one when they have ended.")
 
-    def _generation(self) -> list[tuple[int, int, int] | None]:
-        """Changes with every swap, even one that was taken back."""
-        marks: list[tuple[int, int, int] | None] = []
+    def _generation(self) -> list[object]:
+        """Changes with every commit, even one that was taken back."""
+        marks: list[object] = []
         for path in (self.cohort_record, self.fit, self.manifest):
             try:
                 with path.open("rb") as handle:  # opening makes an NFS client ask the server
@@ -73,7 +73,7 @@ class RunFolder(Layout):
                 marks.append(None)
         return marks
 
-    def _still(self, generation: list[tuple[int, int, int] | None]) -> bool:
+    def _is_still(self, generation: list[object]) -> bool:
         return not is_pending(self.root) and self._generation() == generation
 
     def require_cohort(self) -> Cohort:
@@ -97,7 +97,7 @@ class RunFolder(Layout):
         return cohort, fit
 
     def require_series(self, series: Series) -> tuple[Cohort, FitRecord]:
-        """For a test that began without the claim: its fit and its groups must still be there."""
+        """For a test that began without the lock: its fit and its strata must still be there."""
         fit = FitRecord.read(self.fit)
         if fit is not None and fit.fingerprint == series.fit:
             cohort, fit = self.require_fit()

@@ -21,7 +21,7 @@ from skpd_cli.system.errors import DamagedError, InputError
 
 @dataclass(frozen=True)
 class Source:
-    """A run folder that has a store of its own."""
+    """A run folder that holds its images itself."""
 
     root: Path
     record: CohortRecord
@@ -77,7 +77,7 @@ class Source:
         stored = self.files()
         others = (row.get("file", "") for row in read_table(Layout(self.root).excluded))
         names = {*stored, *filter(None, others)}
-        volumes = [found for name in names if (found := re.fullmatch(r"(.*)\[(\d+)\]", name, re.DOTALL))]
+        volumes = list(filter(None, (re.fullmatch(r"(.*)\[\d+\]", name, re.DOTALL) for name in names)))
         if len(volumes) == len(names):
             return Listing(paths or [Path(volumes[0][1])], len(names), stored=set(stored))
         return Listing(paths or [Path(name) for name in sorted(names)], stored=set(stored))

@@ -33,9 +33,6 @@ class Output:
     def __get__(self, folder: "Layout", owner: type) -> Path:
         return folder.root / self.name
 
-    def is_implied_by(self, record: Record) -> bool:
-        return record.format_version >= self.since and (self.when is None or bool(self.when(record)))
-
 
 def _map(name: str) -> Output:
     return Output(f"export/{name}.nii.gz", "export", since=2, when=lambda export: name in export.maps)
@@ -51,7 +48,7 @@ class Layout:
     excluded = Output("cohort/excluded.tsv", "preprocess", b"id\tfile\treason\n")
     images = Output(f"cohort/{IMAGES}", "preprocess", when=lambda cohort: not (cohort.store or cohort.cells_only))
     image_summary = Output(f"cohort/{SUMMARY}", "preprocess", "support", when=lambda cohort: not cohort.store)
-    selection = Output(f"cohort/{SELECTION}", "preprocess", "rows", since=2, when=lambda cohort: cohort.has_selection)
+    selection = Output(f"cohort/{SELECTION}", "preprocess", "rows", since=2)
 
     fit = Output("fit.json", "fit", records.FitRecord)
     model = Output("model.npz", "fit", "fit")
@@ -95,16 +92,8 @@ class Layout:
         """What the command wrote, by its record; without one, all that it may write."""
         return [self.root / output.name for output in _outputs(command, record)]
 
-    def always_written(self, command: Command) -> list[Path]:
-        return [self.root / output.name for output in _outputs(command) if output.when is None]
-
     def fit_files(self, fit: records.FitRecord | None = None) -> list[Path]:
         return self.files("fit", fit)
-
-    def made_from_fit(self) -> list[Path]:
-        """But for the numbered files and the batches of permutations, which only a look at the folder finds."""
-        later = [output for output in OUTPUTS if output.command not in ("preprocess", "fit")]
-        return [self.root / output.name for output in later if output.per is None]
 
     def export_files(
         self, export: records.ExportRecord | None, regions: Sequence[int], terms: Sequence[int], spatial: bool
@@ -121,7 +110,9 @@ OUTPUTS = [output for output in vars(Layout).values() if isinstance(output, Outp
 
 def _outputs(command: Command, record: Record | None = None) -> list[Output]:
     outputs = [output for output in OUTPUTS if output.command == command]
-    return outputs if record is None else [output for output in outputs if output.is_implied_by(record)]
+    if record is None:
+        return outputs
+    return [row for row in outputs if record.format_version >= row.since and (row.when is None or row.when(record))]
 
 
 def numbered(path: Path, number: int) -> Path:

@@ -5,7 +5,7 @@ file, so adding one is all that older run folders need. A trailing underscore is
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import Field, dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
@@ -29,11 +29,9 @@ def optional() -> Any:
 def plain(value: Any) -> Any:
     """Dataclasses as dictionaries and tuples as lists, all the way down."""
     if is_dataclass(value):
-        return {
-            own.name.removesuffix("_"): plain(getattr(value, own.name))
-            for own in fields(value)
-            if not (own.metadata.get("optional") and getattr(value, own.name) is None)
-        }
+        items = {member: getattr(value, member.name) for member in fields(value)}
+        kept = [member for member in items if items[member] is not None or not member.metadata.get("optional")]
+        return {_key(member): plain(items[member]) for member in kept}
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -55,7 +53,7 @@ class Record:
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> Self:
-        names = {own.name.removesuffix("_"): own.name for own in fields(cls)}
+        names = {_key(member): member.name for member in fields(cls)}
         return msgspec.convert({names.get(key, key): item for key, item in cls.migrate(document).items()}, cls)
 
     def to_json(self) -> dict[str, Any]:
@@ -104,8 +102,9 @@ class Record:
             return listed or _START.startswith(b"".join(path.read_bytes()[:100].split())[: len(_START)])
         if not isinstance(document, dict) or "format_version" not in document:
             return False
-        return listed or cls.read_if_sound(path) is not None or 2 * len(_keys(cls) & document.keys()) > len(_keys(cls))
+        keys = set(map(_key, fields(cls)))
+        return listed or cls.read_if_sound(path) is not None or len(keys & document.keys()) > len(keys) / 2
 
 
-def _keys(kind: type[Record]) -> set[str]:
-    return {own.name.removesuffix("_") for own in fields(kind)}
+def _key(member: Field[Any]) -> str:
+    return member.name.removesuffix("_")

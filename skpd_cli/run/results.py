@@ -1,6 +1,6 @@
 """A fit with whatever has been learned about it since, and the region table that they make."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -8,26 +8,18 @@ from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Parts
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import (
-    AnatomyRecord,
-    Derived,
-    FitRecord,
-    PermutationRecord,
-    RedetectionRecord,
-    RegionRow,
-    Series,
-    SeriesResult,
-)
+from skpd_cli.run.records.fit import Derived, FitRecord
+from skpd_cli.run.records.series import PermutationRecord, RedetectionRecord, Series, SeriesResult
+from skpd_cli.run.records.views import AnatomyRecord, RegionRow
 from skpd_cli.run.tables import format_table
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import write_text
 
-Kind = TypeVar("Kind", bound=Derived)
-EFFECT_COLUMNS = [f"{name}{end}" for name in ("effect", "variance_added") for end in ("", "_low", "_high")]
-_COLUMNS = {own.name: own.metadata.get("optional", False) for own in fields(RegionRow)}
+FromFit = TypeVar("FromFit", bound=Derived)
+_FIRST_COLUMNS = [column.name for column in fields(RegionRow) if not column.metadata.get("optional")]
 
 
-def current(kind: type[Kind], path: Path, fit: FitRecord, strict: bool = False) -> Kind | None:
+def current(kind: type[FromFit], path: Path, fit: FitRecord, strict: bool = False) -> FromFit | None:
     """None if it was made from another fit; unless `strict`, also if it is damaged or someone else's."""
     record = kind.read(path) if strict else kind.read_if_sound(path)
     if record is None or record.fit != fit.fingerprint:
@@ -40,12 +32,12 @@ def current(kind: type[Kind], path: Path, fit: FitRecord, strict: bool = False) 
 def has_same_strata(test: SeriesResult, cohort: Cohort) -> bool:
     """A table can change the column of `--within` and leave the fit as it is."""
     try:
-        groups = cohort.strata_key(test.within)
+        strata = cohort.strata_key(test.within)
     except DamagedError:
         raise
     except InputError:
         return False
-    return Series(test.fit, test.method, test.seed, test.within, groups, test.sampler).key == test.key
+    return Series(test.fit, test.method, test.seed, test.within, strata, test.sampler).key == test.key
 
 
 def tested_fits(run: RunFolder) -> set[str]:
@@ -75,44 +67,39 @@ class Results:
 
     @property
     def columns(self) -> list[str]:
-        test, has_probability = self.permutation, self.fit.has_probability
+        has_verdict = self.permutation is not None and self.permutation.verdict is not None
         present = {
-            "p_fwe": test is not None,
-            "redetection_rate": self.redetection is not None,
-            "label": self.anatomy is not None,
-            "p_specific": test is not None and test.verdict is not None,
-            "replication": test is not None and test.verdict is not None,
-            "volume_low": has_probability,
-            "volume_high": has_probability,
-            "status": self.fit.settings.background,
-        } | dict.fromkeys(EFFECT_COLUMNS, self.fit.has_effects)
-        return [name for name, optional in _COLUMNS.items() if not optional or present[name]]
+            ("p_fwe",): self.permutation is not None,
+            ("redetection_rate",): self.redetection is not None,
+            ("label",): self.anatomy is not None,
+            ("p_specific", "replication"): has_verdict,
+            ("volume_low", "volume_high"): self.fit.has_probability,
+            ("status",): self.fit.settings.background,
+            ("effect", "effect_low", "effect_high"): self.fit.has_effects,
+            ("variance_added", "variance_added_low", "variance_added_high"): self.fit.has_effects,
+        }
+        absent = {name for names in present if not present[names] for name in names}
+        return [column.name for column in fields(RegionRow) if column.name not in absent]
 
     @property
     def rows(self) -> list[RegionRow]:
         rows = []
         for k, region in enumerate(self.fit.regions):
-            row = RegionRow(**{name: getattr(region, name) for name, optional in _COLUMNS.items() if not optional})
-            if region.volume_mm3_interval is not None:
-                row = replace(row, volume_low=region.volume_mm3_interval[0], volume_high=region.volume_mm3_interval[1])
-            if (effect := region.effect_interval) is not None and (added := region.variance_added_interval) is not None:
-                row = replace(row, effect=region.effect, effect_low=effect[0], effect_high=effect[1])
-                row = replace(
-                    row, variance_added=region.variance_added, variance_added_low=added[0], variance_added_high=added[1]
-                )
-            if self.fit.settings.background:
-                row = replace(row, status="candidate")
+            row = {name: getattr(region, name) for name in (*_FIRST_COLUMNS, "effect", "variance_added")}
+            row["volume_low"], row["volume_high"] = region.volume_mm3_interval or (None, None)
+            row["effect_low"], row["effect_high"] = region.effect_interval or (None, None)
+            row["variance_added_low"], row["variance_added_high"] = region.variance_added_interval or (None, None)
+            row["status"] = "candidate" if self.fit.settings.background else None
             if self.permutation is not None:
                 test = self.permutation.regions[k]
-                status = "specific" if self.permutation.is_specific(test) else row.status
-                row = replace(
-                    row, p_fwe=test.p_fwe, p_specific=test.p_specific, replication=test.replication, status=status
-                )
+                row.update(p_fwe=test.p_fwe, p_specific=test.p_specific, replication=test.replication)
+                if self.permutation.is_specific(test):
+                    row["status"] = "specific"
             if self.redetection is not None:
-                row = replace(row, redetection_rate=self.redetection.regions[k].redetection_rate)
+                row["redetection_rate"] = self.redetection.regions[k].redetection_rate
             if self.anatomy is not None:
-                row = replace(row, label=self.anatomy.regions[k].label)
-            rows.append(row)
+                row["label"] = self.anatomy.regions[k].label
+            rows.append(RegionRow(**row))
         return rows
 
     @property

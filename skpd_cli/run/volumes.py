@@ -12,7 +12,7 @@ from skpd_cli.system.files import atomic, write_bytes
 def write_volume(path: Path, values: np.ndarray, affine: np.ndarray, code: str = "aligned", note: str = "") -> None:
     """The file takes the array's type; booleans become uint8."""
     data = values.astype(np.uint8) if values.dtype == bool else values
-    kind = nib.Nifti1Image if max(data.shape) < 1 << 15 else nib.Nifti2Image
+    kind = nib.Nifti1Image if max(data.shape) <= np.iinfo(np.int16).max else nib.Nifti2Image  # for longer axes
     image = kind(data, affine)
     image.set_qform(affine, code)
     image.set_sform(affine, code)

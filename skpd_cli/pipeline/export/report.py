@@ -20,14 +20,16 @@ from skpd_cli.report.verdict import verdict
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.records import ExportRecord, FitRecord, PermutationRecord
+from skpd_cli.run.records import ExportRecord, FitRecord
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import read_table
 from skpd_cli.system.files import write_bytes, write_text
 from skpd_cli.system.progress import log
 
 Template = tuple[np.ndarray, Space]
+Drawings = dict[str, Callable[[], Any]]
 _SHOWN_ARGUMENTS = 40
+_SHOWN_VALUES = 2  # of each option, in a command with more arguments
 
 
 def load_plotting() -> None:
@@ -48,23 +50,23 @@ def write_report(
 ) -> list[str]:
     """A picture that fails is named in the report and in what is returned; the others are still drawn."""
     log.info("Drawing the pictures.")
-    run, fit, permutation = transaction.run, results.fit, results.permutation
-    pictures, failures = {}, []
+    run = transaction.run
+    fit = results.fit
+    pictures = {}
+    failures = []
     with warnings.catch_warnings(action="ignore"):
         try:
-            drawings = _maps(cohort, fit, export, maps, template) | _charts(run, fit, permutation, model, export.terms)
-            if means is not None and export.regions:
-                drawings["effects"] = partial(_effects, cohort, fit, export, means)
+            drawings = _maps(cohort, fit, export, maps, template) | _charts(run, cohort, results, export, model, means)
         except Exception as error:
-            drawings, failures = {}, [f"The plotting libraries did not load: {error}"]
+            drawings = {}
+            failures.append(f"The plotting libraries did not load: {error}")
         for name, draw in drawings.items():
             try:
-                if (picture := draw()) is not None:
-                    pictures[name] = picture
+                pictures[name] = draw()
             except Exception as error:
                 failures.append(f"The picture '{name}' could not be drawn: {error}")
-    files = transaction.aside.export_files(export, export.labels, export.terms, cohort.record.spatial)
-    for path in files:
+    pictures = {name: picture for name, picture in pictures.items() if picture is not None}
+    for path in transaction.aside.export_files(export, export.labels, export.terms, cohort.record.spatial):
         if path.suffix == ".png" and path.stem in pictures:
             write_bytes(path, pictures[path.stem])
     text, references = methods(cohort.record, results, export)
@@ -75,7 +77,7 @@ def write_report(
         export=export,
         regions=export.regions,
         verdict=verdict(results),
-        permutation=permutation,
+        permutation=results.permutation,
         redetection=results.redetection,
         viewer=pictures.pop("viewer", None),
         pictures=pictures,
@@ -90,73 +92,64 @@ def write_report(
     return failures
 
 
-def _maps(
-    cohort: Cohort,
-    fit: FitRecord,
-    export: ExportRecord,
-    maps: Maps,
-    template: Template | None,
-) -> dict[str, Callable[[], Any]]:
-    regions, space = export.regions, cohort.recipe.target
+def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, template: Template | None) -> Drawings:
+    regions = export.regions
     empty_text = export.none_kept if export.n_dropped else "No region found"
-    drawings: dict[str, Callable[[], Any]]
     if template is None:
         from skpd_cli.report import arrays
 
         peak = fit.regions[regions[0].region - 1].peak_voxel if regions else None
-        drawings = {"overlay": lambda: arrays.overlay(maps, regions, peak, empty_text)}
-        return drawings | {
+        return {
+            "overlay": lambda: arrays.overlay(maps, regions, peak, empty_text),
             "association": lambda: arrays.association(maps, regions, peak),
             "overlap": lambda: arrays.overlap(maps, regions, peak),
         }
     from skpd_cli.report.brain import BrainPictures
     from skpd_cli.report.viewer import viewer
 
-    brain = cache(lambda: BrainPictures(maps, regions, space, *template))
-    drawings = {
+    brain = cache(lambda: BrainPictures(maps, regions, cohort.recipe.target, *template))
+    return {
         "overlay": lambda: brain().overlay("The regions lie outside the template" if regions else empty_text),
         "association": lambda: brain().association(),
         "overlap": lambda: brain().overlap(cohort.record.min_overlap or 1),
         "registration": lambda: brain().registration(cohort.summary["mean"]),
+        "glass": lambda: brain().glass() if regions and brain().found else None,
+        "viewer": lambda: viewer(brain()) if regions and brain().found else None,
     }
-    if regions:
-        drawings["glass"] = lambda: brain().glass() if brain().found else None
-        drawings["viewer"] = lambda: viewer(brain()) if brain().found else None
-    return drawings
 
 
 def _charts(
-    run: RunFolder, fit: FitRecord, permutation: PermutationRecord | None, model: Model, terms: list[int]
-) -> dict[str, Callable[[], Any]]:
+    run: RunFolder, cohort: Cohort, results: Results, export: ExportRecord, model: Model, means: np.ndarray | None
+) -> Drawings:
     from skpd_cli.report import arrays, charts
 
-    drawings: dict[str, Callable[[], Any]] = {}
+    fit = results.fit
+    tuning = read_table(run.tuning)
+    drawings: Drawings = {}
     if fit.cv:
         drawings["heldout"] = lambda: charts.heldout(read_table(run.heldout), fit.classes)
-    if steps := read_table(run.tuning):
-        drawings["tuning"] = lambda: charts.tuning(steps, fit.settings)
-    if permutation is not None:
-        drawings["null"] = lambda: charts.null_distribution(permutation)
-    for term in terms:
-        grid = next(k for k, own in enumerate(model.factors) if len(own.b) >= term)
-        title = f"Dictionary of term {term}" + f", grid {grid}" * (len(model.factors) > 1)
+    if tuning:
+        drawings["tuning"] = partial(charts.tuning, tuning, fit.settings)
+    if results.permutation is not None:
+        drawings["null"] = partial(charts.null_distribution, results.permutation)
+    for term in export.terms:
+        grid = next(k for k, factors in enumerate(model.factors) if len(factors.b) >= term)
+        title = f"Dictionary of term {term}, grid {grid}" if len(model.factors) > 1 else f"Dictionary of term {term}"
         drawings[f"term-{term:02d}_dictionary"] = partial(arrays.dictionary, model.factors[grid].b[term - 1], title)
+    if means is not None and export.regions:
+        family = fit.settings.family
+        drawings["effects"] = lambda: charts.effects(export.regions, means, cohort.response(family), cohort.sample, fit)
     return drawings
-
-
-def _effects(cohort: Cohort, fit: FitRecord, export: ExportRecord, means: np.ndarray) -> bytes:
-    from skpd_cli.report import charts
-
-    return charts.effects(export.regions, means, cohort.response(fit.settings.family), cohort.sample, fit)
 
 
 def _short_command(words: list[str]) -> str:
     """Without the thousands of paths that a glob expands to."""
     if len(words) <= _SHOWN_ARGUMENTS:
         return shlex.join(words)
-    shown, values = [], 0
+    shown = []
+    n_values = 0
     for word in words:
-        values = 0 if word.startswith("-") else values + 1
-        if values <= 3:
-            shown.append(shlex.quote(word) if values < 3 else "…")
+        n_values = 0 if word.startswith("-") else n_values + 1
+        if n_values <= _SHOWN_VALUES + 1:
+            shown.append(shlex.quote(word) if n_values <= _SHOWN_VALUES else "…")
     return " ".join(shown)

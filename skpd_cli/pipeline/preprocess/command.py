@@ -7,11 +7,12 @@ from typing import Any
 from skpd_cli.cohort.study import Study
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs, read_request
-from skpd_cli.pipeline.preprocess.staging import Check, stage_cohort
-from skpd_cli.pipeline.scores import score_folders, update_summary
+from skpd_cli.pipeline.preprocess.staging import StudyCheck, stage_cohort
+from skpd_cli.pipeline.scores import update_summary
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
+from skpd_cli.run.links import Source
 
 
 def preprocess(
@@ -28,17 +29,17 @@ def preprocess(
     """
     run = RunFolder(out)
 
-    def refuse(study: Study, shape: Shape, cells_only: bool) -> None:
+    def check_study(study: Study, shape: Shape, cells_only: bool) -> None:
         check(study, shape)
 
-    for own, request in each_score(run, inputs, "preprocess", jobs, force, refuse):
-        cohort = _commit(own, request, "preprocess", jobs, force, refuse)
+    for folder, request in each_score(run, inputs, "preprocess", jobs, force, check_study):
+        cohort = _store(folder, request, "preprocess", jobs, force, check_study)
     update_summary(run)
-    return cohort if own is run else run.read(run.require_cohort)
+    return cohort if folder is run else run.read(run.require_cohort)
 
 
 def each_score(
-    run: RunFolder, inputs: Inputs, command: str, jobs: int, force: bool, check: Check
+    run: RunFolder, inputs: Inputs, command: str, jobs: int, force: bool, check: StudyCheck
 ) -> Iterator[tuple[RunFolder, CohortRequest]]:
     """The run folder of each score, and what to put there. Several share the images, which are stored first."""
     run.require_writable()
@@ -46,9 +47,10 @@ def each_score(
     if not request.scores:
         yield run, request
         return
-    record = _commit(run, request, command, jobs, force, check).record
-    for folder, study in zip(score_folders(run, record), request.scores, strict=True):
-        yield folder, request.of_score(study, run.root)
+    record = _store(run, request, command, jobs, force, check).record
+    for score, study in zip(record.scores or (), request.scores, strict=True):
+        source = request.source or Source.at(run.root)
+        yield RunFolder(run.root / score.folder), CohortRequest(inputs, study, source=source)
 
 
 def summarise(cohort: Cohort) -> dict[str, Any]:
@@ -57,7 +59,7 @@ def summarise(cohort: Cohort) -> dict[str, Any]:
     return {key: cohort.info[key] for key in keys if key in cohort.info}
 
 
-def _commit(run: RunFolder, request: CohortRequest, command: str, jobs: int, force: bool, check: Check) -> Cohort:
+def _store(run: RunFolder, request: CohortRequest, command: str, jobs: int, force: bool, check: StudyCheck) -> Cohort:
     with begin(run, command) as transaction:
         staged = stage_cohort(transaction, request, jobs, force, check)
         transaction.commit()

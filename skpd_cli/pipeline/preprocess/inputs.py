@@ -1,7 +1,7 @@
 """What `preprocess` and `fit` are given, and the studies that the table makes of it. No image is read here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from skpd_cli.cohort.images.recipe import NORMALIZATIONS
@@ -58,13 +58,21 @@ class CohortRequest:
     source: Source | None = None
     """Where the images are stored already."""
 
-    def of_score(self, study: Study, parent: Path) -> "CohortRequest":
-        return replace(self, study=study, scores=(), source=self.source or Source.at(parent))
+    @property
+    def adjusts_total(self) -> bool:
+        """With several scores, this and the next apply in each score's folder."""
+        return self.inputs.adjust_total and not self.scores
+
+    @property
+    def min_overlap(self) -> int | None:
+        asked = self.inputs.min_overlap
+        return None if asked is None or self.scores else least_overlap(asked, len(self.study.ids))
 
     @property
     def shape(self) -> Shape | None:
-        """None keeps the images' own voxels: the default for arrays and single slices."""
-        asked, first = self.inputs.shape, self.study.images[0]
+        """None keeps the images' voxels: the default for arrays and single slices."""
+        asked = self.inputs.shape
+        first = self.study.images[0]
         if asked is None:
             return None if first.affine is None or 1 in first.shape else DEFAULT_SHAPE
         if isinstance(asked, str) and asked == "native":
@@ -82,7 +90,8 @@ def read_request(inputs: Inputs, out: Path) -> CohortRequest:
     if inputs.store not in (None, *STORES):
         raise InputError(f"--store must be {' or '.join(STORES)}, not {inputs.store!r}.")
     Options(adjust=inputs.adjust).check()
-    path, listed = Path(inputs.outcome), None if inputs.images_from is None else Path(inputs.images_from)
+    path = Path(inputs.outcome)
+    listed = None if inputs.images_from is None else Path(inputs.images_from)
     if str(path) == str(listed) == "-":
         raise InputError("--outcome and --images-from cannot both read standard input. Put one in a file.")
     source = None if inputs.cohort is None else _source(inputs, Path(inputs.cohort), out)
@@ -92,32 +101,31 @@ def read_request(inputs: Inputs, out: Path) -> CohortRequest:
     hints = [*names, inputs.id_column, inputs.image_column, *inputs.covariates, *inputs.categorical]
     table = read_table(path, [path.name.split(".")[0], *filter(None, hints)], inputs.encoding, inputs.sheet)
     images = [inputs.images] if isinstance(inputs.images, str | Path) else inputs.images
-    if source is None:
-        paths = find_images(images if images or listed else listed_images(table, inputs.image_column), listed)
-        values, listing = Values(table, inputs.rules), Listing.of_files(paths)
-    else:
-        values, listing = (
-            Values(table, inputs.rules),
-            source.listing(find_images(images, listed) if images or listed else ()),
-        )
-    everyone, scores = assemble(values, listing, inputs)
-    for study in scores if inputs.min_overlap is not None else ():
-        least_overlap(inputs.min_overlap or 0, len(study.ids))
+    if source is None and not (images or listed):
+        images = listed_images(table, inputs.image_column)
+    paths = find_images(images, listed) if source is None or images or listed else []
+    values = Values(table, inputs.rules)
+    everyone, scores = assemble(values, source.listing(paths) if source else Listing.of_files(paths), inputs)
+    if inputs.min_overlap is not None:
+        for study in scores:
+            least_overlap(inputs.min_overlap, len(study.ids))  # refuses before any image is read
     return CohortRequest(inputs, everyone, scores if len(scores) > 1 else (), source)
 
 
 def _source(inputs: Inputs, root: Path, out: Path) -> Source:
     """The options that shape a store may be repeated beside `--cohort`, but they cannot change it."""
     source = Source.at(root)
-    record, shape = source.record, inputs.shape
+    record = source.record
     if source.root.resolve() == out.resolve():
         raise InputError(f"--cohort {root} keeps its images in {out} itself. Give --out another folder.")
-    same_shape = not record.resampled if isinstance(shape, str) else shape is None or list(shape) == record.grid.shape
-    agree = {"--shape": same_shape, "--normalize": inputs.normalize in ("none", record.normalize)}
-    agree["--store"] = not (inputs.store == "full" and record.cells_only)
-    for option, same in (agree | {"--mask": inputs.mask is None or source.has_mask(Path(inputs.mask))}).items():
-        if not same:
-            raise InputError(
-                f"The images in --cohort {root} were stored with another {option}. Drop it, or drop --cohort."
-            )
+    other_sizes = inputs.shape is not None and list(inputs.shape) != record.grid.shape
+    differs = {
+        "--shape": record.resampled if isinstance(inputs.shape, str) else other_sizes,
+        "--normalize": inputs.normalize not in ("none", record.normalize),
+        "--store": inputs.store == "full" and record.cells_only,
+        "--mask": inputs.mask is not None and not source.has_mask(Path(inputs.mask)),
+    }
+    option = next((option for option in differs if differs[option]), None)
+    if option is not None:
+        raise InputError(f"The images in --cohort {root} were stored with another {option}. Drop it, or drop --cohort.")
     return source

@@ -1,4 +1,4 @@
-"""Building a cohort aside, in a step that may go on to fit it."""
+"""Building a cohort aside, in a transaction that may go on to fit it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,24 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort.lesions import least_overlap, look_like_lesions
 from skpd_cli.cohort.quality import FLAG_TEXT
 from skpd_cli.cohort.store.image_store import voxels_needed
-from skpd_cli.cohort.store.selection import SELECTION, restrict, select
+from skpd_cli.cohort.store.selection import restrict, select
 from skpd_cli.cohort.store.stamps import Sources
 from skpd_cli.cohort.study import Study
 from skpd_cli.cohort.tables.variables import TOTAL, Variable, check_independent
 from skpd_cli.model.rearrange import Shape
+from skpd_cli.pipeline.preprocess import storing
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest
-from skpd_cli.pipeline.preprocess.storing import (
-    Likeness,
-    StoredImages,
-    compare,
-    first_digest,
-    from_source,
-    reuse,
-    store_images,
-)
 from skpd_cli.pipeline.scores import folder_names
 from skpd_cli.run import tables
 from skpd_cli.run.cohort import Cohort, variables_key, write_study
@@ -36,7 +27,7 @@ from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.files import fingerprint, write_arrays
 from skpd_cli.system.progress import log
 
-Check = Callable[[Study, Shape, bool], object]
+StudyCheck = Callable[[Study, Shape, bool], object]
 """It may refuse a study, given the grid and whether only cells are kept, before any image is stored."""
 
 
@@ -45,59 +36,68 @@ def stage_cohort(
     request: CohortRequest,
     jobs: int,
     force: bool,
-    check: Check,
+    check: StudyCheck,
     later: Sequence[Path] = (),
 ) -> Cohort:
-    """The cohort as it will be after the step's commit. `later` is what else the step may write."""
-    run, inputs, study = transaction.run, request.inputs, request.study
+    """The cohort as it will be after the commit. `later` is what else the transaction may write."""
+    run = transaction.run
+    inputs = request.inputs
     mask = None if inputs.mask is None else Path(inputs.mask)
-    sources = None if request.source else Sources(study.images, request.shape, inputs.normalize, mask, jobs)
-    transaction.protect([inputs.outcome, inputs.images_from, *(sources.files if sources else ())])
-    writes = [*run.always_written("preprocess"), *later, *([run.summary] if request.scores else ())]
-    stale = [*run.fit_files(), *transaction.owned.made_from_fit(), *transaction.owned.store_files()]
-    transaction.check(writes + (transaction.owned.store_files() if sources else []), stale)
-
-    key, old = _key(study, inputs.adjust), CohortRecord.read_if_sound(run.cohort_record)
-    likeness = Likeness.UNKNOWN if old is None or sources is None else compare(old, sources, force)
-    if likeness is Likeness.OTHER or (old is not None and sources is None and old.store is None):
+    sources = None if request.source else Sources(request.study.images, request.shape, inputs.normalize, mask, jobs)
+    _require_room(transaction, request, sources, later)
+    old = CohortRecord.read_if_sound(run.cohort_record)
+    same_images = None if old is None else storing.has_same_images(old, sources, force)
+    if same_images is False:
         _require_force(run, force, "other subjects, image files or image options")
-    if old is not None and old.variables_key != key:
+    if old is not None and old.variables_key != _variables_key(request.study, inputs.adjust):
         _require_force(run, force, "another outcome or other covariates")
-    cells_only = _keeps_cells_only(run, request, old if likeness is not Likeness.OTHER else None, force)
+    cells_only = _keeps_cells_only(run, request, None if same_images is False else old, force)
 
-    def check_all(grid: Shape) -> None:
-        for own in request.scores or [study]:
-            check(own, grid, cells_only)
+    def check_scores(grid: Shape) -> None:
+        for study in request.scores or [request.study]:
+            check(study, grid, cells_only)
 
-    if sources is None:
-        assert request.source is not None
-        check_all(tuple(request.source.record.grid.shape))
-        stored = from_source(request.source, study, run.root)
-        transaction.drop(transaction.owned.store_files())
-    elif (
-        old is not None
-        and likeness is Likeness.SAME
-        and bool(old.cells_only) == cells_only
-        and (same := reuse(Cohort.at(run.cohort, old), sources, study.ids, force, inputs.adjust_total))
-    ):
-        check_all((stored := same).recipe.target.shape)
+    reused = None
+    if sources and old and same_images and bool(old.cells_only) == cells_only:
+        reused = storing.reuse(Cohort.at(run.cohort, old), sources, request.study.ids, force, inputs.adjust_total)
+    if reused is not None:
+        check_scores(reused.recipe.target.shape)
         log.info("Reusing the images stored in %s.", run.cohort)
+        stored = reused
+    elif sources is not None:
+        stored = storing.store_images(transaction, sources, request.study.ids, cells_only, check_scores)
     else:
-        stored = store_images(transaction, sources, study.ids, cells_only, check_all)
+        assert request.source is not None
+        check_scores(tuple(request.source.record.grid.shape))
+        stored = storing.from_source(request.source, request.study, run.root)
+        transaction.drop(transaction.owned.store_files())
 
-    cohort = _write(transaction, request, stored, key, first_digest(old, run.cohort, stored) if old else None)
+    cohort = _write(transaction, request, stored, storing.first_digest(old, run.cohort, stored) if old else None)
     _drop_stale(transaction, old, cohort, force)
     if sources is not None or inputs.cohort is not None:
-        _tell(cohort.record, request, repeat_notes=not stored.fresh)
+        _tell(cohort.record, request, repeat_notes=reused is not None or sources is None)
     return cohort
+
+
+def _require_room(
+    transaction: Transaction, request: CohortRequest, sources: Sources | None, later: Sequence[Path]
+) -> None:
+    run = transaction.run
+    store_files = transaction.owned.store_files()
+    transaction.protect([request.inputs.outcome, request.inputs.images_from, *(sources.files if sources else ())])
+    writes = [path for path in run.files("preprocess") if path not in (run.selection, *store_files)]
+    writes += [*later, *(store_files if sources else ())]
+    if request.scores:
+        writes.append(run.summary)
+    transaction.check(writes, [*run.fit_files(), *transaction.owned.made_from_fit(), *store_files])
 
 
 def _keeps_cells_only(run: RunFolder, request: CohortRequest, old: CohortRecord | None, force: bool) -> bool:
     """Without `--store`, images that are stored already stay as they are."""
-    inputs, existing = request.inputs, request.source.record if request.source else old
-    cells_only = (
-        bool(existing and existing.cells_only) if request.source or not inputs.store else inputs.store == "cells"
-    )
+    inputs = request.inputs
+    existing = request.source.record if request.source else old
+    as_they_are = request.source or not inputs.store
+    cells_only = bool(existing and existing.cells_only) if as_they_are else inputs.store == "cells"
     if cells_only and inputs.min_overlap is not None:
         raise voxels_needed("--min-overlap")
     if cells_only and existing and not (existing.cells_only or existing.store or force):
@@ -105,40 +105,47 @@ def _keeps_cells_only(run: RunFolder, request: CohortRequest, old: CohortRecord 
     return cells_only
 
 
-def _key(study: Study, adjust: str | None) -> str:
+def _variables_key(study: Study, adjust: str | None) -> str:
     return variables_key(study.y, study.terms, adjust, study.outcome, study.covariates, study.groups)
 
 
 def _write(
-    transaction: Transaction, request: CohortRequest, stored: StoredImages, key: str, known_as: str | None
+    transaction: Transaction, request: CohortRequest, stored: storing.StoredImages, known_as: str | None
 ) -> Cohort:
     """Totals and overlaps come from the images, so they join the study only here."""
-    inputs, study, folder, single = request.inputs, request.study, transaction.aside.cohort, not request.scores
-    summary, least, extras = stored.selection or stored.store.summary, None, {}
-    counted, n = (summary, len(study.ids)) if "overlap" in summary else (stored.store.summary, stored.store.shape[0])
-    lesions = "overlap" in counted and look_like_lesions(counted, n)
-    if single and inputs.min_overlap is not None:
-        extras["min_overlap"] = least = least_overlap(inputs.min_overlap, len(study.ids))
+    study = request.study
+    least = request.min_overlap
+    summary = stored.selection or stored.store.summary
+    if least is not None:
         summary = restrict(stored.selection or select(stored.store, np.arange(len(study.ids)))[0], least)
     if not summary["support"].any():
-        cause = (
-            f"is non-zero in {least} subjects and varies. Lower --min-overlap" if least else "varies. Check the rows"
-        )
+        cause = "varies. Check the rows"
+        if least is not None:
+            cause = f"is non-zero in {least} subjects and varies. Lower --min-overlap"
         raise InputError(f"Among the {len(study.ids)} subjects of '{study.outcome.name}', no voxel {cause}.")
-    if single and inputs.adjust_total:
-        study = _with_total(study, summary, request)
-        extras["totals"] = study.terms[:, -1].astype(np.float32).tolist()
-    transaction.drop([transaction.run.cohort / SELECTION])
+    if request.adjusts_total:
+        study = _with_total(request, summary)
+    transaction.drop([transaction.run.selection])
     if "rows" in summary:
-        write_arrays(folder / SELECTION, **summary)
+        write_arrays(transaction.aside.selection, **summary)
+    record = _describe(request, study, stored, known_as)
+    write_study(transaction.aside.cohort, study, record)
+    return Cohort.at(transaction.aside.cohort, record, stored.store)
 
-    recipe, grid = stored.recipe, VoxelGrid(**stored.recipe.target.to_json())
-    names = folder_names([own.outcome.name for own in request.scores])
-    scores = [
-        Score(own.outcome.name, name, _key(own, inputs.adjust)) for own, name in zip(request.scores, names, strict=True)
-    ]
-    record = CohortRecord(
-        fingerprint=fingerprint(known_as or stored.digest, plain(grid), key, *filter(None, [extras])),
+
+def _describe(request: CohortRequest, study: Study, stored: storing.StoredImages, known_as: str | None) -> CohortRecord:
+    """`study` is the request's, with the total if that is a covariate."""
+    inputs = request.inputs
+    recipe = stored.recipe
+    grid = VoxelGrid(**recipe.target.to_json())
+    key = _variables_key(request.study, inputs.adjust)
+    from_images: dict[str, object] = {} if request.min_overlap is None else {"min_overlap": request.min_overlap}
+    if request.adjusts_total:
+        from_images["totals"] = study.terms[:, -1].astype(np.float32).tolist()
+    folders = zip(request.scores, folder_names([score.outcome.name for score in request.scores]), strict=True)
+    scores = [Score(score.outcome.name, folder, _variables_key(score, inputs.adjust)) for score, folder in folders]
+    return CohortRecord(
+        fingerprint=fingerprint(known_as or stored.digest, plain(grid), key, *filter(None, [from_images])),
         images_key=stored.stamp,
         variables_key=key,
         n_subjects=len(study.ids),
@@ -163,30 +170,30 @@ def _write(
         where=list(inputs.where) or None,
         groups=None if study.groups is None else inputs.groups,
         n_groups=None if study.groups is None else int(study.groups.max()) + 1,
-        adjust_total=(single and inputs.adjust_total) or None,
-        min_overlap=least,
-        lesions=lesions or None,
+        adjust_total=request.adjusts_total or None,
+        min_overlap=request.min_overlap,
+        lesions=stored.are_lesions or None,
         cells_only=stored.store.cells_only or None,
         first_digest=known_as,
     )
-    write_study(folder, study, record)
-    return Cohort.at(folder, record, stored.store)
 
 
-def _with_total(study: Study, summary: dict[str, np.ndarray], request: CohortRequest) -> Study:
+def _with_total(request: CohortRequest, summary: dict[str, np.ndarray]) -> Study:
+    study = request.study
     if "totals" not in summary:
         raise InputError(
             f"--adjust-total: the images in --cohort {request.inputs.cohort} were stored without their totals. Store "
             "them again with `skpd preprocess --adjust-total --force`."
         )
     totals = summary["totals"]
-    if np.ptp(totals) <= 1e-5 * np.abs(totals).max():
+    if np.ptp(totals) <= storing.ROUNDING * np.abs(totals).max():
         raise InputError(
             "--adjust-total: all the images have the same total, so there is nothing to adjust for. Drop it."
         )
-    covariates, terms = [*study.covariates, Variable(TOTAL)], np.column_stack([study.terms, totals])
-    check_independent(f"{request.inputs.outcome} with --adjust-total", study.outcome, study.y, covariates, terms)
-    return replace(study, covariates=covariates, terms=terms)
+    covariates = [*study.covariates, Variable(TOTAL)]
+    columns = np.column_stack([study.terms, totals])
+    check_independent(f"{request.inputs.outcome} with --adjust-total", study.outcome, study.y, covariates, columns)
+    return replace(study, covariates=covariates, terms=columns)
 
 
 def _tell(record: CohortRecord, request: CohortRequest, repeat_notes: bool) -> None:
@@ -200,24 +207,24 @@ def _tell(record: CohortRecord, request: CohortRequest, repeat_notes: bool) -> N
     }
     if record.lesions:
         unused = "; and ".join(option for option, used in advice.items() if not used)
-        log.info("The images look like lesion masks.%s", f" Consider {unused}." * bool(unused))
+        log.info("The images look like lesion masks.%s", f" Consider {unused}." if unused else "")
 
 
 def _require_force(run: RunFolder, force: bool, what: str) -> None:
     if not force:
-        raise InputError(
-            f"{run.root} holds a cohort with {what}. Add --force to replace it and its results, or give --out another "
-            "folder."
-        )
+        remedy = "Add --force to replace it and its results, or give --out another folder."
+        raise InputError(f"{run.root} holds a cohort with {what}. {remedy}")
 
 
 def _drop_stale(transaction: Transaction, old: CohortRecord | None, cohort: Cohort, force: bool) -> None:
     """Results go only if what they were made from has changed in content."""
-    run, fit = transaction.run, FitRecord.read_if_sound(transaction.run.fit)
-    earlier = ([] if fit is None else [fit.cohort]) + ([] if old is None else [old.fingerprint])
-    if set(earlier) - {cohort.record.fingerprint}:
+    run = transaction.run
+    fit = FitRecord.read_if_sound(run.fit)
+    new = cohort.record.fingerprint
+    if (fit is not None and fit.cohort != new) or (old is not None and old.fingerprint != new):
         _require_force(run, force, "other images or variables")
-    if earlier[:1] != [cohort.record.fingerprint]:
+    results_of = fit.cohort if fit else old and old.fingerprint
+    if results_of != new:
         transaction.drop([*run.fit_files(), *transaction.owned.made_from_fit()])
     elif old is not None and old.scores != cohort.record.scores:
         transaction.drop([run.summary, run.index])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
 from math import prod
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.scales import mixed_scales
+from skpd_cli.cohort.lesions import look_like_lesions
 from skpd_cli.cohort.quality import flag_subjects
 from skpd_cli.cohort.store.filling import Filling
 from skpd_cli.cohort.store.image_store import SUMMARY, ImageStore
@@ -28,14 +28,8 @@ from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays, require_disk
 from skpd_cli.system.parallel import single_blas_thread
 from skpd_cli.system.progress import log
 
-_ROUNDING = 1e-5
-
-
-class Likeness(Enum):
-    SAME = auto()
-    OTHER = auto()
-    UNKNOWN = auto()
-    """Only storing them again can tell."""
+ROUNDING = 1e-5  # a smaller relative difference between sums of float32 images is no difference
+_MOST_AXES = 7  # NIfTI's limit
 
 
 @dataclass(frozen=True)
@@ -50,25 +44,31 @@ class StoredImages:
     sources_digest: str | None
     flags: dict[str, list[str]]
     notes: list[str]
-    fresh: bool = False
-    """Whether the notes were just logged."""
     link: StoreLink | None = None
     selection: dict[str, np.ndarray] | None = None
     """For another folder's store: the summary of this cohort's subjects."""
 
+    @property
+    def are_lesions(self) -> bool:
+        """Judged by the whole store where a selection has no counts, as with `--store cells`."""
+        if self.selection and "overlap" in self.selection:
+            return look_like_lesions(self.selection, len(self.selection["rows"]))
+        return "overlap" in self.store.summary and look_like_lesions(self.store.summary, self.store.shape[0])
 
-def compare(old: CohortRecord, sources: Sources, force: bool) -> Likeness:
-    """Sizes and times save reading the files, but `force` trusts only their bytes."""
+
+def has_same_images(old: CohortRecord, sources: Sources | None, force: bool) -> bool | None:
+    """None if only storing them can tell. Sizes and times save reading the files, but `force` trusts only the bytes."""
+    if sources is None:
+        return False if old.store is None else None
     if old.sources_digest is not None:
-        same = (not force and old.images_key == sources.stamp) or old.sources_digest == sources.digest
-        return Likeness.SAME if same else Likeness.OTHER
+        return (not force and old.images_key == sources.stamp) or old.sources_digest == sources.digest
     if old.images_key != sources.released_stamp:
-        return Likeness.OTHER
-    return Likeness.SAME if sources.released_stamp_covers_all and not force else Likeness.UNKNOWN
+        return False
+    return True if sources.released_stamp_covers_all and not force else None
 
 
 def first_digest(old: CohortRecord, folder: Path, stored: StoredImages) -> str | None:
-    """The digest by which the results in `folder` know these images, if that is not their own.
+    """The digest by which the results in `folder` know these images, if it is not the one that they have now.
 
     Another processor or release rounds the same files differently, which is no reason to give up the results.
     """
@@ -86,27 +86,25 @@ def first_digest(old: CohortRecord, folder: Path, stored: StoredImages) -> str |
 def _alike(old: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> bool:
     if "mean" not in old or not np.array_equal(old.get("support", []), new["support"]):
         return False
-    return bool(np.abs(old["mean"] - new["mean"]).max() <= _ROUNDING * np.abs(new["mean"]).max())
+    return bool(np.abs(old["mean"] - new["mean"]).max() <= ROUNDING * np.abs(new["mean"]).max())
 
 
 def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool, totals: bool) -> StoredImages | None:
     """None if the store is damaged, lacks the `totals` that are needed, or its flags name the subjects otherwise."""
+    old = cohort.record
+    store = old.store_in(cohort.folder)
     try:
-        own = cohort.own_store
-        recipe = Recipe.from_json(cohort.info, own.summary.get("mask"))
-        if (
-            not (own.verify() if own.cells_only else own.images.size)
-            or cohort.variables["ids"].tolist() != list(ids)
-            or (totals and "totals" not in own.summary)
-        ):
+        recipe = Recipe.from_json(cohort.info, store.summary.get("mask"))
+        if cohort.variables["ids"].tolist() != list(ids) or (totals and "totals" not in store.summary):
             return None
-        if force and not own.cells_only:
-            own.verify()
+        if force or store.cells_only:
+            store.verify()
+        elif not store.images.size:
+            return None
     except DamagedError:
         return None
-    old = cohort.record
     stamp = old.images_key if old.sources_digest is None else sources.stamp
-    return StoredImages(own, recipe, old.resampled, old.images_digest, stamp, old.sources_digest, old.flags, old.notes)
+    return StoredImages(store, recipe, old.resampled, store.digest, stamp, old.sources_digest, old.flags, old.notes)
 
 
 def store_images(
@@ -116,10 +114,9 @@ def store_images(
     run = transaction.run
 
     def check_grid(grid: Shape) -> None:
-        if prod(grid) > MAX_VOXELS or len(grid) > 7:
-            raise InputError(
-                f"A grid of {grid} is past the limit of {MAX_VOXELS:,} voxels and 7 axes. Use a smaller --shape."
-            )
+        if prod(grid) > MAX_VOXELS or len(grid) > _MOST_AXES:
+            limit = f"{MAX_VOXELS:,} voxels and {_MOST_AXES} axes"
+            raise InputError(f"A grid of {grid} is past the limit of {limit}. Use a smaller --shape.")
         check(grid)
 
     def prepare(grid: Shape) -> None:
@@ -129,43 +126,46 @@ def store_images(
                 discard(other)
         for scratch in folder.glob(f".*{SCRATCH_SUFFIX}"):
             scratch.unlink()
-        claimed = sum(path.stat().st_blocks * 512 for path in folder.glob("*"))
+        reserved = sum(path.stat().st_blocks * 512 for path in folder.glob("*"))
         full, least = (Filling(folder, len(ids), grid, only).most_disk for only in (False, True))
         offer = "" if cells_only else f"add --store cells, which needs {least / 1e9:.2f} GB, or "
-        require_disk(run.root, (least if cells_only else full) - claimed, f"{offer}use a smaller --shape")
+        require_disk(run.root, (least if cells_only else full) - reserved, f"{offer}use a smaller --shape")
         folder.mkdir(exist_ok=True)
 
     if sources.shape is not None:
         check_grid(sources.shape)
     # Both are taken first, so that a file that changes while it is read counts as changed the next time.
-    stamp, folder = sources.stamp, run.staging(sources.digest)
+    stamp = sources.stamp
+    folder = run.staging(sources.digest)
     if sources.shape is not None:
         prepare(sources.shape)
     notes = warn_of_doubts(sources.images)
     with single_blas_thread():
         stored = ingest(sources, folder, cells_only, prepare)
         flags = flag_subjects(ids, stored, np.load(stored.cells, mmap_mode="r"))
-    if affected := [record.not_finite for record in stored.records if record.not_finite]:
+    affected = [record.not_finite for record in stored.records if record.not_finite]
+    if affected:
         notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
         log.warning(notes[-1])
-    if sources.normalize == "none" and (doubt := mixed_scales(ids, [record.level for record in stored.records])):
+    doubt = sources.normalize == "none" and mixed_scales(ids, [record.level for record in stored.records])
+    if doubt:
         notes.append(doubt)
         log.warning(doubt)
     transaction.take_store(folder)
-    own = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest, cells_only)
-    return StoredImages(
-        own, stored.recipe, sources.shape is not None, stored.digest, stamp, sources.digest, flags, notes, True
-    )
+    store = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest, cells_only)
+    resampled = sources.shape is not None
+    return StoredImages(store, stored.recipe, resampled, stored.digest, stamp, sources.digest, flags, notes)
 
 
 def from_source(source: Source, study: Study, reader: Path) -> StoredImages:
     """The study's images in another folder's store, which is only read."""
-    record, places = source.record, {file: row for row, file in enumerate(source.files())}
-    rows, own = np.array([places[file] for file in study.files]), source.store
-    selection, digest = select(own, rows)
-    ids = set(Cohort.at(own.folder, record).variables["ids"][rows].tolist())
+    record = source.record
+    store = source.store
+    places = {file: row for row, file in enumerate(source.files())}
+    rows = np.array([places[file] for file in study.files])
+    selection, digest = select(store, rows)
+    ids = set(Cohort.at(store.folder, record).variables["ids"][rows].tolist())
     flags = {kind: [who for who in listed if ids & set(who.split(" = "))] for kind, listed in record.flags.items()}
-    flags, link = {kind: who for kind, who in flags.items() if who}, source.link(reader)
-    return StoredImages(
-        own, source.recipe, record.resampled, digest, "", None, flags, record.notes, False, link, selection
-    )
+    flags = {kind: who for kind, who in flags.items() if who}
+    link = source.link(reader)
+    return StoredImages(store, source.recipe, record.resampled, digest, "", None, flags, record.notes, link, selection)

@@ -12,14 +12,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from skpd_cli.run.commit import lock as claims
-from skpd_cli.run.commit.lock import PRIVATE, BusyError, Lock
+from skpd_cli.run.commit.lock import PATIENCE_SECONDS, POLL_SECONDS, PRIVATE, BusyError, Lock
 from skpd_cli.run.record import Record
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import atomic, remove_if_empty, same_content, sync_folder
 from skpd_cli.system.progress import log
 
-_OUT, _IN = f"{PRIVATE}/swap-out.json", f"{PRIVATE}/swap-in.json"
+_OUT = f"{PRIVATE}/swap-out.json"
+_IN = f"{PRIVATE}/swap-in.json"
 
 Move = tuple[str, str]
 """From and to, relative to the run folder."""
@@ -43,36 +43,36 @@ def is_pending(root: Path) -> bool:
     return (root / _OUT).exists() or (root / _IN).exists()
 
 
-def swap(claim: Lock, journal: Journal) -> None:
+def carry_out(lock: Lock, journal: Journal) -> None:
     """After an error the old files are back; if that fails too, the journal stays for the next command."""
-    root = claim.root
     try:
-        claim.require()
-        journal.write(root / _OUT)
-        _forward(claim, journal)
+        lock.require()
+        journal.write(lock.root / _OUT)
+        _forward(lock, journal)
     except BaseException:
         with suppress(OSError, InputError):
-            _backward(claim, journal)
+            _backward(lock, journal)
         raise
 
 
-def recover(claim: Lock) -> None:
-    """Finish the swap of a command that was killed, if there is one."""
-    if journal := Journal.read(claim.root / _OUT) or Journal.read(claim.root / _IN):
-        log.info("Finishing an interrupted update of %s.", claim.root)
-        _forward(claim, journal)
+def recover(lock: Lock) -> None:
+    """Finish the journal of a command that was killed, if there is one."""
+    journal = Journal.read(lock.root / _OUT) or Journal.read(lock.root / _IN)
+    if journal is not None:
+        log.info("Finishing an interrupted update of %s.", lock.root)
+        _forward(lock, journal)
 
 
 def settle(root: Path) -> None:
-    """For readers: wait until no swap is under way, and finish it if its owner is dead."""
-    deadline = time.monotonic() + claims.PATIENCE_SECONDS
+    """For readers: wait until no journal is pending, and finish it if its writer is dead."""
+    deadline = time.monotonic() + PATIENCE_SECONDS
     while is_pending(root):
-        time.sleep(claims.POLL_SECONDS)
+        time.sleep(POLL_SECONDS)
         if not is_pending(root):
             return
         try:
-            with Lock(root, "repair") as claim:
-                recover(claim)
+            with Lock(root, "repair") as lock:
+                recover(lock)
         except BusyError:
             if time.monotonic() > deadline:
                 raise
@@ -84,40 +84,35 @@ def settle(root: Path) -> None:
                 ) from None
 
 
-def _forward(claim: Lock, journal: Journal) -> None:
-    root = claim.root
+def _forward(lock: Lock, journal: Journal) -> None:
+    root = lock.root
     if (root / _OUT).exists():
         sync_folder(root / PRIVATE)
-        _move_all(claim, journal.outgoing)
+        _move_all(lock, journal.outgoing)
         (root / _OUT).rename(root / _IN)
         sync_folder(root / PRIVATE)
-    _move_all(claim, journal.incoming)
-    _tidy(root, journal.outgoing)
+    _move_all(lock, journal.incoming)
+    remove_if_empty(*{(root / origin).parent for origin, _ in journal.outgoing} - {root})
     (root / _IN).unlink()
 
 
-def _backward(claim: Lock, journal: Journal) -> None:
-    root = claim.root
-    claim.require()
+def _backward(lock: Lock, journal: Journal) -> None:
+    root = lock.root
+    lock.require()
     if (root / _IN).exists():
-        _move_all(claim, [(to, origin) for origin, to in reversed(journal.incoming)])
+        _move_all(lock, [(to, origin) for origin, to in reversed(journal.incoming)])
         (root / _IN).rename(root / _OUT)
     if (root / _OUT).exists():
-        _move_all(claim, [(to, origin) for origin, to in reversed(journal.outgoing)])
-        _tidy(root, [(to, origin) for origin, to in journal.incoming])
+        _move_all(lock, [(to, origin) for origin, to in reversed(journal.outgoing)])
+        remove_if_empty(*{(root / to).parent for _, to in journal.incoming} - {root})
         (root / _OUT).unlink()
 
 
-def _tidy(root: Path, moves: list[Move]) -> None:
-    """Remove the folders that these moves emptied."""
-    remove_if_empty(*{(root / origin).parent for origin, _ in moves} - {root})
-
-
-def _move_all(claim: Lock, moves: list[Move]) -> None:
+def _move_all(lock: Lock, moves: list[Move]) -> None:
     for origin, to in moves:
-        claim.require()
-        _move(claim.root / origin, claim.root / to)
-    for folder in {(claim.root / name).parent for move in moves for name in move}:
+        lock.require()
+        _move(lock.root / origin, lock.root / to)
+    for folder in {(lock.root / name).parent for move in moves for name in move}:
         sync_folder(folder)
 
 

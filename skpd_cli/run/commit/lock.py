@@ -1,8 +1,8 @@
 """One writer at a time in a folder, by renames alone, so that it holds on NFS.
 
-The claim is the directory `.skpd/claim` with one file in it, named by a token of its holder's. A bidder fills a
-directory of its own and renames it to that name, which succeeds only if no directory is there or it is empty. A dead
-holder's claim is broken by deleting its file. That name is never used again, so a slow breaker cannot hit a new claim.
+The lock is the directory `.skpd/claim` with one file in it, named by its holder's token. A bidder fills another
+directory and renames it to that name, which succeeds only if no directory is there or it is empty. A dead holder's
+lock is broken by deleting its file. That name is never used again, so a slow breaker cannot hit a new lock.
 """
 
 import errno
@@ -28,14 +28,14 @@ STALE_SECONDS = 60.0
 """A holder on another host is dead once its heartbeat is this old."""
 PATIENCE_SECONDS = 30.0
 POLL_SECONDS = 0.05
-_BRIEF = ("permute", "export", "summary", "repair")
-"""These hold the claim for seconds, so others wait for them."""
+_BRIEF_COMMANDS = ("permute", "export", "summary", "repair")
+"""These hold the lock for seconds, so others wait for them."""
 
 _held_here: set[str] = set()
 
 
 class BusyError(InputError):
-    """Another process holds the claim."""
+    """Another process holds the lock."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,14 +50,15 @@ class Holder(Record):
     started: str | None
     root: str
     inode: int
-    """Of the claim's directory. With `root`, it tells a claim from a copy of it."""
+    """Of the lock's directory. With `root`, it tells a lock from a copy of it."""
 
 
 class Lock:
     """Held inside a `with` block. It makes the folder, and removes it again if nothing was put there."""
 
     def __init__(self, root: Path, command: str) -> None:
-        self.root, self.command = root, command
+        self.root = root
+        self.command = command
         self.token = uuid.uuid4().hex
         self.private = root / PRIVATE
         self._file = self.private / "claim" / f"{self.token}.json"
@@ -95,7 +96,7 @@ class Lock:
     def require(self) -> None:
         if not self.held:
             raise BusyError(
-                f"This command lost its claim on {self.root}: the folder was moved, or another command took it over "
+                f"This command lost its lock on {self.root}: the folder was moved, or another command took it over "
                 "while this one was suspended. Run it again."
             )
 
@@ -118,22 +119,22 @@ class Lock:
                 if late:
                     raise
             else:
-                if late or (holder is not None and holder.command not in _BRIEF):
+                if late or (holder is not None and holder.command not in _BRIEF_COMMANDS):
                     raise self._busy(holder)
             time.sleep(POLL_SECONDS)
 
     def _bid(self) -> float:
         """Try once. Returns the time by the file system's clock."""
-        bid, pid = self.private / f"bid-{self.token}", os.getpid()
+        bid = self.private / f"bid-{self.token}"
         try:
             bid.mkdir(parents=True, exist_ok=True)
             Holder(
                 command=self.command,
                 host=socket.gethostname(),
-                pid=pid,
+                pid=os.getpid(),
                 job=os.environ.get("SLURM_JOB_ID"),
                 machine=_machine(),
-                started=_started(pid),
+                started=_started(os.getpid()),
                 root=str(self.root.resolve()),
                 inode=bid.stat().st_ino,
             ).write(bid / self._file.name)
@@ -151,7 +152,7 @@ class Lock:
     def _break_if_dead(self, file: Path, now: float) -> bool:
         holder = Holder.read_if_sound(file)
         if holder is not None and holder.root != str(self.root.resolve()) and holder.inode != file.parent.stat().st_ino:
-            alive: bool | None = False
+            alive: bool | None = False  # it was copied here with the folder
         else:
             alive = None if holder is None else _is_running(holder, file.stem)
         if alive is None:
@@ -168,7 +169,7 @@ class Lock:
             who = f"`skpd {holder.command}` (process {holder.pid} on {holder.host}{job})"
         return BusyError(
             f"{self.root} is in use by {who}. Wait for it to end, or give --out another folder; in a job array, give "
-            f"each task its own --out. The claim of a job that died lapses within {STALE_SECONDS:.0f} seconds."
+            f"each task its own --out. The lock of a job that died lapses within {STALE_SECONDS:.0f} seconds."
         )
 
 
@@ -186,7 +187,7 @@ def _started(pid: int) -> str | None:
         state, *rest = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
     except (OSError, ValueError):
         return None
-    return "ended" if state in "ZX" else rest[18]
+    return "ended" if state in "ZX" else rest[18]  # `starttime`, field 22 in proc(5)
 
 
 def _is_running(holder: Holder, token: str) -> bool | None:

@@ -5,7 +5,7 @@ first release, the command's JSON file implies the names. A file of such a name 
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,37 +33,31 @@ class Ownership:
         self.run = run
         manifest = Manifest.read_if_sound(run.manifest) or Manifest(files={})
         self._checksums = {run.root / name: digest for name, digest in manifest.files.items()}
-        self._implied: set[Path] = set()
+        self._known = set(self._checksums)
         self.records = {run.root / row.name: row.signature for row in OUTPUTS if isinstance(row.signature, type)}
         """The class of each JSON file, in the order in which they are made from each other."""
         self._cohort = CohortRecord.read_if_sound(run.cohort_record)
         self._fit = FitRecord.read_if_sound(run.fit)
         if self._fit is not None and not os.path.lexists(run.cohort_record):
             self.adopt(self._cohort_names())
-        if self._is_unlisted(run.cohort_record):
-            self._infer(run.cohort_record, self._cohort_names())
-        if self._is_unlisted(run.fit):
-            self._infer(run.fit, run.fit_files(self._fit))
-        if self._is_unlisted(run.export_record):
-            self._infer(run.export_record, self._export_names())
+        self._infer(run.cohort_record, self._cohort_names)
+        self._infer(run.fit, lambda: run.fit_files(self._fit))
+        self._infer(run.export_record, self._export_names)
 
-    def _is_unlisted(self, record: Path) -> bool:
-        """Whether the list lacks this very record: it was written since by an earlier release, or copied here."""
+    def _infer(self, record: Path, names: Callable[[], list[Path]]) -> None:
+        """Take a command's files from its `record`, unless the list knows that very record."""
         if not self.owns(record):
-            return False
-        if record not in self._checksums:
-            return True
-        return checksum(record) != self._checksums[record] and self.records[record].read_if_sound(record) is not None
-
-    def _infer(self, record: Path, paths: list[Path]) -> None:
-        """Take a command's files from its record, and forget the checksums that an earlier record came with."""
+            return
         if record in self._checksums:
-            self._checksums = {path: digest for path, digest in self._checksums.items() if path not in paths}
-        self.adopt(paths)
+            if checksum(record) == self._checksums[record] or self.records[record].read_if_sound(record) is None:
+                return
+            for path in names():  # written since by an earlier release, or copied here
+                self._checksums.pop(path, None)
+        self.adopt(names())
 
     def adopt(self, paths: Iterable[Path]) -> None:
         """Further names that skpd is known to have written."""
-        self._implied.update(paths)
+        self._known.update(paths)
 
     def owns(self, path: Path) -> bool:
         """Whether skpd wrote the file that is there now. It may have been damaged since."""
@@ -74,14 +68,14 @@ class Ownership:
         if path.parent == self.run.parts:
             return is_part_name(path.name) and OfSeries.resembles(path, listed=False)
         if path.parent == self.run.cohort and is_cells_file(path.name):
-            return self._known(self.run.images) or self._known(self.run.image_summary)
-        if not self._known(path):
+            return self.run.images in self._known or self.run.image_summary in self._known
+        if path not in self._known:
             return False
         if path.name in ARRAY_KEYS:
             return has_arrays_like_ours(path)
         if path == self.run.images:
             images = map_array(path)
-            return images is None or self._cohort is None or images.shape == self._cohort.store_shape
+            return images is None or self._cohort is None or images.shape == self._cohort.store_in(path.parent).shape
         if self._checksums.get(path) is None:
             return starts_like_ours(path)
         return self._is_as_written(path) or (starts_like_ours(path) and is_broken(path))
@@ -94,14 +88,13 @@ class Ownership:
         return path.suffix in (".json", ".npz") or not is_broken(path)
 
     def require_intact(self, path: Path, remedy: str) -> None:
+        if os.path.lexists(path) and not self.owns(path):
+            raise DamagedError(f"{path} is not as skpd wrote it. Move it away or delete it first. {remedy}")
         if not self.is_intact(path):
-            if os.path.lexists(path) and not self.owns(path):
-                raise DamagedError(f"{path} is not as skpd wrote it. Move it away or delete it first. {remedy}")
             raise DamagedError(f"{path} is missing or damaged. {remedy}")
 
-    def require_free(self, paths: Iterable[Path]) -> None:
+    def require_free(self, paths: Collection[Path]) -> None:
         """Refuse to write where someone else's file is."""
-        paths = list(paths)
         blocked = {path.parent for path in paths if os.path.lexists(path.parent) and not path.parent.is_dir()}
         blocked |= {path for path in paths if os.path.lexists(path) and not self.owns(path)}
         if blocked:
@@ -113,10 +106,10 @@ class Ownership:
 
     def listing(self) -> dict[Path, str | None]:
         """What the next manifest starts from. It keeps the implied names, since their record may be replaced."""
-        return {path: None for path in self._implied - self.records.keys() if path.exists()} | self._checksums
+        return {path: None for path in self._known - self.records.keys() if path.exists()} | self._checksums
 
     def known_in(self, folder: Path) -> list[Path]:
-        return sorted(path for path in {*self._checksums, *self._implied} if path.parent == folder)
+        return sorted(path for path in self._known if path.parent == folder)
 
     def store_files(self) -> list[Path]:
         cells = [path for path in self.run.cohort.glob("cells-*") if is_cells_file(path.name)]
@@ -126,7 +119,8 @@ class Ownership:
         return [self.run.export_record, *self.known_in(self.run.export)]
 
     def made_from_fit(self) -> list[Path]:
-        return [*self.run.made_from_fit(), *Parts(self.run).files(), *self.export_files()]
+        later = [self.run.root / row.name for row in OUTPUTS if row.command not in ("preprocess", "fit", "export")]
+        return [*later, *Parts(self.run).files(), *self.export_files()]
 
     def _is_as_written(self, path: Path) -> bool:
         if checksum(path) == self._checksums[path]:
@@ -137,14 +131,9 @@ class Ownership:
         results = Results.read(self.run, Cohort.at(self.run.cohort, self._cohort), self._fit)
         return path.read_bytes() == results.table.encode(errors="backslashreplace")
 
-    def _known(self, path: Path) -> bool:
-        return path in self._checksums or path in self._implied
-
     def _cohort_names(self) -> list[Path]:
         paths = self.run.files("preprocess", self._cohort)
-        if self._cohort is not None and self._cohort.scores:
-            paths += self.run.files("summary", self._cohort)
-        return paths
+        return paths + self.run.files("summary", self._cohort) if self._cohort and self._cohort.scores else paths
 
     def _export_names(self) -> list[Path]:
         """If its record is damaged, all that an export of the fit may write."""
@@ -152,6 +141,5 @@ class Ownership:
         spatial = self._cohort is None or self._cohort.spatial
         if export is not None:
             return self.run.export_files(export, export.labels, export.terms, spatial)
-        if self._fit is None:
-            return self.run.export_files(None, [], [], spatial)
-        return self.run.export_files(None, range(1, self._fit.n_regions + 1), range(1, self._fit.rank + 1), spatial)
+        n_regions, rank = (0, 0) if self._fit is None else (self._fit.n_regions, self._fit.rank)
+        return self.run.export_files(None, range(1, n_regions + 1), range(1, rank + 1), spatial)

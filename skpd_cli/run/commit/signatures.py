@@ -1,6 +1,5 @@
 """How the files that skpd writes begin and end, to tell a damaged one from someone else's of the same name."""
 
-import os
 import zipfile
 from pathlib import Path
 
@@ -18,7 +17,6 @@ _STARTS = {
     ".md": b"# Simulated data\n",
 } | {Path(output.name).name: output.signature for output in OUTPUTS if isinstance(output.signature, bytes)}
 _ENDS = {".png": b"IEND\xaeB`\x82", ".html": b"</html>"}
-_TAIL_BYTES = 16
 ARRAY_KEYS = {Path(output.name).name: output.signature for output in OUTPUTS if isinstance(output.signature, str)}
 
 
@@ -42,17 +40,13 @@ def is_broken(path: Path) -> bool:
     """Whether it is cut short, or fails its format's check."""
     if path.suffix == ".npy":
         return map_array(path) is None
-    with path.open("rb") as handle:
-        size = handle.seek(0, os.SEEK_END)
-        if size and path.suffix == ".gz":
-            handle.seek(0)
-            try:
-                with igzip.open(handle) as stream:
-                    while stream.read(1 << 20):
-                        pass
-            except Exception:  # of several kinds, by where the damage is
-                return True
-            return False
-        handle.seek(max(0, size - _TAIL_BYTES))
-        tail = handle.read()
+    if path.suffix == ".gz" and path.stat().st_size:
+        try:
+            with igzip.open(path) as stream:
+                while stream.read(1 << 20):
+                    pass
+        except Exception:  # of several kinds, by where the damage is
+            return True
+        return False
+    tail = path.read_bytes()[-16:]  # an end mark, and any line break after it
     return not (_ENDS[path.suffix] in tail if path.suffix in _ENDS else tail.endswith(b"\n"))

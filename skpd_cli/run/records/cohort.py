@@ -69,7 +69,7 @@ class CohortRecord(Record):
     """Of the image files' bytes."""
     store: StoreLink | None = optional()
     scores: list[Score] | None = optional()
-    """With these, the folder has no outcome of its own."""
+    """With these, the folder has no outcome itself."""
     where: list[str] | None = optional()
     groups: str | None = optional()
     n_groups: int | None = optional()
@@ -81,17 +81,8 @@ class CohortRecord(Record):
     first_digest: str | None = optional()
     """Of the images as they were first stored, if storing them again rounded otherwise. It goes on naming them."""
 
-    @property
-    def has_selection(self) -> bool:
-        """Whether it takes only some of a store's subjects or voxels, or another folder's."""
-        return self.store is not None or self.min_overlap is not None
-
-    @property
-    def store_shape(self) -> tuple[int, ...]:
-        return self.n_subjects, *self.grid.shape
-
     def store_in(self, folder: Path) -> ImageStore:
-        return ImageStore(folder, self.store_shape, self.images_digest, bool(self.cells_only))
+        return ImageStore(folder, (self.n_subjects, *self.grid.shape), self.images_digest, bool(self.cells_only))
 
     @property
     def store_key(self) -> str:
