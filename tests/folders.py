@@ -1,14 +1,17 @@
 """A cohort small enough to fit in milliseconds, and ways to look at a run folder."""
 
 import glob
+import os
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+from jinja2 import Environment
 
 from skpd_cli.model.extent import sampler
 from skpd_cli.model.settings import Options
 from skpd_cli.pipeline.export import export, report
-from skpd_cli.pipeline.fit import fit
+from skpd_cli.pipeline.fit import files, fit
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.preprocess import Inputs
 from tests.helpers import write_csv
@@ -16,6 +19,8 @@ from tests.helpers import write_csv
 RUN = Path("run")
 QUICK = Options(block=2, shifts=1, dictionary="flat", lam=0.5)
 QUICK_FLAGS = ["--block", 2, "--shifts", 1, "--dictionary", "flat", "--lambda", 0.5, "--cv", 2, "--jobs", 1]
+_version = cache(files.version)
+_templates = {}
 
 
 def write_tiny(n=14):
@@ -50,14 +55,34 @@ def full_run(out=RUN):
 def skip_drawing(monkeypatch):
     picture = b"\x89PNG and so on IEND\xaeB`\x82"
     monkeypatch.setattr(report, "_maps", lambda *arguments: {"overlay": lambda: picture})
-    monkeypatch.setattr(report, "_charts", lambda *arguments: {})
-    monkeypatch.setattr(report, "_effects", lambda *arguments: picture)
+    monkeypatch.setattr(report, "_charts", lambda *arguments: {"effects": lambda: picture})
 
 
 def hurry_extents(monkeypatch):
-    """One stage and one move, for tests that fit hundreds of times and look only at the files."""
+    """One stage and one move."""
     monkeypatch.setattr(sampler, "_MOST_STAGES", 1)
     monkeypatch.setattr(sampler, "_MOVES", 1)
+
+
+def hurry(monkeypatch):
+    """For tests that run commands hundreds of times, and look only at the files."""
+    skip_drawing(monkeypatch)
+    hurry_extents(monkeypatch)
+    monkeypatch.setattr(files, "version", _version)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    remember(monkeypatch, Environment, "compile", lambda environment, source, *names: source, _templates)
+
+
+def remember(monkeypatch, owner, name, key, known):
+    """Compute once what writes nothing."""
+    function = getattr(owner, name)
+
+    def remembered(*arguments):
+        if key(*arguments) not in known:
+            known[key(*arguments)] = function(*arguments)
+        return known[key(*arguments)]
+
+    monkeypatch.setattr(owner, name, remembered)
 
 
 def visible(folder=RUN):

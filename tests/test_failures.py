@@ -11,15 +11,15 @@ from pathlib import Path
 import pytest
 
 from skpd_cli.pipeline.export import export, report
-from skpd_cli.pipeline.fit import files as fit_files
-from skpd_cli.pipeline.permute import permute
+from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.predict import predict
+from skpd_cli.pipeline.preprocess import command as preprocessing
 from skpd_cli.pipeline.preprocess import preprocess
-from skpd_cli.run.commit import lock as claim
+from skpd_cli.run.commit import journal, lock
 from skpd_cli.run.commit.journal import is_pending
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.system.errors import InputError
-from tests.folders import RUN, fit_tiny, full_run, hidden, hurry_extents, skip_drawing, tiny, visible, write_tiny
+from tests.folders import RUN, fit_tiny, full_run, hidden, hurry, remember, tiny, visible, write_tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -43,13 +43,11 @@ SCENARIOS = {
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     write_tiny()
-    skip_drawing(monkeypatch)
-    hurry_extents(monkeypatch)
+    hurry(monkeypatch)
     page = '<!DOCTYPE html>\n<html lang="en">{}</html>'
     monkeypatch.setattr(report, "render", lambda template, **content: page.format(content["export"]))
-    monkeypatch.setattr(fit_files, "version", cache(fit_files.version))
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-    monkeypatch.setattr(claim, "POLL_SECONDS", 0)
+    monkeypatch.setattr(lock, "POLL_SECONDS", 0)
+    monkeypatch.setattr(journal, "POLL_SECONDS", 0)
 
 
 @cache
@@ -65,9 +63,26 @@ def watch_files():
     sys.addaudithook(audit)
 
 
+def watch(command, before_change, kill):
+    """`before_change` gets the name and the arguments of each call that changes a file."""
+    watch_files()
+
+    def watched(name, call):
+        return lambda *arguments: (before_change(name), call(*arguments))[1]
+
+    with pytest.MonkeyPatch.context() as patch:
+        # A kill at fsync leaves what a kill at the next call does.
+        for name in {"pwrite", "posix_fallocate", *([] if kill else ["fsync"])} & set(dir(os)):
+            patch.setattr(os, name, watched(name, getattr(os, name)))
+        WATCHERS.append(before_change)
+        try:
+            command()
+        finally:
+            WATCHERS.clear()
+
+
 def with_fault(command, strikes, kill):
     """`strikes` gets the number and the arguments of each call that changes a file. A kill happens in a fork."""
-    watch_files()
     if kill and (child := os.fork()):
         return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     calls, struck, status = count(), [], None
@@ -79,25 +94,42 @@ def with_fault(command, strikes, kill):
             struck.append(arguments)
             raise OSError(errno.EIO, "Injected")
 
-    def watched(name, call):
-        return lambda *arguments: (change(name), call(*arguments))[1]
-
     try:
-        with pytest.MonkeyPatch.context() as patch:
-            # A kill at fsync leaves what a kill at the next call does.
-            for name in {"pwrite", "posix_fallocate", *["fsync"] * (not kill)} & set(dir(os)):
-                patch.setattr(os, name, watched(name, getattr(os, name)))
-            WATCHERS.append(change)
-            command()
+        watch(command, change, kill)
         status = SURVIVED if struck else UNTOUCHED
     except OSError as error:
         assert error.strerror == "Injected"
         status = FAILED
     finally:
-        WATCHERS.clear()
         if kill:
             os._exit(status or 1)
     return status
+
+
+def kill_a_refit(before_placing):
+    status = with_fault(lambda: fit_tiny("b", force=True), lambda _, call: places(before_placing, call), kill=True)
+    assert status == KILLED
+
+
+def places(name, call):
+    return call[0] == "os.rename" and Path(call[2]) == RUN / name
+
+
+def states_on_the_way(command):
+    """What a kill would leave at each change: a copy of the folder as it is on disk just then."""
+    copies = []
+
+    def link_or_copy(origin, to):
+        """Only files that are still being written change in place."""
+        return (shutil.copyfile if ".part" in str(origin) else os.link)(origin, to)
+
+    def copy(*arguments):
+        WATCHERS.clear()
+        copies.append(shutil.copytree(RUN, f"killed-{len(copies)}", copy_function=link_or_copy))
+        WATCHERS.append(copy)
+
+    watch(command, copy, kill=True)
+    return copies
 
 
 def results():
@@ -114,64 +146,79 @@ def leftovers():
     return {name for name in hidden() if not name.startswith("permutations/")}
 
 
-def remember(monkeypatch, module, name, key):
-    """Compute once what writes nothing: the commands run hundreds of times."""
-    function, known = getattr(sys.modules[module], name), {}
-
-    def remembered(*arguments):
-        if key(*arguments) not in known:
-            known[key(*arguments)] = function(*arguments)
-        return known[key(*arguments)]
-
-    monkeypatch.setattr(sys.modules[module], name, remembered)
-
-
 def restore(saved):
     shutil.rmtree(RUN)
     shutil.copytree(saved, RUN, copy_function=os.link)  # files are replaced, never changed in place
 
 
-@pytest.mark.parametrize(
-    ("scenario", "kill"),
-    [(name, False) for name in SCENARIOS] + [(name, True) for name in SCENARIOS if not name.startswith("first")],
-)
-def test_a_failure_anywhere_leaves_the_old_state_or_the_new(scenario, kill, monkeypatch):
-    remember(monkeypatch, "skpd_cli.pipeline.preprocess.command", "read_request", lambda inputs, out: repr(inputs))
-    remember(monkeypatch, "skpd_cli.pipeline.permute.batches", "compute", lambda batch: batch)
-    prepare, command = SCENARIOS[scenario]
-    prepare()
+def prepare(scenario, monkeypatch):
+    """Returns the command, the results before it and after, and all files after. The old folder is kept as "before"."""
+    remember(monkeypatch, preprocessing, "read_request", lambda inputs, out: repr(inputs), {})
+    remember(monkeypatch, batches, "compute", lambda batch: batch, {})
+    first, command = SCENARIOS[scenario]
+    first()
     for name in ("notes.txt", "cohort/raw.npy", "permutations/mine.json", "export/mask.png"):
         (RUN / name).parent.mkdir(exist_ok=True)
         (RUN / name).write_text("mine")
     shutil.copytree(RUN, "before")
     old = results()
     command()
-    new, all_new = results(), visible()
-    assert old != new and sum(data == b"mine" for data in new.values()) == 4
-    only_old, only_new, seen = old.items() - new.items(), new.items() - old.items(), []
+    new = results()
+    assert old != new
+    assert sum(data == b"mine" for data in new.values()) == 4
+    return command, old, new, visible()
+
+
+def assert_that_it_can_be_repeated(command, expected):
+    command()
+    assert visible() == expected
+    assert leftovers() == {".skpd", ".skpd/files.json"}
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_an_error_anywhere_leaves_the_old_state_or_the_new(scenario, monkeypatch):
+    command, old, new, all_new = prepare(scenario, monkeypatch)
+    endings = []
+    restore("before")
     for k in count():
-        restore("before")
-        status = with_fault(command, lambda number, arguments, k=k: number == k, kill)
-        if status == UNTOUCHED:
+        ending = with_fault(command, lambda number, arguments, k=k: number == k, kill=False)
+        if ending == UNTOUCHED:
             break
-        assert status in ((KILLED,) if kill else (FAILED, SURVIVED)), k
-        interrupted = is_pending(RUN)
-        if interrupted:
-            raw = visible()
-            assert kill and not (raw.items() & only_old and raw.items() & only_new), k
-            assert "fit.json" not in raw or {"model.npz", "cohort/cohort.json", "cohort/images.npy"} <= raw.keys(), k
-            RunFolder(RUN).read(lambda: None)
-        state = results()
-        assert state == (old if status == FAILED else new) or (kill and not interrupted and state == old), k
-        seen.append(state == new)
+        assert not is_pending(RUN), k
+        assert results() == (old if ending == FAILED else new), k
+        endings.append(ending)
         if k % 20 == 0:
-            command()
-            assert visible() == all_new and leftovers() == {".skpd", ".skpd/files.json"}, k
-    assert len(seen) > 20 and not seen[0] and seen[-1]
+            assert_that_it_can_be_repeated(command, all_new)
+        restore("before")
+    assert len(endings) > 20
+    assert (endings[0], endings[-1]) == (FAILED, SURVIVED)
 
 
-def into_place(name):
-    return lambda number, arguments: arguments[0] == "os.rename" and Path(arguments[2]) == RUN / name
+@pytest.mark.parametrize("scenario", [name for name in SCENARIOS if not name.startswith("first")])
+def test_a_kill_anywhere_leaves_the_old_state_or_the_new(scenario, monkeypatch):
+    command, old, new, all_new = prepare(scenario, monkeypatch)
+    only_old, only_new = old.items() - new.items(), new.items() - old.items()
+    restore("before")
+    is_new = []
+    for k, state in enumerate(states_on_the_way(command)):
+        RUN.rename(f"checked-{k}")
+        Path(state).rename(RUN)
+        allowed = [old, new]
+        if is_pending(RUN):
+            raw = visible()
+            assert not (raw.items() & only_old and raw.items() & only_new), k
+            if "fit.json" in raw:
+                assert {"model.npz", "cohort/cohort.json", "cohort/images.npy"} <= raw.keys(), k
+            RunFolder(RUN).read(lambda: None)
+            allowed = [new]
+        found = results()
+        assert found in allowed, k
+        is_new.append(found == new)
+        if k % 20 == 0:
+            assert_that_it_can_be_repeated(command, all_new)
+    assert len(is_new) > 20
+    assert (is_new[0], is_new[-1]) == (False, True)
+    assert is_new == sorted(is_new)
 
 
 @pytest.mark.parametrize(
@@ -184,29 +231,33 @@ def into_place(name):
         lambda: preprocess(tiny("b"), RUN),
     ],
 )
-def test_any_command_finishes_the_swap_of_a_killed_one(reader):
+def test_any_command_finishes_the_journal_of_a_killed_one(reader):
     full_run()
-    assert with_fault(lambda: fit_tiny("b", force=True), into_place("model.npz"), kill=True) == KILLED
+    kill_a_refit("model.npz")
     assert not RECORDS & visible().keys()
     reader()
-    assert RunFolder(RUN).require_fit()[1].outcome == "b" and not (RUN / "permutation.json").exists()
+    assert RunFolder(RUN).require_fit()[1].outcome == "b"
+    assert not (RUN / "permutation.json").exists()
 
 
-def test_a_swap_that_cannot_be_taken_back_is_finished_later():
+def test_a_commit_that_cannot_be_taken_back_is_finished_later():
     full_run()
     begun = []
 
     def from_then_on(number, arguments):
-        begun.extend([True] * into_place("model.npz")(number, arguments))
+        if places("model.npz", arguments):
+            begun.append(number)
         return bool(begun)
 
-    assert with_fault(lambda: fit_tiny("b", force=True), from_then_on, kill=False) == FAILED and is_pending(RUN)
-    assert predict(["stack.npy"], RUN) and RunFolder(RUN).require_fit()[1].outcome == "b"
+    assert with_fault(lambda: fit_tiny("b", force=True), from_then_on, kill=False) == FAILED
+    assert is_pending(RUN)
+    assert predict(["stack.npy"], RUN)
+    assert RunFolder(RUN).require_fit()[1].outcome == "b"
 
 
-def test_a_half_swapped_folder_that_is_read_only_says_so_and_its_copy_opens(monkeypatch):
+def test_a_half_committed_folder_that_is_read_only_says_so_and_its_copy_opens(monkeypatch):
     full_run()
-    with_fault(lambda: fit_tiny("b", force=True), into_place("fit.json"), kill=True)
+    kill_a_refit("fit.json")
     shutil.copytree(RUN, "copy")
 
     def refuse(*arguments, **options):
@@ -215,16 +266,18 @@ def test_a_half_swapped_folder_that_is_read_only_says_so_and_its_copy_opens(monk
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"halfway .*Read-only.*write access"):
         patch.setattr(os, "mkdir", refuse)
         predict(["stack.npy"], RUN)
-    assert predict(["stack.npy"], "copy") and RunFolder("copy").require_fit()[1].outcome == "b"
+    assert predict(["stack.npy"], "copy")
+    assert RunFolder("copy").require_fit()[1].outcome == "b"
 
 
-def test_finishing_a_swap_overwrites_nothing_that_was_put_there_meanwhile():
+def test_finishing_a_commit_overwrites_nothing_that_was_put_there_meanwhile():
     full_run()
-    with_fault(lambda: fit_tiny("b", force=True), into_place("coef.nii.gz"), kill=True)
+    kill_a_refit("coef.nii.gz")
     (RUN / "mask.nii.gz").write_text("mine")
     with pytest.raises(InputError, match=r"mask\.nii\.gz is in the way"):
         predict(["stack.npy"], RUN)
-    assert (RUN / "mask.nii.gz").rename("mine").read_text() == "mine" and predict(["stack.npy"], RUN)
+    assert (RUN / "mask.nii.gz").rename("mine").read_text() == "mine"
+    assert predict(["stack.npy"], RUN)
 
 
 def test_a_failed_refit_keeps_the_old_run_and_the_images_it_stored(monkeypatch, caplog):

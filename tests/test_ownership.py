@@ -14,8 +14,11 @@ from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.pipeline.simulate import simulate
+from skpd_cli.run.commit.ownership import Ownership
+from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.records import ExportRecord
 from skpd_cli.system.errors import InputError
-from tests.folders import QUICK, RUN, fit_tiny, full_run, skip_drawing, tiny, visible, write_tiny
+from tests.folders import QUICK, RUN, fit_tiny, full_run, hurry, tiny, visible, write_tiny
 from tests.helpers import LAS, ROOT, refused
 
 LIKE_OURS = [
@@ -35,7 +38,7 @@ LIKE_OURS = [
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     write_tiny()
-    skip_drawing(monkeypatch)
+    hurry(monkeypatch)
 
 
 def put(path):
@@ -58,7 +61,7 @@ def as_released():
 
 
 @pytest.mark.parametrize("released", [False, True])
-def test_files_beside_ours_stay_through_every_step(released):
+def test_files_beside_ours_stay_through_every_command(released):
     mine = {name: put(RUN / name) for name in LIKE_OURS}
     full_run()
     if released:
@@ -68,7 +71,8 @@ def test_files_beside_ours_stay_through_every_step(released):
     fit_tiny("b", "other.npy", force=True)
     preprocess(tiny(), RUN, force=True)
     left = visible()
-    assert mine.items() <= left.items() and all(name.startswith("cohort/") for name in left.keys() - mine.keys())
+    assert mine.items() <= left.items()
+    assert all(name.startswith("cohort/") for name in left.keys() - mine.keys())
 
 
 @pytest.mark.parametrize("when", ["before the run", "after it", "in a released folder"])
@@ -95,7 +99,8 @@ def test_a_users_file_under_our_name_stops_the_fit_before_any_work(name, when):
     before = visible()
     with pytest.raises(InputError, match=f"{name}.* not written by skpd"):
         fit_tiny("b", "other.npy", force=True)
-    assert visible() == before and not list(RUN.glob(".cohort*"))
+    assert visible() == before
+    assert not list(RUN.glob(".cohort*"))
 
 
 @pytest.mark.parametrize(
@@ -137,7 +142,28 @@ def test_a_released_folder_is_credited_with_what_its_records_imply_and_no_more()
     with pytest.raises(InputError, match=r"heldout\.tsv was not written"):
         fit_tiny(force=True)
     fit_tiny("b", force=True, cv=0)
-    assert (RUN / "heldout.tsv").read_text() == heldout and (RUN / "export/mask.nii.gz").exists()
+    assert (RUN / "heldout.tsv").read_text() == heldout
+    assert (RUN / "export/mask.nii.gz").exists()
+
+
+@pytest.mark.parametrize("spatial", [False, True])
+def test_the_table_of_outputs_implies_just_what_is_written(spatial, request):
+    folder = request.getfixturevalue("run") if spatial else full_run()
+    export(folder, space="input", terms=[1])
+    shutil.rmtree(folder / ".skpd")
+    run, owned = RunFolder(folder), Ownership(RunFolder(folder))
+    assert [name for name in visible(folder) if not owned.owns(folder / name)] == []
+    cohort, record = run.require_fit()
+    exported = ExportRecord.read(run.export_record)
+    implied = [*run.fit_files(record), *run.export_files(exported, exported.labels, [1], cohort.record.spatial)]
+    assert [path.name for path in implied if not path.exists()] == ["term-01_dictionary.png"], "which is not drawn here"
+
+
+def test_a_name_from_a_later_format_is_the_users_in_an_older_folder():
+    shutil.copytree(ROOT / "tests/fixtures/format_1/run", RUN, copy_function=shutil.copyfile)
+    np.savez(RUN / "cohort/selection.npz", rows=np.arange(3))
+    fit_tiny(force=True)
+    assert (RUN / "cohort/selection.npz").exists()
 
 
 def test_a_release_that_keeps_no_list_may_work_in_between():
@@ -191,7 +217,8 @@ def test_the_working_folder_as_the_run_folder_loses_nothing(study):
     assert "mask.nii.gz" in refused("fit", *study.arguments, "--mask", "mask.nii.gz", "--out", ".", "--force")
     arguments = ["--images", "cohort/images.npy", "--outcome", "y.csv", "--column", "a", "--out", ".", "--force"]
     assert "cohort/images.npy" in refused("preprocess", *arguments)
-    assert visible(".") == before and not Path(".skpd").exists()
+    assert visible(".") == before
+    assert not Path(".skpd").exists()
 
 
 def test_links_and_folders_under_our_names_are_not_ours():
@@ -207,7 +234,8 @@ def test_a_copied_folder_is_as_good_as_the_original():
     shutil.copytree(full_run(), "copy", copy_function=shutil.copyfile)
     assert fit(QUICK, "copy", cv=2) == fit_tiny(out="copy")
     fit_tiny("b", out="copy", force=True)
-    assert not Path("copy/export").exists() and not Path("copy/permutations").exists()
+    assert not Path("copy/export").exists()
+    assert not Path("copy/permutations").exists()
 
 
 @pytest.mark.parametrize("released", [False, True])
@@ -217,7 +245,8 @@ def test_simulate_replaces_only_what_it_simulated(released):
         as_released()
     mine = {name: put(RUN / name) for name in ("true_mask.png", "tmt.csv", "images/sub-001_sim.nii.gz")}
     simulate(RUN, study="butterfly", n=4, force=True)
-    assert mine.items() <= visible().items() and len(np.load(RUN / "images.npy")) == 4
+    assert mine.items() <= visible().items()
+    assert len(np.load(RUN / "images.npy")) == 4
     put(RUN / "outcome.csv")
     with pytest.raises(InputError, match=r"not simulated.*outcome\.csv"):
         simulate(RUN, study="circle", n=3, force=True)

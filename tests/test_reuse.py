@@ -17,25 +17,14 @@ from skpd_cli.cohort.store.stamps import Sources, files_of
 from skpd_cli.model.settings import Settings
 from skpd_cli.pipeline.export import export
 from skpd_cli.pipeline.fit import fit
-from skpd_cli.pipeline.permute import permute
+from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.run.records import CohortRecord, FitRecord, PermutationRecord, RedetectionRecord
 from skpd_cli.run.tables import format_table, read_table
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import fingerprint
-from tests.folders import (
-    QUICK,
-    QUICK_FLAGS,
-    RUN,
-    fit_tiny,
-    full_run,
-    hurry_extents,
-    skip_drawing,
-    tiny,
-    visible,
-    write_tiny,
-)
+from tests.folders import QUICK, QUICK_FLAGS, RUN, fit_tiny, full_run, hurry, remember, tiny, visible, write_tiny
 from tests.helpers import LAS, ROOT, read_json, read_tsv, skpd, write_csv
 
 RELEASED = ROOT / "tests/fixtures/format_1/run"
@@ -44,8 +33,7 @@ CELLS = RUN / "cohort/cells-1x1.npy"
 
 @pytest.fixture(autouse=True)
 def rows(monkeypatch):
-    skip_drawing(monkeypatch)
-    hurry_extents(monkeypatch)
+    hurry(monkeypatch)
     return write_tiny()
 
 
@@ -87,7 +75,8 @@ def test_a_fit_that_comes_out_the_same_keeps_its_tests_and_its_export(change, fo
     before = results()
     change()
     fit_tiny(force=force)
-    assert results() == before and "p_fwe" in read_tsv(RUN / "regions.tsv")[0]
+    assert results() == before
+    assert "p_fwe" in read_tsv(RUN / "regions.tsv")[0]
 
 
 def test_moved_images_and_a_new_outcome_leave_the_store_alone():
@@ -95,9 +84,11 @@ def test_moved_images_and_a_new_outcome_leave_the_store_alone():
     before, store = results(), identity(RUN / "cohort/images.npy")
     Path("stack.npy").rename("moved.npy")
     preprocess(tiny(images="moved.npy"), RUN)
-    assert results() == before and "moved.npy" in read_tsv(RUN / "cohort/subjects.tsv")[0]["file"]
+    assert results() == before
+    assert "moved.npy" in read_tsv(RUN / "cohort/subjects.tsv")[0]["file"]
     assert fit_tiny("b", "moved.npy", force=True)["outcome"] == "b"
-    assert identity(RUN / "cohort/images.npy") == store and not (RUN / "permutation.json").exists()
+    assert identity(RUN / "cohort/images.npy") == store
+    assert not (RUN / "permutation.json").exists()
 
 
 def test_a_released_folder_is_reused_by_its_own_command(caplog):
@@ -108,9 +99,12 @@ def test_a_released_folder_is_reused_by_its_own_command(caplog):
     before, store = results(), identity(RUN / "cohort/images.npy")
     with caplog.at_level("INFO", "skpd_cli"):
         fit_tiny()
-    assert "Reusing the images" in caplog.text and "Reusing the fit" in caplog.text and results() == before
+    assert "Reusing the images" in caplog.text
+    assert "Reusing the fit" in caplog.text
+    assert results() == before
     fit_tiny(force=True)
-    assert identity(RUN / "cohort/images.npy") == store and (RUN / "permutation.json").exists()
+    assert identity(RUN / "cohort/images.npy") == store
+    assert (RUN / "permutation.json").exists()
 
 
 def test_a_new_setting_with_a_default_changes_no_old_fits_key():
@@ -136,7 +130,7 @@ def test_force_trusts_neither_size_nor_time(monkeypatch):
 def test_the_digest_follows_the_order_of_a_stack_and_the_mask():
     images = open_stack(Path("stack.npy"))
     np.save("mask.npy", np.ones((4, 4)))
-    digests = {Sources(own, None, "none", None).digest for own in (images, images[::-1])}
+    digests = {Sources(order, None, "none", None).digest for order in (images, images[::-1])}
     digests.add(Sources(images, None, "none", Path("mask.npy")).digest)
     np.save("mask.npy", np.eye(4))
     assert len(digests | {Sources(images, None, "none", Path("mask.npy")).digest}) == 4
@@ -147,7 +141,8 @@ def test_either_half_of_a_pair_brings_all_its_files(names):
     paths = [Path(name) for name in names.split()]
     for path in (*paths, Path("a.nii"), Path("ab.hdr")):
         path.touch()
-    assert files_of(paths[0]) == files_of(paths[1]) == paths and files_of(Path("a.nii")) == [Path("a.nii")]
+    assert files_of(paths[0]) == files_of(paths[1]) == paths
+    assert files_of(Path("a.nii")) == [Path("a.nii")]
 
 
 @pytest.mark.parametrize("released", [False, True])
@@ -161,7 +156,7 @@ def test_a_mended_header_undoes_a_flip(study, named, mended, released):
         stats = [
             [file.stat() for file in {path, path.with_suffix(".img") if named == "hdr" else path}] for path in paths
         ]
-        marks = [(sum(s.st_size for s in own), max(s.st_mtime_ns for s in own)) for own in stats]
+        marks = [(sum(s.st_size for s in pair), max(s.st_mtime_ns for s in pair)) for pair in stats]
         as_released(fingerprint([(p.name, None, m) for p, m in zip(paths, marks, strict=True)], [None, "none", None]))
         preprocess(inputs, RUN)
     study.save("right", lambda image, k: kind(image.dataobj, LAS), "{id}." + named, 12)
@@ -172,17 +167,19 @@ def test_a_mended_header_undoes_a_flip(study, named, mended, released):
     assert np.array_equal(preprocess(inputs, RUN, force=True).images, wrong[:, ::-1])
 
 
-def test_new_ids_and_new_groups_reach_the_results(rows):
+def test_new_ids_and_new_strata_reach_the_results(rows):
     fit_tiny()
     permute(RUN, n=3, within="site")
     write_csv("y.csv", [row | {"id": f"t{k}"} for k, row in enumerate(rows)])
     fit_tiny()
-    assert read_tsv(RUN / "heldout.tsv")[0]["id"] == "t0" and (RUN / "permutation.json").exists()
+    assert read_tsv(RUN / "heldout.tsv")[0]["id"] == "t0"
+    assert (RUN / "permutation.json").exists()
     write_csv("y.csv", [row | {"site": "xy"[k < 7]} for k, row in enumerate(rows)])
     with pytest.raises(InputError, match=r"other groups in 'site'.*--force"):
         fit_tiny()
     preprocess(tiny(), RUN, force=True)
-    assert not (RUN / "permutation.json").exists() and "p_fwe" not in read_tsv(RUN / "regions.tsv")[0]
+    assert not (RUN / "permutation.json").exists()
+    assert "p_fwe" not in read_tsv(RUN / "regions.tsv")[0]
 
 
 def cut_short(path):
@@ -236,7 +233,9 @@ ADVICE = {
 
 
 @pytest.mark.parametrize(("damage", "released"), [(cut_short, False), (cut_short, True), (empty, False)])
-def test_every_damaged_file_is_mended_by_itself_or_by_the_advised_command(damage, released):
+def test_every_damaged_file_is_mended_by_itself_or_by_the_advised_command(damage, released, monkeypatch):
+    remember(monkeypatch, batches, "compute", lambda batch: batch, {})
+
     def use_everything():
         predict(["stack.npy"], RUN)
         export(RUN)

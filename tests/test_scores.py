@@ -16,7 +16,7 @@ from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.pipeline.scores import folder_names
 from skpd_cli.system.errors import InputError
-from tests.folders import skip_drawing, visible
+from tests.folders import fit_tiny, hurry, skip_drawing, visible, write_tiny
 from tests.helpers import read_json, read_tsv, refused, skpd, skpd_json, write_csv
 
 QUICK = Options(block=4, shifts=1)
@@ -41,44 +41,27 @@ def table(study):
 
 @pytest.fixture
 def inputs(study):
-    return lambda **own: Inputs(**{"images": [study.folder], "outcome": "t.csv", "shape": "native"} | own)
+    return lambda **options: Inputs(**{"images": [study.folder], "outcome": "t.csv", "shape": "native"} | options)
 
 
-def test_three_scores_from_fit_to_index(study):
-    common = [
-        "--images",
-        study.folder,
-        "--outcome",
-        "t.csv",
-        "--shape",
-        "native",
-        "--block",
-        4,
-        "--shifts",
-        1,
-        "--cv",
-        2,
-        "--jobs",
-        1,
-        "--covariates",
-        "age",
-    ]
+def test_three_scores_from_fit_to_index(study, monkeypatch):
+    skip_drawing(monkeypatch)
+    common = ["--images", study.folder, "--outcome", "t.csv", "--shape", "native", "--covariates", "age"]
+    common += ["--block", 4, "--shifts", 1, "--cv", 2, "--jobs", 1]
     assert "== b\nb: 96 subjects" in skpd("fit", *common, "--column", f"a,{ODD},b").stdout
     assert len(list(Path("skpd_out").rglob("*.npy"))) == 2
     for shard in ("1/2", "2/2"):
         skpd("permute", "--n", 39, "--shard", shard, "--jobs", 1)
     assert "p_study" in skpd("permute", "--merge").stdout
     rows = read_tsv("skpd_out/summary.tsv")
-    assert [row["outcome"] for row in rows] == ["a", ODD, "b"] and list(rows[0])[:3] == [
-        "outcome",
-        "p_global",
-        "p_study",
-    ]
+    assert [row["outcome"] for row in rows] == ["a", ODD, "b"]
+    assert list(rows[0])[:3] == ["outcome", "p_global", "p_study"]
     assert [float(row["p_study"]) <= 0.05 for row in rows] == [True, True, False]
     assert all(float(row["p_study"]) >= float(row["p_global"]) for row in rows)
-    skpd("export", "--space", "input")
+    export(space="input")
     page = Path("skpd_out/index.html").read_text()
-    assert ">&lt;b&gt;time, s/min</a>" in page and 'href="./%3Cb%3Etime%2C%20s_min/export/report.html"' in page
+    assert ">&lt;b&gt;time, s/min</a>" in page
+    assert 'href="./%3Cb%3Etime%2C%20s_min/export/report.html"' in page
     assert Path("skpd_out", rows[1]["folder"], "export/report.html").exists()
     predicted = skpd_json("predict", "--images", *study.paths[:3], "--table", "t.csv")["predictions"]
     assert [row["outcome"] for row in predicted[::3]] == ["a", ODD, "b"]
@@ -90,15 +73,27 @@ def test_three_scores_from_fit_to_index(study):
 
     before = visible("skpd_out")
     message = refused("fit", *common, "--column", "a,few", "--force")
-    assert "Score 'few': Too few subjects" in message and visible("skpd_out") == before
+    assert "Score 'few': Too few subjects" in message
+    assert visible("skpd_out") == before
 
 
-def test_a_name_with_a_comma_is_one_score(inputs):
-    assert fit(QUICK, "run", inputs=inputs(column=ODD), cv=0)["outcome"] == ODD and Path("run/fit.json").exists()
+def test_the_command_line_exports_each_score_and_names_the_index(monkeypatch):
+    hurry(monkeypatch)
+    write_tiny()
+    fit_tiny("a,b", out="skpd_out", cv=0)
+    lines = skpd("export", "--jobs", 1).stdout.splitlines()
+    assert [line for line in lines if line.startswith("==")] == ["== a", "== b"]
+    assert lines[-1] == "Index: skpd_out/index.html"
+
+
+def test_a_name_with_a_comma_is_one_score(inputs, monkeypatch):
+    hurry(monkeypatch)
+    assert fit(QUICK, "run", inputs=inputs(column=ODD), cv=0)["outcome"] == ODD
+    assert Path("run/fit.json").exists()
 
 
 def test_finished_scores_outlast_a_wider_store_and_the_summary_follows_them(inputs, monkeypatch):
-    skip_drawing(monkeypatch)
+    hurry(monkeypatch)
     fit(QUICK, "run", inputs=inputs(column="a,b"), cv=0)
     permute("run", n=19)
     export("run", space="input")
@@ -106,7 +101,8 @@ def test_finished_scores_outlast_a_wider_store_and_the_summary_follows_them(inpu
     with pytest.raises(InputError, match="--force"):
         fit(QUICK, "run", inputs=inputs(column=["a", "b", ODD]), cv=0)
     result = fit(QUICK, "run", inputs=inputs(column=["a", "b", ODD]), cv=0, force=True)
-    assert [own["n_subjects"] for own in result["scores"]] == [102, 96, 120] and not Path("run/index.html").exists()
+    assert [score["n_subjects"] for score in result["scores"]] == [102, 96, 120]
+    assert not Path("run/index.html").exists()
     assert Path("run/a/permutation.json").read_bytes() == tested
     assert [row["p_study"] for row in read_tsv("run/summary.tsv")] == ["n/a"] * 3
     permute(Path("run", result["summary"][2]["folder"]), n=19)
@@ -119,7 +115,8 @@ def test_finished_scores_outlast_a_wider_store_and_the_summary_follows_them(inpu
         permute("moved", n=20)
 
 
-def test_a_shared_store_is_only_read_and_its_replacement_is_noticed(inputs, study):
+def test_a_shared_store_is_only_read_and_its_replacement_is_noticed(inputs, study, monkeypatch):
+    hurry(monkeypatch)
     copies = study.save("copies")
     preprocess(inputs(column="a,b", images=copies), "store")
     shutil.rmtree("copies")
@@ -129,8 +126,10 @@ def test_a_shared_store_is_only_read_and_its_replacement_is_noticed(inputs, stud
     alone = fit(
         Options(block=4, shifts=1, cell=2), "alone", inputs=inputs(column="b", adjust_total=True, min_overlap=2), cv=0
     )
-    assert result["fingerprint"] == alone["fingerprint"] and permute("run", n=3) == permute("alone", n=3)
-    assert visible("store") == before and not list(Path("run").rglob("*.npy"))
+    assert result["fingerprint"] == alone["fingerprint"]
+    assert permute("run", n=3) == permute("alone", n=3)
+    assert visible("store") == before
+    assert not list(Path("run").rglob("*.npy"))
     fit(QUICK, "wider", inputs=Inputs(outcome="t.csv", column=ODD, cohort="run"), cv=0)
     assert [row["reason"] for row in read_tsv("wider/cohort/excluded.tsv")] == ["not among the stored images"] * 4
     with pytest.raises(InputError, match="another --shape"):
@@ -140,7 +139,8 @@ def test_a_shared_store_is_only_read_and_its_replacement_is_noticed(inputs, stud
     preprocess(inputs(column="a"), "store", force=True)
     with pytest.raises(InputError, match="were replaced"):
         permute("run", n=9)
-    assert len(predict(study.paths[:2], "run")) == 2 and read_json("run/permutation.json")["n_permutations"] == 3
+    assert len(predict(study.paths[:2], "run")) == 2
+    assert read_json("run/permutation.json")["n_permutations"] == 3
 
 
 @given(

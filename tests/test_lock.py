@@ -1,13 +1,14 @@
 """Several commands on one run folder."""
 
 import json
+import multiprocessing
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -15,13 +16,15 @@ import pytest
 from skpd_cli.pipeline.export import export
 from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.predict import predict
-from skpd_cli.run.commit import lock as claim
+from skpd_cli.run.commit import lock
 from skpd_cli.run.commit.lock import BusyError, Lock
 from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.system.errors import InputError
-from tests.folders import QUICK_FLAGS, RUN, fit_tiny, skip_drawing, visible, write_tiny
-from tests.helpers import ROOT, SKPD, read_json, read_tsv, refused, start, wait_for
+from tests.folders import QUICK_FLAGS, RUN, fit_tiny, hurry, visible, write_tiny
+from tests.helpers import ROOT, SKPD, read_json, read_tsv, refused, wait_for
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
 HOLD = """
 import pathlib
@@ -35,11 +38,15 @@ with Lock(pathlib.Path("run"), "fit"):
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     write_tiny()
-    skip_drawing(monkeypatch)
+    hurry(monkeypatch)
 
 
-def leave_claim(age=0, **changes):
-    """A claim that nobody in this process holds."""
+def processes(count):
+    return ProcessPoolExecutor(count, multiprocessing.get_context("fork"))
+
+
+def leave_lock(age=0, **changes):
+    """A lock that nobody in this process holds."""
     with Lock(RUN, "fit"):
         (file,) = RUN.glob(".skpd/claim/*")
         holder = read_json(file)
@@ -56,11 +63,13 @@ def test_a_live_holder_is_named_and_a_dead_one_gives_way_at_once():
         try:
             os.utime(next(RUN.glob(".skpd/claim/*")), (0, 0))
             message = refused("fit", "--out", RUN, "--force", *QUICK_FLAGS)
-            assert f"`skpd fit` (process {holder.pid} " in message and "its own --out" in message
+            assert f"`skpd fit` (process {holder.pid} " in message
+            assert "its own --out" in message
             for command in (lambda: export(RUN), lambda: permute(RUN, n=2)):
                 with pytest.raises(BusyError):
                     command()
-            assert predict(["stack.npy"], RUN) and permute(RUN, n=4, shard="2/2")
+            assert predict(["stack.npy"], RUN)
+            assert permute(RUN, n=4, shard="2/2")
             shutil.copytree(RUN, "copy")
             fit_tiny("b", out="copy", force=True)
         finally:
@@ -71,63 +80,63 @@ def test_a_live_holder_is_named_and_a_dead_one_gives_way_at_once():
 
 @pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="needs /proc")
 def test_a_later_process_with_the_holders_number_is_not_the_holder():
-    leave_claim(pid=os.getppid(), started="1")
+    leave_lock(pid=os.getppid(), started="1")
     assert fit_tiny()
 
 
 def test_a_holder_on_another_host_lives_by_its_heartbeat_and_the_file_systems_clock(monkeypatch):
-    leave_claim(age=claim.STALE_SECONDS - 20, host="node7", job="4711")
+    leave_lock(age=lock.STALE_SECONDS - 20, host="node7", job="4711")
     with monkeypatch.context() as patch, pytest.raises(BusyError, match="on node7, Slurm job 4711"):
         patch.setattr(time, "time", lambda: 4e9)
         fit_tiny()
-    os.utime(next(RUN.glob(".skpd/claim/*")), (time.time() - claim.STALE_SECONDS - 1,) * 2)
-    monkeypatch.setattr(claim, "BEAT_SECONDS", 0.01)
+    os.utime(next(RUN.glob(".skpd/claim/*")), (time.time() - lock.STALE_SECONDS - 1,) * 2)
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.01)
     with Lock(RUN, "fit"):
         (file,) = RUN.glob(".skpd/claim/*")
         os.utime(file, (0, 0))
         wait_for(lambda: file.stat().st_mtime > 0, 10)
 
 
-def test_of_many_that_break_a_stale_claim_one_holds_it_at_a_time(monkeypatch):
-    monkeypatch.setattr(claim, "POLL_SECONDS", 0.001)
+def test_of_many_that_break_a_stale_lock_one_holds_it_at_a_time(monkeypatch):
+    monkeypatch.setattr(lock, "POLL_SECONDS", 0.001)
     inside = []
 
     def work(k):
-        with Lock(RUN, "permute") as own:
+        with Lock(RUN, "permute") as mine:
             inside.append(k)
             time.sleep(0.002)
-            alone = inside == [k] and own.held
+            alone = inside == [k] and mine.held
             inside.remove(k)
         return alone
 
     for _ in range(5):
-        leave_claim(age=1000, host="node7")
+        leave_lock(age=1000, host="node7")
         with ThreadPoolExecutor(6) as pool:
             assert all(pool.map(work, range(6)))
 
 
 def test_a_holder_that_was_taken_for_dead_commits_nothing():
     fit_tiny()
-    with pytest.raises(BusyError, match="lost its claim"), begin(RunFolder(RUN), "fit") as step:
+    with pytest.raises(BusyError, match="lost its lock"), begin(RunFolder(RUN), "fit") as transaction:
         next(RUN.glob(".skpd/claim/*")).unlink()
         fit_tiny("b", force=True)
         winner = visible()
-        step.drop([RUN / "fit.json"])
-        step.commit()
+        transaction.drop([RUN / "fit.json"])
+        transaction.commit()
     assert visible() == winner
 
 
 def test_an_array_of_fits_on_one_folder_never_mixes_outcomes():
     alone = {column: fit_tiny(column, out=column)["regions"] for column in "ab"}
     assert alone["a"] != alone["b"]
-    arguments = ["fit", "--images", "stack.npy", "--outcome", "y.csv", "--id-column", "id", "--out", RUN, *QUICK_FLAGS]
-    tasks = [(column, start(*arguments, "--column", column, "--force", "--json")) for column in "abab"]
-    for column, process in tasks:
-        output, errors = process.communicate()
-        if process.returncode:
-            assert process.returncode == 2 and "is in use by" in errors and not output, errors
+    with processes(4) as pool:
+        tasks = [(column, pool.submit(fit_tiny, column, force=True)) for column in "abab"]
+    for column, task in tasks:
+        if task.exception():
+            assert isinstance(task.exception(), BusyError)
+            assert "is in use by" in str(task.exception())
         else:
-            assert (json.loads(output)["outcome"], json.loads(output)["regions"]) == (column, alone[column])
+            assert (task.result()["outcome"], task.result()["regions"]) == (column, alone[column])
     winner = read_json(RUN / "fit.json")["outcome"]
     assert {name for name, data in visible().items() if data != visible(winner)[name]} <= {"fit.json"}
 
@@ -148,7 +157,8 @@ def test_a_refit_during_permute_gets_nothing_of_the_old_fit(monkeypatch, moment,
     with pytest.raises(InputError, match="replaced while it was being tested"):
         permute(RUN, n=3, method=method)
     fit_tiny("b", out="alone")
-    assert visible() == visible("alone") and batches._engine.cache_info().currsize == 0
+    assert visible() == visible("alone")
+    assert batches._engine.cache_info().currsize == 0
 
 
 def test_a_reader_that_meets_a_refit_sees_one_state(monkeypatch):
@@ -167,10 +177,12 @@ def test_a_reader_that_meets_a_refit_sees_one_state(monkeypatch):
 
 def test_two_tests_that_end_together_both_reach_the_table():
     fit_tiny()
-    with Lock(RUN, "permute"):
-        tasks = [start("permute", "--out", RUN, "--n", 2, "--method", method) for method in ("outcome", "region")]
-        wait_for(lambda: len(list(RUN.glob("permutations/[or]*"))) == 2)
-    assert [process.communicate() and process.returncode for process in tasks] == [0, 0]
+    with processes(2) as pool:
+        pool.submit(os.getpid).result()  # the forks are made before the lock has its thread
+        with Lock(RUN, "permute"):
+            tasks = [pool.submit(permute, RUN, n=2, method=method) for method in ("outcome", "region")]
+            wait_for(lambda: len(list(RUN.glob("permutations/[or]*"))) == 2)
+    assert [task.result()["n_permutations"] for task in tasks] == [2, 2]
     assert {"p_fwe", "redetection_rate"} <= read_tsv(RUN / "regions.tsv")[0].keys()
 
 
@@ -201,4 +213,6 @@ def test_the_slurm_recipe_never_exports_an_older_series(older, within):
     path = f"{Path.cwd()}:{Path(SKPD).parent}:{os.environ['PATH']}"
     settings = {"OUT": str(RUN), "N": "4", "PATH": path} | ({"WITHIN": within} if within else {})
     result = subprocess.run(["bash", ROOT / "docs/slurm/submit.sh"], env=os.environ | settings, capture_output=True)
-    assert Path("status").read_text() == "2\n" and b"missing" in result.stderr and not (RUN / "export").exists()
+    assert Path("status").read_text() == "2\n"
+    assert b"missing" in result.stderr
+    assert not (RUN / "export").exists()
