@@ -1,5 +1,6 @@
 """Atlases and their label files give each place its right name."""
 
+import tracemalloc
 from pathlib import Path
 
 import nibabel as nib
@@ -9,11 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skpd_cli.cohort.images.space import Space
-from skpd_cli.report.atlas import load_atlas
+from skpd_cli.report.atlas import label_text, load_atlas
 from skpd_cli.report.atlas_names import read_names
 from skpd_cli.system.errors import InputError
 from tests.helpers import LAS, SHAPE, world
-from tests.test_reader import capped
 
 RIGHT = world(SHAPE, LAS)[..., 0] > 0
 
@@ -78,6 +78,16 @@ def test_an_atlas_with_swapped_sides_is_noticed():
         assert bool(load_atlas("sides.nii", Path("sides.txt")).side_doubt()) == swapped
 
 
+def test_a_label_names_areas_first_and_leaves_out_small_shares():
+    shares = [("unlabelled", 0.5), ("Insula_L", 0.4), ("Putamen_L", 0.06), ("Caudate_L", 0.04)]
+    assert label_text(shares) == "Insula_L (40%); Putamen_L (6%); unlabelled (50%)"
+
+
+def test_an_atlas_of_fractions_is_refused():
+    with pytest.raises(InputError, match="holds fractions"):
+        names_of_sides(1 + 0.25 * RIGHT, "1 Front")
+
+
 def test_a_file_without_labels_is_refused():
     Path("labels").write_text("just\nwords\n")
     with pytest.raises(InputError, match="holds no labels"):
@@ -134,14 +144,18 @@ def test_the_image_may_hold_the_index_or_the_code(first):
 )
 def test_labels_may_be_any_whole_numbers(left, right, kind, caplog):
     values = np.array([left, right], kind)[RIGHT.astype(int)]
-    assert names_of_sides(values, f"{left} Front_L\n{right} Front_R\n") == SIDES and not caplog.text
+    assert names_of_sides(values, f"{left} Front_L\n{right} Front_R\n") == SIDES
+    assert not caplog.text
 
 
-def test_a_large_label_takes_no_memory(run):
-    nib.save(nib.Nifti1Image(np.where(RIGHT, 266_441_657, 1).astype("i4"), LAS), "atlas.nii")
-    Path("labels").write_text("1 Front_L\n266441657 Front_R\n")
-    result = capped("export", "--space", "input", "--atlas", "atlas.nii", "--atlas-labels", "labels", status=0)
-    assert "Front_R (100%)" in result.stdout
+def test_a_large_label_takes_no_memory():
+    values = np.where(RIGHT, 266_441_657, 1).astype("i4")
+    tracemalloc.start()
+    try:
+        assert names_of_sides(values, "1 Front_L\n266441657 Front_R\n") == SIDES
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("kind", ["Probabilistic", "Statistic"])

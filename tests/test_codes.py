@@ -100,18 +100,28 @@ def test_a_slip_far_from_the_rest_is_named_but_stops_nothing():
     assert alarms(np.append(np.random.default_rng(0).normal(170, 9, 60).round(), 1750)) == (set(), {1750})
 
 
+@pytest.mark.parametrize(("name", "warned"), [("errors", True), ("change", False)])
+def test_a_small_negative_gets_a_warning_unless_the_name_explains_it(name, warned, caplog):
+    Path("t.csv").write_text(f"{name}\n-1\n" + "0\n1\n" * 20)
+    read_outcome(Values(read_table(Path("t.csv")), Rules()), 0, range(41))
+    assert (f"may be a code for missing: if so, add --missing {name}:-1" in caplog.text) == warned
+
+
 def test_the_offered_options_work_and_real_changes_no_result(study):
     rows = [row | {"age": -9999} if k % 3 == 0 else row for k, row in enumerate(study.rows[:30])]
     arguments = ["preprocess", "--images", study.folder, "--outcome", write_csv("score.csv", rows)]
     arguments += ["--covariates", "age", "--shape", "native"]
     message = refused(*arguments)
     assert "line 2: column 'age' holds -9999 (10×)" in message
-    assert "--missing age:-9999" in message and "--real age:-9999" in message
+    assert "--missing age:-9999" in message
+    assert "--real age:-9999" in message
     assert skpd(*arguments, "--missing", "age:-9999", "--out", "less").stdout.startswith("20 subjects")
     notices = skpd(*arguments, "--real", "age:-9999").stderr
-    assert "-9999" not in notices and "sub-001 = sub-001_T1w.nii.gz" in notices
+    assert "-9999" not in notices
+    assert "sub-001 = sub-001_T1w.nii.gz" in notices
     first = read_json("skpd_out/cohort/cohort.json")
-    assert first["rules"]["real"] == ["age:-9999"] and first["n_subjects"] == 30
+    assert first["rules"]["real"] == ["age:-9999"]
+    assert first["n_subjects"] == 30
     skpd(*arguments, "--real", "-9999", "--real", "99")
     assert read_json("skpd_out/cohort/cohort.json")["fingerprint"] == first["fingerprint"]
 
@@ -125,7 +135,8 @@ def test_predict_knows_a_code_in_a_single_row(study, fitted):
 
 @pytest.mark.parametrize("name", ["soop/participants.tsv", "ixi/participants.csv"])
 def test_real_studies_raise_no_alarm(shared_data, name, caplog):
-    values = Values(table := read_table(Path(shared_data, name)), Rules(missing=["89+"]))
+    table = read_table(Path(shared_data, name))
+    values = Values(table, Rules(missing=["89+"]))
     for column in range(1, len(table.names)):
         cells = values.cells(column, range(len(table.rows)))
         read_outcome(values, column, [row for row, cell in enumerate(cells) if cell is not None])

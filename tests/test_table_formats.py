@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import psutil
 import pyreadstat
 import pytest
 
@@ -50,12 +51,14 @@ def test_declared_missing_values_are_missing_and_labels_are_pointed_out(caplog):
     read_covariates(Values(table, Rules()), [2], {2}, range(4))
     assert not caplog.text
     read_covariates(Values(table, Rules()), [2], set(), range(4))
-    assert "1 = Bern" in caplog.text and "--categorical site" in caplog.text
+    assert "1 = Bern" in caplog.text
+    assert "--categorical site" in caplog.text
 
 
 def test_old_excel():
     table = read_table(ROOT / "tests/fixtures/scores.xls")
-    assert table.names == ["id", "score", "seen"] and table.lines == [3, 4, 5]
+    assert table.names == ["id", "score", "seen"]
+    assert table.lines == [3, 4, 5]
     assert table.rows == [["1", "1.1250", "2020-01-31 00:00:00"], ["2", "-3", ""], ["3", "#N/A", ""]]
 
 
@@ -85,7 +88,7 @@ def test_other_formats_are_named(content, name):
 
 
 def long_table():
-    return b"id,score,age\n" + b"".join(b"%d,%d.5,%d\n" % (k, k, k % 80) for k in range(2_100_000))
+    return b"id,score,age\n" + b"".join(b"%d,%d.5,%d\n" % (k, k, k % 80) for k in range(100_000)) * 21
 
 
 def long_workbook():
@@ -100,22 +103,27 @@ def long_workbook():
 HUGE = {
     "rows": long_table,
     "columns": lambda: b"ab," * 30_000_000 + b"\n1,2\n",
-    "gzip": lambda: gzip.compress(b"x" * (1 << 24), 1) * 80,
+    "gzip": lambda: gzip.compress(bytes(1 << 24), 1) * 65,
     "workbook": long_workbook,
-    "list": lambda: b"images/subject.nii\n" * 2_100_000,
 }
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 @pytest.mark.parametrize("kind", HUGE)
-def test_past_the_limits_is_refused_under_a_memory_cap(study, kind):
+def test_past_the_limits_is_refused_under_a_memory_cap(kind):
     Path("huge").write_bytes(HUGE[kind]())
-    as_list = ["--images-from", "huge", "--outcome", study.table]
-    arguments = as_list if kind == "list" else ["--images", study.folder, "--outcome", "huge"]
-    cap = (1_500_000_000,) * 2
-    assert "past the limits" in refused(
-        "preprocess", *arguments, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, cap)
-    )
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 200_000_000, before[1]))
+    try:
+        with pytest.raises(InputError, match="past the limits"):
+            read_table(Path("huge"))
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def test_a_list_of_images_has_the_same_limits(study):
+    Path("huge").write_bytes(b"s.nii\n" * 2_100_000)
+    assert "past the limits" in refused("preprocess", "--images-from", "huge", "--outcome", study.table)
 
 
 def test_the_row_limit_is_exact(monkeypatch):

@@ -1,6 +1,7 @@
 """Tables as people save them give the clean table's result, or stop with the option that settles it."""
 
 import gzip
+import re
 import subprocess
 import tempfile
 from pathlib import Path
@@ -14,8 +15,10 @@ from hypothesis import strategies as st
 from skpd_cli.cohort.pairing import Listing
 from skpd_cli.cohort.study import Roles, assemble
 from skpd_cli.cohort.tables import file as table_file
+from skpd_cli.cohort.tables.choosing import chosen_rows
 from skpd_cli.cohort.tables.table import read_table
 from skpd_cli.cohort.tables.values import Rules, Values, readings
+from skpd_cli.cohort.tables.variables import Variable, encode_new, numbered
 from skpd_cli.run import tables
 from skpd_cli.system.errors import InputError
 from tests.helpers import SKPD, read_tsv, refused, skpd, skpd_json, write_csv
@@ -76,6 +79,7 @@ FORMS = {
     "an unnamed index": text(header=["", *HEADER], rows=[[str(k), *row] for k, row in enumerate(ROWS)]),
     "R's row names": text(" ", rows=[[str(k), *row] for k, row in enumerate(ROWS[::-1], 1)]),
     "a repeated header": text(rows=[*ROWS[:9], HEADER, *ROWS[9:]]),
+    "comments": text() + "# checked, by, two, of, us\n",
     "bare numbers as IDs": text().replace("sub-00", "").replace("sub-0", ""),
     "IDs as floats": text(rows=changed(0, {k: f"{k + 1}.0" for k in range(N)})),
     "an unusual ID column": text(header=["code", *HEADER[1:]]),
@@ -93,7 +97,8 @@ def test_each_form_reads_as_the_clean_table(load, form):
 @pytest.mark.parametrize("first", ["", '""'])
 def test_an_unnamed_column_of_ids_beside_the_outcome(load, first, column):
     result = load(text(header=[first, "score"], rows=[row[:2] for row in ROWS[::-1]]), column, covariates=())
-    assert result.ids == [row[0] for row in ROWS] and result.y.tolist() == [float(row[1]) for row in ROWS]
+    assert result.ids == [row[0] for row in ROWS]
+    assert result.y.tolist() == [float(row[1]) for row in ROWS]
 
 
 def test_workbooks(load):
@@ -108,6 +113,40 @@ def test_workbooks(load):
     with pytest.raises(InputError, match="--sheet: Sheet, Second"):
         read_table(Path("book.xlsx"))
     assert set(readings(read_table(Path("book.xlsx"), sheet="Second").rows[0][1]).values()) == {1.125}
+    book["Second"].sheet_state = "hidden"
+    book.save("book.xlsx")
+    assert read_table(Path("book.xlsx"), ["score"]).names == HEADER
+
+
+def values_of(content, **rules):
+    Path("t.csv").write_text(content)
+    return Values(read_table(Path("t.csv")), Rules(**rules))
+
+
+def test_a_columns_name_may_hold_the_mark_of_a_rule():
+    values = values_of("id,time:s,k=2\na,5,x\nb,0,y\n", missing=["time:s:0"])
+    assert values.cells(1, range(2)) == ["5", None]
+    assert chosen_rows(values, ["k=2=y"]) == {1}
+
+
+def test_a_short_row_is_pointed_out_and_its_missing_value_is_in_no_stratum(caplog):
+    values = values_of("id,age,site\na,50,y\nb,60\nc,70,X\nd,80,x\n")
+    assert "lines 3 have fewer values" in caplog.text
+    assert numbered(values, 2, range(4)).tolist() == [1, -1, 0, 0]
+
+
+def test_a_point_may_mark_thousands_where_other_columns_have_decimal_commas():
+    assert values_of("id;volume;age\na;1.250;50\nb;2.500;60\n").numbers(1, range(2)).tolist() == [1.25, 2.5]
+    with pytest.raises(InputError, match="decimals or thousands"):
+        values_of("id;volume;age\na;1.250;50,5\nb;2.500;60\n").numbers(1, range(2))
+
+
+def test_a_new_subjects_value_is_judged_beside_the_same_covariate_of_the_fit(caplog):
+    variables = [Variable("site", ["a", "b", "c"]), Variable("weight")]
+    fitted = np.column_stack([np.tile(np.eye(3)[:, 1:], (20, 1)), np.arange(60, 120)])
+    new = values_of("id,site,weight\nx,c,99\n")
+    assert encode_new(new, variables, [1, 2], [0], fitted).tolist() == [[0, 1, 99]]
+    assert not caplog.text
 
 
 def test_missing_values_leave_subjects_out_with_their_reason(load):
@@ -132,7 +171,8 @@ def test_commas_that_may_be_thousands_need_the_users_word(load):
     table = text("\t", rows=changed(1, {k: f"{k + 1},{k * 7 % 10}50" for k in range(N)}))
     with pytest.raises(InputError, match=r"line 2: '1,050'.*--decimal"):
         load(table)
-    assert load(table, decimal=",").y[0] == 1.05 and load(table, decimal=".").y[0] == 1050
+    assert load(table, decimal=",").y[0] == 1.05
+    assert load(table, decimal=".").y[0] == 1050
     assert load(table.replace("\t", ";")).y[0] == 1.05
 
 
@@ -186,7 +226,8 @@ def test_written_text_is_never_a_formula_and_reads_back(value):
     with tempfile.TemporaryDirectory() as folder:
         tables.write_table(Path(folder, "t.tsv"), ["id", "x"], [{"id": value, "x": -1.5}])
         written = read_tsv(Path(folder, "t.tsv"))[0]["id"]
-        assert not written.lstrip(" ").startswith(("=", "+", "-", "@", "\t")) or set(written[1:]) == {"1"}
+        if not re.fullmatch("[-+]1+", written):  # a signed number is no formula
+            assert not written.lstrip(" ").startswith(("=", "+", "-", "@", "\t"))
         assert tables.read_table(Path(folder, "t.tsv")) == [{"id": value, "x": "-1.5"}]
 
 
