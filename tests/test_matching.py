@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skpd_cli.cohort.matching import match_files
+from skpd_cli.cohort.matching import Choice, match_files
 from skpd_cli.cohort.tables.table import Table
 from skpd_cli.system.errors import InputError
 
@@ -13,7 +13,7 @@ from skpd_cli.system.errors import InputError
 def pair_rows(files, columns, id_column=None, image_column=None):
     rows = [list(map(str, row)) for row in zip(*columns.values(), strict=True)]
     table = Table(Path("/data/t.csv"), list(columns), rows, list(range(2, len(rows) + 2)), ",")
-    return match_files(table, [Path("/data", name) for name in files], id_column, image_column, set())
+    return match_files(table, [Path("/data", name) for name in files], id_column, image_column, set(), Choice())
 
 
 def match(files, id_column=None, image_column=None, **columns):

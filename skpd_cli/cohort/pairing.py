@@ -15,8 +15,10 @@ from skpd_cli.cohort.tables.values import Values
 from skpd_cli.system.errors import some
 from skpd_cli.system.progress import log
 
-NO_ROW, NO_IMAGE = "no row in the table", "no image"
-NOT_CHOSEN, NOT_STORED = "not chosen by --where", "not among the stored images"
+NO_ROW = "no row in the table"
+NO_IMAGE = "no image"
+NOT_CHOSEN = "not chosen by --where"
+NOT_STORED = "not among the stored images"
 
 
 @dataclass(frozen=True)
@@ -65,38 +67,34 @@ class Pairing:
         taken: set[int],
         choice: Choice,
     ) -> None:
-        self.listing, self.choice, self.names = listing, choice, listing.names
+        self.listing = listing
+        self.choice = choice
+        self.names = listing.names
         if listing.volumes is None:
-            self.match = match = match_files(table, listing.paths, id_column, image_column, taken, choice)
-            self._short = short_names(listing.paths)
+            self.match = match_files(table, listing.paths, id_column, image_column, taken, choice)
+            short = short_names(listing.paths)
         else:
-            self.match = match = match_stack(table, listing.paths[0], listing.volumes, id_column, choice)
-            self._short = [Path(name).name for name in self.names]
-        self.ids = scan_names(table, match.ids, {row: self._short[file] for row, file in match.files.items()})
-        self._show_pairs()
-
-    def _show_pairs(self) -> None:
-        """The first, a middle and the last, for the user to check by eye."""
-        rows = sorted(self.match.files, key=lambda row: natural_order(self.ids[row]))
+            self.match = match_stack(table, listing.paths[0], listing.volumes, id_column, choice)
+            short = [Path(name).name for name in self.names]
+        files = {row: short[file] for row, file in self.match.files.items()}
+        self.ids = scan_names(table, self.match.ids, files)
+        # The first, a middle and the last pair, for the user to check by eye.
+        rows = sorted(files, key=lambda row: natural_order(self.ids[row]))
         shown = dict.fromkeys(rows[k] for k in (0, len(rows) // 2, -1) if rows)
-        pairs = ", ".join(f"{self.ids[row]} = {self._short[self.match.files[row]]}" for row in shown)
-        log.info("Pairs by %s: %s%s", self.match.basis, pairs or "none", ", …" * (len(rows) > len(shown)))
+        pairs = ", ".join(f"{self.ids[row]} = {files[row]}" for row in shown)
+        log.info("Pairs by %s: %s%s", self.match.basis, pairs or "none", ", …" if len(rows) > len(shown) else "")
 
     def complete_rows(self, values: Values, columns: Sequence[int]) -> tuple[list[int], list[Exclusion]]:
         """The rows that have an image and every one of the columns, and everyone else."""
-        match, stored = self.match, self.listing.stored
+        match = self.match
         rows = list(range(len(self.ids)))
         if self.listing.volumes is None:
             rows.sort(key=lambda row: natural_order(self.ids[row]))
-        excluded = [
-            Exclusion(
-                self.ids[row],
-                self.names[match.unchosen[row]] if row in match.unchosen else "",
-                NO_IMAGE if self.choice.keeps(row) else NOT_CHOSEN,
-            )
-            for row in rows
-            if row not in match.files
-        ]
+        excluded = []
+        for row in rows:
+            if row not in match.files:
+                name = self.names[match.unchosen[row]] if row in match.unchosen else ""
+                excluded.append(Exclusion(self.ids[row], name, NO_IMAGE if self.choice.keeps(row) else NOT_CHOSEN))
         used = {*match.files.values(), *match.unchosen.values()}
         excluded += [Exclusion("", name, NO_ROW) for file, name in enumerate(self.names) if file not in used]
         rows = [row for row in rows if row in match.files]
@@ -108,8 +106,8 @@ class Pairing:
         for column in columns:
             absent = {row for row, cell in zip(rows, values.cells(column, rows), strict=True) if cell is None}
             rows = leave_out(absent, f"missing {values.table.names[column]}")
-        if stored is not None:
-            rows = leave_out({row for row in rows if self.file(row) not in stored}, NOT_STORED)
+        if self.listing.stored is not None:
+            rows = leave_out({row for row in rows if self.file(row) not in self.listing.stored}, NOT_STORED)
         return rows, excluded
 
     def file(self, row: int) -> str:
@@ -122,6 +120,5 @@ class Pairing:
 def report_exclusions(excluded: Sequence[Exclusion]) -> None:
     for reason in dict.fromkeys(entry.reason for entry in excluded):
         who = [entry.id or Path(entry.file).name for entry in excluded if entry.reason == reason]
-        (log.info if reason == NOT_CHOSEN else log.warning)(
-            "Left out %s, %s: %s", f"{len(who):,}", reason, some(who, 4)
-        )
+        report = log.info if reason == NOT_CHOSEN else log.warning
+        report("Left out %s, %s: %s", f"{len(who):,}", reason, some(who, 4))

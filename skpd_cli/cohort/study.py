@@ -52,38 +52,42 @@ class Study:
 def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, list[Study]]:
     """Whose images are needed, and a study for each score. With one score the two are the same.
 
-    With several, the first has no outcome of its own, and it alone has `images`.
+    With several, the first has no outcome, and it alone has `images`.
     """
     table = values.table
     factors = [table.index(name, "--categorical") for name in roles.categorical]
-    columns = list(dict.fromkeys([table.index(name, "--covariates") for name in roles.covariates] + factors))
-    family = [] if roles.groups is None else [table.index(roles.groups, "--groups")]
-    targets = score_columns(table, roles.column) if roles.column else []
-    taken = {*columns, *(targets or table.find(table.path.name.split(".")[0]))}
-    choice = Choice(chosen_rows(values, roles.where), repeats=bool(family))
+    covariates = list(dict.fromkeys([table.index(name, "--covariates") for name in roles.covariates] + factors))
+    group_columns = [] if roles.groups is None else [table.index(roles.groups, "--groups")]
+    scores = score_columns(table, roles.column) if roles.column else []
+    taken = {*covariates, *(scores or table.find(table.path.name.split(".")[0]))}
+    choice = Choice(chosen_rows(values, roles.where), repeats=bool(group_columns))
     pairing = Pairing(table, listing, roles.id_column, roles.image_column, taken, choice)
-    targets = targets or [variables.choose_outcome(table, pairing.match.columns | set(family))]
+    scores = scores or [variables.choose_outcome(table, {*pairing.match.columns, *group_columns})]
     studies: list[Study] = []
     members: set[int] = set()
-    for target in targets:
-        if target in columns + family:
-            raise InputError(
-                f"'{table.names[target]}' is the outcome. Take it out of --covariates, --categorical and --groups."
-            )
-        rows, excluded = pairing.complete_rows(values, [target, *columns, *family])
-        log.info(
-            "Matched %s by %s; the outcome is '%s'.",
-            plural(len(rows), "subject"),
-            pairing.match.basis,
-            table.names[target],
-        )
-        report_exclusions([own for own in excluded if not studies or own.reason not in (NO_ROW, NO_IMAGE, NOT_CHOSEN)])
+    for score in scores:
+        name = table.names[score]
+        if score in covariates + group_columns:
+            raise InputError(f"'{name}' is the outcome. Take it out of --covariates, --categorical and --groups.")
+        rows, excluded = pairing.complete_rows(values, [score, *covariates, *group_columns])
+        log.info("Matched %s by %s; the outcome is '%s'.", plural(len(rows), "subject"), pairing.match.basis, name)
+        already_reported = (NO_ROW, NO_IMAGE, NOT_CHOSEN) if studies else ()
+        report_exclusions([entry for entry in excluded if entry.reason not in already_reported])
         try:
-            studies.append(_study(values, pairing, rows, excluded, target, columns, set(factors), family))
+            _require_subjects(values, pairing, len(rows), 0)
+            outcome, y = variables.read_outcome(values, score, rows)
+            adjusters, covariate_columns = variables.read_covariates(values, covariates, set(factors), rows)
+            _require_subjects(values, pairing, len(rows), covariate_columns.shape[1])
+            variables.check_independent(table.path, outcome, y, adjusters, covariate_columns)
+            groups = _read_groups(values, pairing, group_columns[0], rows) if group_columns else None
+            strata = variables.group_codes(values, rows)
         except InputError as error:
-            if len(targets) == 1:
+            if len(scores) == 1:
                 raise
-            raise InputError(f"Score '{table.names[target]}': {error} Or take that score out of --column.") from None
+            raise InputError(f"Score '{name}': {error} Or take that score out of --column.") from None
+        ids = [pairing.ids[row] for row in rows]
+        files = [pairing.file(row) for row in rows]
+        studies.append(Study(ids, [], outcome, y, adjusters, covariate_columns, strata, excluded, files, groups))
         members.update(rows)
     for variable in studies[0].covariates:
         kind = f"categories {some(variable.levels)}" if variable.levels else "numeric"
@@ -94,63 +98,46 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
     return _everyone(values, pairing, members), studies
 
 
-def _study(
-    values: Values,
-    pairing: Pairing,
-    rows: list[int],
-    excluded: list[Exclusion],
-    target: int,
-    columns: list[int],
-    factors: set[int],
-    family: list[int],
-) -> Study:
-    _require_subjects(values, pairing, len(rows), 0)
-    outcome, y = variables.read_outcome(values, target, rows)
-    adjusters, terms = variables.read_covariates(values, columns, factors, rows)
-    _require_subjects(values, pairing, len(rows), terms.shape[1])
-    variables.check_independent(values.table.path, outcome, y, adjusters, terms)
-    related = _related(values, pairing, family[0], rows) if family else None
-    ids, files = [pairing.ids[row] for row in rows], [pairing.file(row) for row in rows]
-    return Study(ids, [], outcome, y, adjusters, terms, variables.group_codes(values, rows), excluded, files, related)
-
-
 def _everyone(values: Values, pairing: Pairing, members: set[int]) -> Study:
     paired, excluded = pairing.complete_rows(values, [])
-    excluded += [
-        Exclusion(pairing.ids[row], pairing.file(row), "no complete row") for row in paired if row not in members
-    ]
+    incomplete = [row for row in paired if row not in members]
+    excluded += [Exclusion(pairing.ids[row], pairing.file(row), "no complete row") for row in incomplete]
     rows = [row for row in paired if row in members]
-    ids, files, nothing = (
-        [pairing.ids[row] for row in rows],
-        [pairing.file(row) for row in rows],
-        np.zeros((len(rows), 0)),
-    )
-    return Study(ids, pairing.images(rows), Variable(""), nothing.sum(axis=1), [], nothing, {}, excluded, files)
+    ids = [pairing.ids[row] for row in rows]
+    files = [pairing.file(row) for row in rows]
+    no_columns = np.zeros((len(rows), 0))
+    return Study(ids, pairing.images(rows), Variable(""), np.zeros(len(rows)), [], no_columns, {}, excluded, files)
 
 
-def _related(values: Values, pairing: Pairing, column: int, rows: list[int]) -> np.ndarray:
-    table, codes = values.table, variables.numbered(values, column, rows)
-    name, count, groups_of = table.names[column], int(codes.max()) + 1, defaultdict(set)
+def _read_groups(values: Values, pairing: Pairing, column: int, rows: list[int]) -> np.ndarray:
+    path = values.table.path
+    name = values.table.names[column]
+    codes = variables.numbered(values, column, rows)
+    groups_of = defaultdict(set)
     for row, code in zip(rows, codes, strict=True):
         groups_of[id_key(pairing.match.ids[row])].add(code)
-    if split := [pairing.ids[row] for row in rows if len(groups_of[id_key(pairing.match.ids[row])]) > 1]:
+    split = [pairing.ids[row] for row in rows if len(groups_of[id_key(pairing.match.ids[row])]) > 1]
+    if split:
         raise InputError(
-            f"{table.path}: --groups {name} puts scans of one subject into different groups: {some(split)}. Name the "
+            f"{path}: --groups {name} puts scans of one subject into different groups: {some(split)}. Name the "
             "column of the subject, or of the family."
         )
+    count = int(codes.max()) + 1
     if count < MIN_SUBJECTS:
         raise InputError(
-            f"{table.path}: --groups {name} makes only {plural(count, 'group')}, and at least {MIN_SUBJECTS} are "
+            f"{path}: --groups {name} makes only {plural(count, 'group')}, and at least {MIN_SUBJECTS} are "
             "needed. It names the family or the subject; for sites, use --covariates and `skpd permute --within`."
         )
     log.info("Groups by '%s': %s, of up to %d.", name, f"{count:,}", np.bincount(codes).max())
     return codes
 
 
-def _require_subjects(values: Values, pairing: Pairing, n: int, terms: int) -> None:
-    if n < MIN_SUBJECTS + terms:
+def _require_subjects(values: Values, pairing: Pairing, subjects: int, covariate_columns: int) -> None:
+    needed = MIN_SUBJECTS + covariate_columns
+    if subjects < needed:
+        suspects = "the IDs" if pairing.choice.rows is None else "the IDs, --where"
+        or_fewer = ", or use fewer --covariates" if covariate_columns else ""
         raise InputError(
-            f"Too few subjects: {n} have both an image and a complete row in {values.table.path}, and at least "
-            f"{MIN_SUBJECTS + terms} are needed. Check the IDs{', --where' * (pairing.choice.rows is not None)} and "
-            f"the missing values{', or use fewer --covariates' if terms else ''}."
+            f"Too few subjects: {subjects} have both an image and a complete row in {values.table.path}, and at least "
+            f"{needed} are needed. Check {suspects} and the missing values{or_fewer}."
         )

@@ -1,4 +1,14 @@
-"""Pairing image files with table rows: by ID or by a column of file names, never by position."""
+"""Pairing image files with table rows. A column of file names decides; failing that, one rule does:
+
+    The IDs stand in one column of the table, and at one place in the images' paths. Try every column at every
+    place. Take the pairing with the most evidence, if it is no coincidence and clearly beats every pairing that
+    differs from it. Otherwise refuse, and show the user the rivals.
+
+`columns` and `places` list what to try, `readings` looks a column up at a place, `evidence` weighs the pairs, and
+`rule` decides. `by_id` runs these in turn, and `pairs` checks that the result is one to one.
+
+The thresholds are conventions, not estimates. Moving one changes which studies are matched and which refused.
+"""
 
 from skpd_cli.cohort.matching.pairs import Choice, Match, listed_images, match_files, match_stack
 

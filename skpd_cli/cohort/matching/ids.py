@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Iterable
+from math import inf
 
 from skpd_cli.cohort.tables.table import fold
 
-PIECE = re.compile(r"\d+|[^\W\d_]+")
+PIECE = re.compile(r"\d+|[^\W\d_]+")  # a number or a word
+_MOST_DIGITS = 18  # a longer run is a serial code, which is compared as text
 
 
 def id_key(text: str) -> str:
@@ -15,16 +17,17 @@ def id_key(text: str) -> str:
     return join(_pieces(text))
 
 
-def natural_order(text: str) -> list[tuple[int, str]]:
-    return [(len(piece) if piece.isdigit() else 1 << 30, piece) for piece in _pieces(text)] + [(0, text)]
+def natural_order(text: str) -> list[tuple[float, str]]:
+    """A key to sort by: numbers go by their size, and before words."""
+    return [(len(piece) if piece.isdigit() else inf, piece) for piece in _pieces(text)] + [(0, text)]
 
 
 def is_number(key: str) -> bool:
-    return key.isascii() and key.isdigit() and len(key) < 19
+    return key.isascii() and key.isdigit() and len(key) <= _MOST_DIGITS
 
 
 def plain(piece: str) -> str:
-    return piece.lstrip("0") or "0" if piece.isdigit() else piece
+    return (piece.lstrip("0") or "0") if piece.isdigit() else piece
 
 
 def join(pieces: Iterable[str]) -> str:
@@ -36,7 +39,7 @@ def join(pieces: Iterable[str]) -> str:
 
 
 def _pieces(text: str) -> list[str]:
-    text = re.sub(r"^(\d+)(\.0+|,00?)$", r"\1", fold(text))
-    text = text.replace(",", "") if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text) else text
+    text = re.sub(r"^(\d+)(\.0+|,00?)$", r"\1", fold(text))  # 7.0 is 7
+    text = text.replace(",", "") if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text) else text  # 1,234 is 1234
     pieces = [plain(piece) for piece in PIECE.findall(text)]
     return pieces[1:] if len(pieces) > 1 and pieces[0] == "sub" else pieces

@@ -3,32 +3,32 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from dataclasses import dataclass
+from pathlib import Path, PurePath, PurePosixPath
 
 from skpd_cli.cohort.images.sources import image_stem, is_image_name
 from skpd_cli.cohort.matching.by_id import BY_NAME, match_ids, no_match
 from skpd_cli.cohort.matching.columns import column_title
+from skpd_cli.cohort.matching.evidence import FILE, disputed
 from skpd_cli.cohort.matching.ids import id_key
 from skpd_cli.cohort.matching.scans import by_session, session_column
 from skpd_cli.cohort.tables.table import Table, fold, is_id_name
 from skpd_cli.cohort.tables.values import MISSING, readings
 from skpd_cli.system.errors import InputError, some
 
-_MOST_SCANS = 200
+_MOST_SCANS = 200  # a subject never has more rows, and fewer are enough to show a mistake
+_MOST_NAMESAKES = 20  # of the files that one cell names, so many are enough to show the mistake
+_FIRST_ROWS = 50  # a column of file names shows one by then
+_MOST_LISTED = 50  # cases in a message
 
 
 @dataclass(frozen=True)
 class Match:
-    ids: list[str]
-    """One for each row of the table."""
-    files: dict[int, int]
-    """Row -> position among the images."""
-    columns: set[int]
-    """The columns that identify subjects."""
+    ids: list[str]  # one for each row of the table
+    files: dict[int, int]  # row -> position among the images
+    unchosen: dict[int, int]  # the same, for rows that were not chosen
+    columns: set[int]  # those that identify subjects
     basis: str
-    unchosen: dict[int, int] = field(default_factory=dict)
-    """The same as `files`, for rows that were not chosen."""
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,7 @@ class Choice:
         return self.rows is None or row in self.rows
 
 
-_EVERYONE = Choice()
-
-
-def match_stack(table: Table, path: Path, count: int, id_column: str | None, choice: Choice = _EVERYONE) -> Match:
+def match_stack(table: Table, path: Path, count: int, id_column: str | None, choice: Choice) -> Match:
     """A stack holds its subjects in the table's row order."""
     if count != len(table.rows):
         raise InputError(
@@ -56,17 +53,13 @@ def match_stack(table: Table, path: Path, count: int, id_column: str | None, cho
     first = table.column(0)
     if not columns and len(set(first)) == count and not any(readings(fold(cell)) for cell in first):
         columns = [0]
-    files = {k: k for k in range(count) if choice.keeps(k)}
+    files = {row: row for row in range(count) if choice.keeps(row)}
+    unchosen = {row: row for row in range(count) if row not in files}
     if columns and not choice.repeats:
         _refuse_repeats(table, columns[0], files, fold)
-    ids = table.column(columns[0]) if columns else [""] * count
-    return Match(
-        [id or str(k) for k, id in enumerate(ids, 1)],
-        files,
-        set(columns),
-        "row order",
-        {k: k for k in range(count) if k not in files},
-    )
+    cells = table.column(columns[0]) if columns else [""] * count
+    ids = [cell or str(number) for number, cell in enumerate(cells, 1)]
+    return Match(ids, files, unchosen, set(columns), "row order")
 
 
 def match_files(
@@ -75,122 +68,122 @@ def match_files(
     id_column: str | None,
     image_column: str | None,
     taken: set[int],
-    choice: Choice = _EVERYONE,
+    choice: Choice,
 ) -> Match:
-    """`taken` are columns known to be the outcome or covariates."""
-    key: Callable[[str], str]
+    """By a column of file names if one matches, else by ID. `taken` are the outcome's and the covariates' columns."""
     id_columns = _id_columns(table, id_column)
-    file_columns = [table.index(image_column, "--image-column")] if image_column else _file_columns(table)
-    trials = {k: _by_file_name(table, k, paths) for k in file_columns}
-    if image_column is None and not any(trials.values()):
+    pairs_by_column = {k: _by_file_name(table, k, paths) for k in _file_columns(table, image_column)}
+    naming = {*id_columns, *pairs_by_column}
+    by_id = image_column is None and not any(pairs_by_column.values())
+    if by_id:
         verdict = match_ids(table, paths, None if id_column is None else id_columns[0], taken)
-        best, allies = verdict.best, verdict.allies
+        best = verdict.best
         column = label = best.column.index
-        # A few rows of a repeated ID are enough to show a mistake; a subject's scans are never this many.
-        found = {(row, file) for file, key in best.reading.found for row in best.column.rows[key][:_MOST_SCANS]}
-        ids, pairs, key = table.column(column), by_session(table, paths, found), id_key
+        pairs = {(row, file) for file, key in best.reading.found for row in best.column.rows[key][:_MOST_SCANS]}
+        pairs = by_session(table, paths, pairs)
+        naming |= {column, *verdict.allies}
     else:
-        column = _best_file_column(table, paths, trials)
-        label, pairs, allies, key = (id_columns or [column])[0], trials[column], set(), str
-        ids = [row[label] or row[column] for row in table.rows]
+        column = _best_file_column(table, paths, pairs_by_column)
+        label = id_columns[0] if id_columns else column
+        pairs = pairs_by_column[column]
+    ids = [row[label] or row[column] for row in table.rows]
     chosen = {(row, file) for row, file in pairs if choice.keeps(row)}
     if not choice.repeats:
-        _refuse_repeats(table, label, {row for row, _ in chosen}, key)
-    files, title = _one_to_one(chosen, ids, paths, table), column_title(table.names[column], column)
-    naming = {column, *allies, *id_columns, *file_columns}
-    if (session := session_column(table)) is not None and len(table.names) - len(naming) > 1:
+        _refuse_repeats(table, label, {row for row, _ in chosen}, id_key if by_id else str)
+    files = _one_to_one(chosen, ids, paths, table)
+    session = session_column(table)
+    if session is not None and len(table.names) - len(naming) > 1:  # the only column left would be the outcome
         naming.add(session)
-    return Match(ids, files, naming, title, dict(sorted(pairs - chosen)))
+    return Match(ids, files, dict(sorted(pairs - chosen)), naming, column_title(table.names[column], column))
 
 
 def listed_images(table: Table, image_column: str | None) -> list[str]:
     """The files that the table itself names, counted from its folder."""
-    columns = [table.index(image_column, "--image-column")] if image_column else _file_columns(table)
+    columns = _file_columns(table, image_column)
     cells = table.column(columns[0]) if len(columns) == 1 else []
     return [str(table.path.parent / cell) for cell in cells if fold(cell) not in MISSING]
 
 
-def _id_columns(table: Table, name: str | None) -> list[int]:
-    if name is not None:
-        return [table.index(name, "--id-column")]
-    return [k for k, own in enumerate(table.names) if is_id_name(own)]
+def _id_columns(table: Table, chosen: str | None) -> list[int]:
+    if chosen is not None:
+        return [table.index(chosen, "--id-column")]
+    return [k for k, name in enumerate(table.names) if is_id_name(name)]
 
 
-def _file_columns(table: Table) -> list[int]:
-    return [k for k in range(len(table.names)) if any(is_image_name(row[k]) for row in table.rows[:50])]
+def _file_columns(table: Table, chosen: str | None) -> list[int]:
+    if chosen:
+        return [table.index(chosen, "--image-column")]
+    return [k for k in range(len(table.names)) if any(is_image_name(row[k]) for row in table.rows[:_FIRST_ROWS])]
 
 
-def _best_file_column(table: Table, paths: Sequence[Path], trials: dict[int, set[tuple[int, int]]]) -> int:
-    most = max(map(len, trials.values()))
+def _best_file_column(table: Table, paths: Sequence[Path], pairs: dict[int, set[tuple[int, int]]]) -> int:
+    """The one with the most pairs, if all that have half as many agree with it."""
+    most = max(map(len, pairs.values()))
     if not most:
-        raise no_match(table, paths, trials)
-    column, *rivals = sorted((k for k in trials if 2 * len(trials[k]) >= most), key=lambda k: -len(trials[k]))
+        raise no_match(table, paths, pairs)
+    best, *rivals = sorted((k for k in pairs if 2 * len(pairs[k]) >= most), key=lambda k: -len(pairs[k]))
     for rival in rivals:
-        if 2 * len(trials[rival] & trials[column]) < len(trials[rival]) or _conflict(trials[rival], trials[column]):
+        if 2 * len(pairs[rival] & pairs[best]) < len(pairs[rival]) or disputed(pairs[rival], pairs[best], FILE):
             raise InputError(
-                f"{table.path}: columns '{table.names[column]}' and '{table.names[rival]}' both match the images, "
+                f"{table.path}: columns '{table.names[best]}' and '{table.names[rival]}' both match the images, "
                 "but differently. Choose one with --image-column."
             )
-    return column
-
-
-def _conflict(first: set[tuple[int, int]], second: set[tuple[int, int]]) -> bool:
-    return bool({file for _, file in first - second} & {file for _, file in second - first})
+    return best
 
 
 def _by_file_name(table: Table, column: int, paths: Sequence[Path]) -> set[tuple[int, int]]:
     """A cell names a file by its whole path, its path from the table, or the end of its path."""
-    endings = defaultdict(list)
+    files_by_ending = defaultdict(list)
     for file, path in enumerate(paths):
-        parts = (*path.parts[:-1], image_stem(path.name))
+        parts = _without_suffix(path)
         for start in range(len(parts)):
-            endings[parts[start:]].append(file)
-
-    def files(name: str) -> list[int]:
-        path = PurePosixPath(name)
-        return endings.get((*path.parts[:-1], image_stem(path.name)), [])
-
-    cells = [cell.replace("\\", "/") for cell in table.column(column)]
+            files_by_ending[parts[start:]].append(file)
     folder = table.path.absolute().parent
-    return {
-        (row, file)
-        for row, cell in enumerate(cells)
-        for file in (files(os.path.normpath(folder / cell)) or files(cell))[:20]
-        if cell
-    }
+    pairs: set[tuple[int, int]] = set()
+    for row, cell in enumerate(table.column(column)):
+        if cell:
+            written = PurePosixPath(cell.replace("\\", "/"))
+            from_table = PurePosixPath(os.path.normpath(folder / written))
+            files = files_by_ending[_without_suffix(from_table)] or files_by_ending[_without_suffix(written)]
+            pairs.update((row, file) for file in files[:_MOST_NAMESAKES])
+    return pairs
+
+
+def _without_suffix(path: PurePath) -> tuple[str, ...]:
+    return (*path.parts[:-1], image_stem(path.name))
 
 
 def _refuse_repeats(table: Table, column: int, with_image: Iterable[int], key: Callable[[str], str]) -> None:
-    rows = defaultdict(list)
+    cells = table.column(column)
+    rows_of = defaultdict(list)
     for row in sorted(with_image):
-        if fold(cell := table.rows[row][column]) not in MISSING:
-            rows[key(cell)].append(row)
-    repeats = [
-        " = ".join(f"'{table.rows[row][column]}' (line {table.lines[row]})" for row in same[:5])
-        for same in rows.values()
-        if len(same) > 1
-    ]
-    if repeats:
+        if fold(cells[row]) not in MISSING:
+            rows_of[key(cells[row])].append(row)
+    repeated = [rows for rows in rows_of.values() if len(rows) > 1]
+    if repeated:
+        cases = some(" = ".join(f"'{cells[row]}' (line {table.lines[row]})" for row in rows[:5]) for rows in repeated)
         raise InputError(
-            f"{table.path}: duplicate IDs in {column_title(table.names[column], column)}: {some(repeats)}. "
+            f"{table.path}: duplicate IDs in {column_title(table.names[column], column)}: {cases}. "
             "Keep one row for each subject, or name another column with --id-column. If the rows are visits, pick "
             "one with --where, or keep all with --groups."
         )
 
 
 def _one_to_one(pairs: set[tuple[int, int]], ids: list[str], paths: Sequence[Path], table: Table) -> dict[int, int]:
-    files, rows = defaultdict(list), defaultdict(list)
+    paths_of, ids_of = defaultdict(list), defaultdict(list)
     for row, file in sorted(pairs):
-        files[row].append(file)
-        rows[file].append(row)
-    if shared := [f"\n  {paths[file]}: {some(ids[row] for row in own)}" for file, own in rows.items() if len(own) > 1]:
+        paths_of[row].append(paths[file])
+        ids_of[file].append(ids[row])
+    shared = [f"\n  {paths[file]}: {some(subjects)}" for file, subjects in ids_of.items() if len(subjects) > 1]
+    if shared:
         raise InputError(
             f"Ambiguous IDs: these images match more than one row of {table.path}. Rename them, add a session_id "
-            f"column for BIDS sessions, or {BY_NAME}." + "".join(shared[:50])
+            f"column for BIDS sessions, or {BY_NAME}." + "".join(shared[:_MOST_LISTED])
         )
-    if double := [f"\n  {ids[row]}: {some(paths[file] for file in own)}" for row, own in files.items() if len(own) > 1]:
+    double = [f"\n  {ids[row]}: {some(images)}" for row, images in paths_of.items() if len(images) > 1]
+    if double:
         raise InputError(
             f"These subjects have more than one image. Narrow --images to one each, or {BY_NAME}."
-            + "".join(double[:50])
+            + "".join(double[:_MOST_LISTED])
         )
-    return {row: own[0] for row, own in files.items()}
+    return dict(sorted(pairs))
