@@ -7,7 +7,7 @@ from shlex import quote
 from skpd_cli.cohort.matching.columns import column_title, columns_to_try
 from skpd_cli.cohort.matching.evidence import TrialPairing
 from skpd_cli.cohort.matching.readings import PathIndex, shared_folders
-from skpd_cli.cohort.matching.rule import Verdict, judge
+from skpd_cli.cohort.matching.rule import Judgement, judge
 from skpd_cli.cohort.tables.table import Table
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.progress import log
@@ -16,17 +16,17 @@ BY_NAME = "list each subject's file in a column and name it with --image-column"
 _SHOWN = 3  # examples in a message
 
 
-def match_ids(table: Table, paths: Sequence[Path], chosen: int | None, taken: set[int]) -> Verdict:
+def match_ids(table: Table, paths: Sequence[Path], chosen: int | None, taken: set[int]) -> Judgement:
     columns = list(columns_to_try(table, chosen, taken, len(paths)))
     index = PathIndex(paths, {key for column in columns for key in column.rows})
     trials = [TrialPairing(column, reading) for column in columns for reading in index.readings(column.rows)]
     if not trials:
         likely = dict.fromkeys(column.index for column in sorted(columns, key=lambda column: -column.content))
         raise no_match(table, paths, list(likely)[:_SHOWN] or [0])
-    verdict = judge(trials, columns, chosen is not None)
-    if verdict.rivals or verdict.weakness:
-        raise _refusal(table, paths, verdict, trials if chosen is None else [])
-    best = verdict.best
+    judgement = judge(trials, columns, chosen is not None)
+    if judgement.rivals or judgement.weakness:
+        raise _refusal(table, paths, judgement, trials if chosen is None else [])
+    best = judgement.best
     if best.reading.odd:
         odd = some(paths[file] for file in sorted(best.reading.odd))
         log.warning("Matched, though named unlike the other images: %s. Check them.", odd)
@@ -36,7 +36,7 @@ def match_ids(table: Table, paths: Sequence[Path], chosen: int | None, taken: se
             best.column.title,
             quote(best.column.name),
         )
-    return verdict
+    return judgement
 
 
 def no_match(table: Table, paths: Sequence[Path], columns: Collection[int]) -> InputError:
@@ -53,17 +53,17 @@ def short_names(paths: Sequence[Path]) -> list[str]:
     return ["/".join(path.parts[shared:]) for path in paths]
 
 
-def _refusal(table: Table, paths: Sequence[Path], verdict: Verdict, choices: Sequence[TrialPairing]) -> InputError:
+def _refusal(table: Table, paths: Sequence[Path], judgement: Judgement, choices: Sequence[TrialPairing]) -> InputError:
     """`choices` are all that were tried, or none if the user has chosen the column already."""
-    column = verdict.best.column
-    shown = [verdict.best, *verdict.rivals[:_SHOWN]]
+    column = judgement.best.column
+    shown = [judgement.best, *judgement.rivals[:_SHOWN]]
     others = [trial.column for trial in shown if trial.column.index != column.index]
     if others:
         cause = f"{column.title} and {others[0].title} both match the images, but differently"
-    elif verdict.rivals:
+    elif judgement.rivals:
         cause = f"the images' names can be read in more than one way against {column.title}"
     else:
-        cause = f"{column.title} matches images, {verdict.weakness}"
+        cause = f"{column.title} matches images, {judgement.weakness}"
     options = dict.fromkeys(
         f"--id-column {quote(trial.column.name)}"
         for trial in shown
@@ -80,8 +80,8 @@ def _settled_by_naming(trial: TrialPairing, trials: Sequence[TrialPairing]) -> b
     """Whether --id-column would lead to just this pairing."""
     same_column = [other for other in trials if other.column.index == trial.column.index]
     named = [TrialPairing(other.column, other.reading, named_by_user=True) for other in same_column]
-    verdict = judge(named, [], chosen=True)
-    return verdict.best.pairs == trial.pairs and not (verdict.rivals or verdict.weakness)
+    judgement = judge(named, [], chosen=True)
+    return judgement.best.pairs == trial.pairs and not (judgement.rivals or judgement.weakness)
 
 
 def _examples(table: Table, files: Sequence[str], trials: Sequence[TrialPairing]) -> str:

@@ -76,12 +76,12 @@ def match_files(
     naming = {*id_columns, *pairs_by_column}
     by_id = image_column is None and not any(pairs_by_column.values())
     if by_id:
-        verdict = match_ids(table, paths, None if id_column is None else id_columns[0], taken)
-        best = verdict.best
+        judgement = match_ids(table, paths, None if id_column is None else id_columns[0], taken)
+        best = judgement.best
         column = label = best.column.index
         pairs = {(row, file) for file, key in best.reading.found for row in best.column.rows[key][:_MOST_SCANS]}
         pairs = by_session(table, paths, pairs)
-        naming |= {column, *verdict.allies}
+        naming |= {column, *judgement.allies}
     else:
         column = _best_file_column(table, paths, pairs_by_column)
         label = id_columns[0] if id_columns else column

@@ -22,14 +22,14 @@ _LEVEL_FOR_OTHERS = 0.001
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Judgement:
     best: TrialPairing
     rivals: list[TrialPairing]  # those that it does not clearly beat
     weakness: str | None  # why it would not do even without a rival
     allies: set[int]  # the columns that make the same pairs
 
 
-def judge(trials: Sequence[TrialPairing], columns: Sequence[Column], chosen: bool) -> Verdict:
+def judge(trials: Sequence[TrialPairing], columns: Sequence[Column], chosen: bool) -> Judgement:
     """`chosen` says that the user named the column, so that only the place is in question."""
     trials = sorted(trials, key=lambda trial: -trial.points)[:_FINALISTS]
     for trial in trials:
@@ -49,7 +49,7 @@ def judge(trials: Sequence[TrialPairing], columns: Sequence[Column], chosen: boo
     # Of columns that make just the same pairs, the one that is named like IDs labels the subjects.
     same = [trial for trial in trials if trial.pairs == best.pairs and trial.trust >= best.trust]
     named = min(same, key=lambda trial: (not is_id_name(trial.column.name), trial is not best))
-    return Verdict(named, rivals, weakness, allies)
+    return Judgement(named, rivals, weakness, allies)
 
 
 def _confirms(witness: TrialPairing, trial: TrialPairing) -> bool:
