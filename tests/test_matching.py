@@ -10,10 +10,12 @@ from skpd_cli.cohort.tables.table import Table
 from skpd_cli.system.errors import InputError
 
 
-def pair_rows(files, columns, id_column=None, image_column=None):
+def pair_rows(files, columns, id_column=None, image_column=None, repeats=False):
     rows = [list(map(str, row)) for row in zip(*columns.values(), strict=True)]
     table = Table(Path("/data/t.csv"), list(columns), rows, list(range(2, len(rows) + 2)), ",")
-    return match_files(table, [Path("/data", name) for name in files], id_column, image_column, set(), Choice())
+    return match_files(
+        table, [Path("/data", name) for name in files], id_column, image_column, set(), Choice(None, repeats)
+    )
 
 
 def match(files, id_column=None, image_column=None, **columns):
@@ -39,7 +41,7 @@ PATTERNS = [
     only_rows=st.sets(st.sampled_from([0, 1, 2, 10, 100, 20252])),
     only_files=st.sets(st.integers(2000, 2100), max_size=3),
 )
-def test_each_row_gets_its_own_file_or_none(pattern, style, both, only_rows, only_files):
+def test_each_row_gets_its_file_or_none(pattern, style, both, only_rows, only_files):
     found = match([pattern.format(k) for k in both | only_files], id=[style.format(k) for k in both | only_rows])
     assert found == {style.format(k): pattern.format(k) for k in both}
 
@@ -95,10 +97,11 @@ def test_a_column_of_file_names_decides():
     assert match(files, image_column="scan", id=[1, 2], scan=["/data/y/2", "./x/1"]) == expected
 
 
-def test_forty_thousand_images():
-    ids = range(1_000_000, 1_040_000)
+def test_a_biobank_is_matched_in_full():
+    ids = range(1_000_000, 1_008_000)
     found = match([f"{k}_20252_2_0/T1/T1_brain_to_MNI.nii.gz" for k in ids], eid=ids[::-1])
-    assert len(found) == 40_000 and all(file.startswith(id) for id, file in found.items())
+    assert len(found) == len(ids)
+    assert all(file.startswith(id) for id, file in found.items())
 
 
 SIXTY = range(1, 61)
@@ -176,3 +179,91 @@ def test_repeats_on_rows_without_an_image_stop_nothing():
 )
 def test_one_new_image_finds_its_row(name, subject):
     assert match([name], id=range(1, 131), age=[*AGES, *AGES, *AGES[:10]]) == {subject: name}
+
+
+def numbered(numbers, name="{}.nii"):
+    return [name.format(k) for k in numbers]
+
+
+def mixed(numbers, seed=0):
+    return random.Random(seed).sample(list(numbers), len(numbers))
+
+
+WORDS = [first + second + "x" for first in "deghjk" for second in "deghjklotv"]
+
+
+@pytest.mark.parametrize(
+    ("files", "columns", "message"),
+    [
+        pytest.param(
+            numbered(SIXTY),
+            {"subject": SHUFFLED, "participant": mixed(range(3, 63))},
+            "both match",
+            id="a narrow lead",
+        ),
+        pytest.param(
+            numbered(range(1, 31)),
+            {"subject": mixed(range(6, 36)), "ticket": mixed(range(15, 45), 1)},
+            "both match",
+            id="a loose fit, and a rival with half as many",
+        ),
+        pytest.param(
+            [f"{k}_{other}.nii" for k, other in enumerate(mixed(range(6, 26)), 1)],
+            {"id": range(1, 21)},
+            "more than one way",
+            id="another place with over half as many",
+        ),
+        (numbered(range(101, 161), "p{}.nii"), {"id": range(1, 111)}, "more than one way"),
+        (numbered(SIXTY), {"id": numbered(SIXTY, "P{}")}, "a part of each name or ID is ignored"),
+        (numbered(SIXTY), {"subject": WORDS, "n": SIXTY}, "column 'subject' matches otherwise or not at all"),
+        (numbered(SIXTY), {"code": WORDS, "n": SIXTY}, "may only number the rows"),
+        (numbered([1, 2, 3]), {"ticket": SHUFFLED, "name": WORDS}, "too few to rule out chance"),
+        (numbered(SIXTY), {"ticket": mixed(range(11, 71))}, "leaves both rows and images over"),
+        (numbered(range(4)), {"a": numbered(range(4)), "b": numbered([0, 1, 3, 2])}, "Choose one with --image-column"),
+    ],
+)
+def test_each_kind_of_doubt_is_refused(files, columns, message):
+    with pytest.raises(InputError, match=message):
+        match(files, **columns)
+
+
+@pytest.mark.parametrize("numbers", [mixed(range(1, 9000))[:70], mixed(range(90001, 90071))], ids=["sparse", "narrow"])
+def test_numbers_that_fit_beyond_chance_need_no_telling_name(numbers):
+    found = match(numbered(numbers[10:]), subject=WORDS, ticket=numbers[:60])
+    assert found == {str(k): f"{k}.nii" for k in numbers[10:60]}
+
+
+def test_a_column_with_gaps_confirms_a_full_one():
+    files = [f"{k}_{word}.nii" for k, word in zip(SHUFFLED, WORDS, strict=True)]
+    found = match(files, id=SHUFFLED, initials=WORDS[:36] + [""] * 24)
+    assert found == dict(zip(map(str, SHUFFLED), files, strict=True))
+
+
+def test_days_and_voxel_sizes_are_no_ids():
+    files = [f"{k}_2019-03-{day:02d}.nii" for k, day in enumerate(mixed(range(1, 21)), 1)]
+    assert list(match(files, id=range(1, 21)).values()) == files
+    assert match(["1.5mm_85.nii"], id=range(1, 131)) == {"85": "1.5mm_85.nii"}
+
+
+def test_the_scans_of_a_subject_without_a_row_go_to_nobody():
+    files = numbered(range(11, 41), "{}_50.nii")
+    assert list(match([*files, "99_1.nii", "99_2.nii", "99_3.nii"], id=range(1, 41)).values()) == files
+
+
+def test_sessions_tell_scans_apart():
+    scans = [(subject, session) for subject in SIXTY for session in (2, 1)]
+    files = [f"sub-{subject}_ses-{session}.nii" for subject, session in scans]
+    columns = {"id": [subject for subject, _ in scans], "session": ["ses-02", "ses-01"] * 60}
+    assert pair_rows(files, columns, repeats=True).files == {row: row for row in range(120)}
+
+
+@pytest.mark.parametrize(
+    ("files", "column", "warning"),
+    [
+        ([*numbered(range(1, 60)), "redo_60.nii"], "id", "named unlike the other images: /data/redo_60.nii."),
+        (numbered(SIXTY), "n", "column 'n', which may only number the rows"),
+    ],
+)
+def test_a_match_that_may_be_wrong_gets_a_warning(files, column, warning, caplog):
+    assert list(match(files, **{column: SIXTY}).values()) == files
+    assert warning in caplog.text

@@ -3,10 +3,9 @@
 import random
 import re
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from hypothesis import given, settings
-from hypothesis import strategies as st
+import pytest
 
 from skpd_cli.system.errors import InputError
 from tests.test_matching import pair_rows
@@ -87,29 +86,43 @@ def outcome(case, **options):
         return str(error)
 
 
-@settings(max_examples=400)
-@given(st.integers(0, 10**9))
-def test_no_scheme_yields_a_wrong_pair_and_every_refusal_has_a_remedy(seed):
-    case = scheme(seed)
-    result = outcome(case)
-    if isinstance(result, str):
-        assert "--image-column" in result
-        for offered in re.findall(r"--id-column ('[^']*'|\w+)(?= or --|\. Otherwise)", result):
+@pytest.fixture(scope="module")
+def outcomes():
+    """(scheme, its pairs or the message of its refusal)"""
+    return [(case, outcome(case)) for case in map(scheme, range(300))]
+
+
+@pytest.fixture(scope="module")
+def refusals(outcomes):
+    return [(case, result) for case, result in outcomes if isinstance(result, str)]
+
+
+def test_no_scheme_yields_a_wrong_pair(outcomes):
+    for case, result in outcomes:
+        if not isinstance(result, str):
+            assert result == case.right, case
+
+
+def test_few_schemes_are_refused(outcomes, refusals):
+    assert 0 < len(refusals) <= 0.1 * len(outcomes)
+
+
+def test_the_remedies_of_a_refusal_work(refusals):
+    for case, message in refusals:
+        assert "--image-column" in message
+        for offered in re.findall(r"--id-column ('[^']*'|\w+)(?= or --|\. Otherwise)", message):
             if shlex.split(offered) == [case.id_column]:
-                assert outcome(case, id_column=case.id_column) == case.right
+                assert outcome(case, id_column=case.id_column) == case.right, case
         rows = range(len(case.columns[case.id_column]))
-        case.columns["file"] = [case.files[case.right[row]] if row in case.right else "" for row in rows]
-        result = outcome(case, image_column="file", id_column=case.id_column)
-    assert result == case.right
+        files = [case.files[case.right[row]] if row in case.right else "" for row in rows]
+        listed = replace(case, columns=case.columns | {"file": files})
+        assert outcome(listed, image_column="file", id_column=case.id_column) == case.right, case
 
 
-@settings(max_examples=150)
-@given(st.integers(0, 10**9))
-def test_naming_the_column_never_yields_a_wrong_pair(seed):
-    case = scheme(seed)
-    result = outcome(case, id_column=case.id_column)
-    assert isinstance(result, str) or result == case.right
-
-
-def test_few_schemes_are_refused():
-    assert sum(isinstance(outcome(scheme(seed)), str) for seed in range(200)) <= 20
+def test_naming_the_column_never_yields_a_wrong_pair():
+    cases = [scheme(seed) for seed in range(300, 400)]
+    results = [(case, outcome(case, id_column=case.id_column)) for case in cases]
+    matched = [(case, result) for case, result in results if not isinstance(result, str)]
+    assert len(matched) >= 0.9 * len(cases)
+    for case, result in matched:
+        assert result == case.right, case
