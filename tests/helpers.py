@@ -2,10 +2,10 @@
 
 import csv
 import json
+import os
 import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -27,13 +27,17 @@ LAS = np.array([[-8.0, 0, 0, 76], [0, 8, 0, -110], [0, 0, 8, -68], [0, 0, 0, 1]]
 CENTRE = np.array([36, -30, 24])
 
 
-def skpd(*arguments, status=0, **options):
-    """With `options` for `subprocess.run`, the installed script is started afresh."""
+def skpd(*arguments, status=0, variables=None, **options):
+    """`variables` join the environment. With `options` for `subprocess.run`, the installed script is started afresh."""
     command = [SKPD, *map(str, arguments)]
-    run = partial(subprocess.run, capture_output=True, text=True, **options) if options else launch
-    result = run(command, timeout=300)
+    env = options.get("env", os.environ) | (variables or {})
+    if options:
+        result = subprocess.run(command, capture_output=True, text=True, timeout=300, **options | {"env": env})
+    else:
+        result = launch(command, timeout=300, env=env)
     assert result.returncode == status, result.stderr
-    assert "Traceback" not in result.stderr and "Unexpected" not in result.stderr, result.stderr
+    assert "Traceback" not in result.stderr, result.stderr
+    assert "Unexpected" not in result.stderr, result.stderr
     return result
 
 

@@ -10,22 +10,29 @@ import sys
 import tempfile
 from pathlib import Path
 
-_COMMANDS = ("export", "fit", "permute", "predict", "simulate")
+_COMMANDS = ("export", "fit", "permute", "predict", "preprocess", "simulate")
+_PICTURES = ("arrays", "brain", "charts", "viewer")
+_LOADED_ON_USE = ("contourpy", "pydantic.main", "pydantic.type_adapter", "scipy.ndimage", "scipy.optimize")
+"""By the commands, Matplotlib or Typer. One that is not installed is passed over."""
+
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
+        "pytest",  # each child runs the imports of the parent's script again
         "skpd_cli.cli.main",
         *(f"skpd_cli.pipeline.{name}" for name in _COMMANDS),
-        *("skpd_cli.report.brain", "scipy.ndimage", "scipy.optimize"),
+        *(f"skpd_cli.report.{name}" for name in _PICTURES),
+        *_LOADED_ON_USE,
     ]
 )
 
 
-def launch(command, timeout):
-    """As `subprocess.run` with its output captured as text."""
+def launch(command, timeout, env=None):
+    """As `subprocess.run` with its output captured as text. What the libraries read on import misses `env`."""
+    environment = dict(os.environ if env is None else env)
     with tempfile.TemporaryDirectory() as folder:
         outputs = [Path(folder, name) for name in ("stdout", "stderr")]
-        process = _CONTEXT.Process(target=_run, args=(command, dict(os.environ), outputs))
+        process = _CONTEXT.Process(target=_run, args=(command, environment, outputs))
         process.start()
         process.join(timeout)
         if process.exitcode is None:
