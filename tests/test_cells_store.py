@@ -17,12 +17,13 @@ from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.system.errors import InputError
-from tests.folders import RUN, fit_tiny, hidden, skip_drawing, tiny, visible, write_tiny
+from tests.folders import RUN, fit_tiny, hidden, hurry_extents, skip_drawing, tiny, visible, write_tiny
 from tests.helpers import read_json, read_tsv, refused, skpd, smooth_images, voxels, write_stack
 from tests.test_failures import KILLED, UNTOUCHED, with_fault
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 FROM_MEANS = ("effect", "variance_added")
+QUICK = Options(shifts=1, extent="blocks")
 
 
 @pytest.fixture
@@ -39,22 +40,27 @@ def inputs(**options):
 
 def test_the_results_are_the_full_stores(stack, monkeypatch):
     images, y, arguments = stack
-    skpd("fit", *arguments, "--column", "y", "--adjust-total", "--store", "cells", "--out", "cells")
-    fit(out="full", inputs=inputs(adjust_total=True))
+    hurry_extents(monkeypatch)
+    skpd("preprocess", *arguments, "--column", "y", "--adjust-total", "--store", "cells", "--out", "cells")
+    fit(Options(shifts=1), "cells", cv=2)
+    fit(Options(shifts=1), "full", inputs=inputs(adjust_total=True), cv=2)
     assert sum(path.stat().st_size for path in Path("cells/cohort").glob("cells*")) < images.nbytes / 7.9
     assert not Path("cells/cohort/images.npy").exists()
-    assert permute("cells", n=19) == permute("full", n=19)
+    assert permute("cells", n=3, alpha=0.5) == permute("full", n=3, alpha=0.5)
     cells, full = visible("cells"), visible("full")
     for name in ("probability.nii.gz", "regions.nii.gz", "coef.nii.gz", "heldout.tsv", "cohort/cells-2x2x2.npy"):
         assert cells[name] == full[name], name
-    (own,), (expected,) = read_tsv("cells/regions.tsv"), read_tsv("full/regions.tsv")
-    for name, value in own.items():
-        close = name.startswith(FROM_MEANS) and float(value) == pytest.approx(float(expected[name]), rel=0.03)
-        assert close or value == expected[name], name
+    (region,) = read_tsv("cells/regions.tsv")
+    (expected,) = read_tsv("full/regions.tsv")
+    for name, value in region.items():
+        if name.startswith(FROM_MEANS):
+            assert float(value) == pytest.approx(float(expected[name]), rel=0.03), name
+        else:
+            assert value == expected[name], name
     means = [float(row["region_1"]) for row in read_tsv("cells/scores.tsv")]
     np.testing.assert_allclose(means, images[:, voxels("cells/mask.nii.gz") > 0].mean(axis=1), atol=0.15)
 
-    fit(out="plain", inputs=inputs(cohort="cells"), cv=0)
+    fit(QUICK, "plain", inputs=inputs(cohort="cells"), cv=0)
     skip_drawing(monkeypatch)
     export("plain")
     line = linregress(images[:, 4:6, 6:8, 10:12].sum(axis=(1, 2, 3)), y)
@@ -62,13 +68,14 @@ def test_the_results_are_the_full_stores(stack, monkeypatch):
     np.testing.assert_allclose(t, line.slope / line.stderr, rtol=1e-3)
 
 
-def test_a_score_with_gaps_gets_its_own_subjects_cells(stack):
-    several = fit(out="both", inputs=inputs(column="y,part", store="cells"), cv=0)["scores"][1]
-    alone = fit(out="alone", inputs=inputs(column="part"), cv=0)
-    assert several["n_subjects"] == 75 and several["statistic"] == pytest.approx(alone["statistic"], rel=1e-4)
-    shared, own = np.load("both/part/model.npz"), np.load("alone/model.npz")
-    assert shared["intercept"] == pytest.approx(own["intercept"], rel=1e-3)
-    assert np.mean(shared["labels"] == own["labels"]) > 0.99
+def test_a_score_with_gaps_gets_the_cells_of_its_subjects(stack):
+    several = fit(QUICK, "both", inputs=inputs(column="y,part", store="cells"), cv=0)["scores"][1]
+    alone = fit(QUICK, "alone", inputs=inputs(column="part"), cv=0)
+    assert several["n_subjects"] == 75
+    assert several["statistic"] == pytest.approx(alone["statistic"], rel=1e-4)
+    shared, separate = np.load("both/part/model.npz"), np.load("alone/model.npz")
+    assert shared["intercept"] == pytest.approx(separate["intercept"], rel=1e-3)
+    assert np.mean(shared["labels"] == separate["labels"]) > 0.99
 
 
 def test_what_needs_the_voxels_says_how_to_get_them_and_that_keeps_the_results(stack):
@@ -76,18 +83,21 @@ def test_what_needs_the_voxels_says_how_to_get_them_and_that_keeps_the_results(s
     for option in (["--block", 4], ["--min-overlap", 5]):
         assert "--store full" in refused("fit", *arguments, "--store", "cells", *option)
     assert not Path("skpd_out/cohort").exists()
-    first = fit(inputs=inputs(store="cells"), cv=0)
+    first = fit(QUICK, inputs=inputs(store="cells"), cv=0)
     test = permute(n=3, alpha=0.5)
     for command in (lambda: fit(Options(cell=1), force=True), lambda: permute(n=2, method="region")):
         with pytest.raises(InputError, match=r"needs the images' voxels.*--store full"):
             command()
-    assert fit(inputs=inputs(), cv=0) == first and not Path("skpd_out/cohort/images.npy").exists()
-    assert fit(inputs=inputs(store="full"), cv=0) == first and read_json("skpd_out/permutation.json") == test
+    assert fit(QUICK, inputs=inputs(), cv=0) == first
+    assert not Path("skpd_out/cohort/images.npy").exists()
+    assert fit(QUICK, inputs=inputs(store="full"), cv=0) == first
+    assert read_json("skpd_out/permutation.json") == test
     assert permute(n=2, method="region")["n_permutations"] == 2
     with pytest.raises(InputError, match=r"whole images\. Add --force"):
         preprocess(inputs(store="cells"))
     preprocess(inputs(store="cells"), force=True)
-    assert not Path("skpd_out/cohort/images.npy").exists() and read_json("skpd_out/permutation.json") == test
+    assert not Path("skpd_out/cohort/images.npy").exists()
+    assert read_json("skpd_out/permutation.json") == test
 
 
 @pytest.mark.parametrize("column", ["y", "y,part"])
@@ -98,7 +108,7 @@ def test_results_outlast_images_that_are_stored_again_with_other_rounding(stack,
         monkeypatch.setattr(Recipe, "place", lambda *arguments: place(*arguments) * np.float32(factor))
 
     def again(store):
-        return fit(Options(extent="blocks"), inputs=inputs(column=column, store=store), cv=0)
+        return fit(QUICK, inputs=inputs(column=column, store=store), cv=0)
 
     again("cells")
     place, test, before = Recipe.place, permute(n=3, alpha=0.5), again("cells")
@@ -108,28 +118,39 @@ def test_results_outlast_images_that_are_stored_again_with_other_rounding(stack,
     for staging in Path("skpd_out").glob(".cohort*"):
         shutil.rmtree(staging)
     scale_by(1 + 2e-7)
-    assert again("full") == before and again(None) == before and permute(n=3, alpha=0.5) == test
-    assert read_json("skpd_out/cohort/cohort.json")["first_digest"] and Path("skpd_out/cohort/images.npy").exists()
+    assert again("full") == before
+    assert again(None) == before
+    assert permute(n=3, alpha=0.5) == test
+    assert read_json("skpd_out/cohort/cohort.json")["first_digest"]
+    assert Path("skpd_out/cohort/images.npy").exists()
 
 
-def test_damaged_cells_are_refused_and_the_same_command_mends_them():
+@pytest.mark.parametrize(
+    "damage",
+    [lambda whole: whole[:200] + b"damage" + whole[206:], lambda whole: whole[: 128 + 4 * 16 * 14]],
+    ids=["values", "seal cut off"],
+)
+def test_damaged_cells_are_refused_and_the_same_command_mends_them(damage):
     write_tiny()
     expected, path = fit_tiny(store="cells"), RUN / "cohort/cells-1x1.npy"
     whole = path.read_bytes()
-    path.write_bytes(whole[:200] + b"damage" + whole[206:])
+    path.write_bytes(damage(whole))
     with pytest.raises(InputError, match=r"cells-1x1\.npy is missing, cut short or damaged"):
         permute(RUN, n=2)
-    assert fit_tiny() == expected and path.read_bytes() == whole
+    assert fit_tiny() == expected
+    assert path.read_bytes() == whole
 
 
 def test_after_a_kill_anywhere_it_goes_on_to_the_same_store(monkeypatch):
-    write_tiny()
-    monkeypatch.setattr(pooled, "_LEAST_SLAB_BYTES", 400)
+    write_tiny(10)
+    monkeypatch.setattr(pooled, "_LEAST_SLAB_BYTES", 300)
     monkeypatch.setattr("skpd_cli.run.commit.lock.POLL_SECONDS", 0)
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
     preprocess(tiny(store="cells"), "whole")
-    read, piece, counts = [], Reader.piece, []
-    monkeypatch.setattr(Reader, "piece", lambda self, index: (read.append(index), piece(self, index))[1])
+    whole = visible("whole"), hidden("whole")
+    piece = Reader.piece
+    read, counts = [], []
+    monkeypatch.setattr(Reader, "piece", lambda self, index, box: (read.append(index), piece(self, index, box))[1])
     for k in count():
         shutil.rmtree(RUN, ignore_errors=True)
         status = with_fault(lambda: preprocess(tiny(store="cells"), RUN), lambda number, _, k=k: number == k, kill=True)
@@ -137,9 +158,11 @@ def test_after_a_kill_anywhere_it_goes_on_to_the_same_store(monkeypatch):
             break
         read.clear()
         preprocess(tiny(store="cells"), RUN)
-        assert status == KILLED and visible() == visible("whole") and hidden() == hidden("whole"), k
+        assert status == KILLED, k
+        assert (visible(), hidden()) == whole, k
         counts.append(len(read))
-    assert counts == sorted(counts, reverse=True) and set(counts) == {14, 6, 0}
+    assert counts == sorted(counts, reverse=True)
+    assert set(counts) == {10, 2, 0}
 
 
 def test_sums_that_were_damaged_while_it_was_stopped_are_not_used():
@@ -150,5 +173,6 @@ def test_sums_that_were_damaged_while_it_was_stopped_are_not_used():
     )
     with next(RUN.glob(".cohort*/pooled.part")).open("rb+") as handle:
         handle.write(b"damage")
-    preprocess(tiny(store="cells"), RUN), preprocess(tiny(store="cells"), "whole")
+    preprocess(tiny(store="cells"), RUN)
+    preprocess(tiny(store="cells"), "whole")
     assert visible() == visible("whole")

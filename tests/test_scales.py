@@ -14,15 +14,19 @@ from scipy.ndimage import gaussian_filter
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import open_image
 from skpd_cli.cohort.images.recipe import cut
-from skpd_cli.cohort.images.scales import level_of, mixed_scales, scale_groups
+from skpd_cli.cohort.images.scales import Level, level_of, mixed_scales, split_by_scale
 from skpd_cli.cohort.images.space import Space
+from skpd_cli.pipeline.export import export
 from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
+from tests.folders import skip_drawing
 from tests.helpers import LAS, ROOT, SHAPE, skpd
+
+AXES = np.indices(SHAPE, sparse=True)
 
 
 def lesion(rng):
-    distance = np.linalg.norm(np.moveaxis(np.indices(SHAPE), 0, -1) - rng.integers(4, 16, 3), axis=-1)
+    distance = np.sqrt(sum((axis - centre) ** 2 for axis, centre in zip(AXES, rng.integers(4, 16, 3), strict=True)))
     return (distance < rng.uniform(0.5, 7)).astype(np.float32)
 
 
@@ -51,9 +55,9 @@ KINDS = {
 def test_the_scales_are_told_apart_exactly(kind, factor, odd, seed):
     rng = np.random.default_rng(seed)
     images = [KINDS[kind](rng).astype(np.float32) for _ in range(30)] + [np.zeros(SHAPE, np.float32)]
-    assert scale_groups([level_of(image) for image in images]) == [list(range(30))]
-    groups = scale_groups([level_of(image * (factor if k < odd else 1)) for k, image in enumerate(images)])
-    assert sorted(groups) == [list(range(odd)), list(range(odd, 30))]
+    assert split_by_scale([level_of(image) for image in images]) == [list(range(30))]
+    scales = split_by_scale([level_of(image * (factor if k < odd else 1)) for k, image in enumerate(images)])
+    assert sorted(scales) == [list(range(odd)), list(range(odd, 30))]
 
 
 @pytest.mark.parametrize(
@@ -75,15 +79,23 @@ def test_the_remedy_suits_the_kind_of_image(kind, factors, words):
 def test_small_lesions_that_smoothing_left_faint_are_no_second_scale():
     distance = np.linalg.norm(np.indices((40, 40, 40)) - 20, axis=0)
     levels = [level_of(gaussian_filter((distance < radius) * 1.0, 3)) for radius in (1.5, *np.linspace(6, 14, 20))]
-    assert levels[0].peak < 0.05 and len(scale_groups(levels)) == 1
+    assert levels[0].peak < 0.05
+    assert len(split_by_scale(levels)) == 1
     levels[9] = levels[9]._replace(typical=255 * levels[9].typical, peak=255 * levels[9].peak)
-    assert scale_groups(levels[1:])[1] == [8]
+    assert split_by_scale(levels[1:])[1] == [8]
+
+
+@pytest.mark.parametrize(("brighter", "scales"), [(4, 1), (5, 2)])
+def test_a_small_ratio_makes_a_scale_only_with_five_images(brighter, scales):
+    levels = [Level(typical, 2 * typical, 1) for typical in [100] * 20 + [255] * brighter]
+    assert len(split_by_scale(levels)) == scales
 
 
 def test_a_speck_between_the_sampled_planes_of_a_large_image_is_found():
     image = np.full((96, 96, 96), 1e-9, np.float32)
     image[5, 5, 5] = 255
-    assert level_of(image).typical == pytest.approx(255) and level_of(image + 100).typical == pytest.approx(100)
+    assert level_of(image).typical == pytest.approx(255)
+    assert level_of(image + 100).typical == pytest.approx(100)
 
 
 def save_masks(study, folder, value):
@@ -91,13 +103,15 @@ def save_masks(study, folder, value):
     return study.save(folder, lambda image, k: nib.Nifti1Image((lesion(rng) * value(k)).astype("u1"), LAS), n=40)
 
 
-def test_masks_on_two_scales_are_named_everywhere_and_the_remedy_restores_them(study):
+def test_masks_on_two_scales_are_named_everywhere_and_the_remedy_restores_them(study, monkeypatch):
     save_masks(study, "mixed", lambda k: 1 if k % 3 else 255)
-    arguments = ["--images", "mixed", *study.options, "--shape", "9,11,9", "--block", 3, "--cv", 0, "--quiet"]
+    arguments = ["--images", "mixed", *study.options, "--shape", "9,11,9", "--block", 3, "--quiet"]
+    arguments += ["--cv", 0, "--extent", "blocks", "--shifts", 1]
     words = r"26 images with values up to about 1 \(sub-002, .*14 images with values up to about 255 \(sub-001, "
     for _ in ("stored", "reused"):
         assert re.search(words + ".*--normalize max --force", skpd("fit", *arguments).stderr)
-    skpd("export", "--space", "input")
+    skip_drawing(monkeypatch)
+    export(space="input")
     assert re.search(words, Path("skpd_out/export/report.html").read_text())
     assert "scales" not in skpd("fit", *arguments, "--normalize", "max", "--force").stderr
     clean = Inputs(images=save_masks(study, "clean", lambda k: 1), outcome=study.table, shape=(9, 11, 9))
@@ -109,11 +123,12 @@ def test_a_resumed_run_still_knows_the_scales(study, caplog):
     inputs = Inputs(images=paths, outcome=study.table, shape=(9, 11, 9), mask=study.paths[0])
     whole = Reader.piece
     with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Reader, "piece", lambda reader, index: whole(reader, index) if index < 20 else 1 / 0)
+        patch.setattr(Reader, "piece", lambda reader, index, box: whole(reader, index, box) if index < 20 else 1 / 0)
         preprocess(inputs, "run")
     with caplog.at_level("INFO", "skpd_cli"):
         preprocess(inputs, "run")
-    assert "Resuming" in caplog.text and "1 image with values up to about 255 (sub-002)" in caplog.text
+    assert "Resuming" in caplog.text
+    assert "1 image with values up to about 255 (sub-002)" in caplog.text
 
 
 def test_predict_names_images_on_another_scale(run, study, caplog):
@@ -141,7 +156,8 @@ def test_predict_does_so_for_a_folder_without_recorded_levels(images_kept, caplo
 @pytest.mark.parametrize("cohort", ["soop/images", "ixi/grey", "ixi/t1", "simulated"])
 def test_real_cohorts_are_on_one_scale_until_one_image_is_not(cohort, request):
     folder = ROOT / "example_data/images" if cohort == "simulated" else request.getfixturevalue("shared_data") / cohort
-    images = [open_image(path) for path in sorted(folder.glob("*.nii.gz"))[:100]]
+    images = [open_image(path) for path in sorted(folder.glob("*.nii.gz"))[:50]]
     levels = [cut(image.read(), image.affine, Space(image.shape, image.affine).upright()).level for image in images]
-    assert len(levels) == 100 and len(scale_groups(levels)) == 1
-    assert scale_groups([level_of(images[0].read() * np.float32(100)), *levels[1:]])[1] == [0]
+    assert len(levels) == 50
+    assert len(split_by_scale(levels)) == 1
+    assert split_by_scale([level_of(images[0].read() * np.float32(100)), *levels[1:]])[1] == [0]

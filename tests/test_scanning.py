@@ -21,8 +21,9 @@ def test_pages_are_handed_back_only_past_the_memory_and_the_map_stays_right(tmp_
     rng, path, released = np.random.default_rng(0), tmp_path / "images.npy", []
     values = rng.standard_normal((201, 9, 11, 13), np.float32)
     np.save(path, values)
-    before, advise = path.read_bytes(), os.posix_fadvise
-    monkeypatch.setattr(scanning, "_memory", lambda: memory)
+    before = path.read_bytes()
+    advise, sysconf = os.posix_fadvise, os.sysconf
+    monkeypatch.setattr(os, "sysconf", lambda name: memory if name == "SC_PHYS_PAGES" else sysconf(name))
     monkeypatch.setattr(os, "posix_fadvise", lambda *words: (advise(*words), released.append(words[1:3])))
     stored, rows = np.asarray(map_array(path)), np.arange(0, 201, 2 if selected else 1)
     images, y = SelectedImages(stored, rows) if selected else stored, rng.standard_normal(len(rows))

@@ -16,12 +16,13 @@ def look_like_lesions(summary: dict[str, np.ndarray], n: int) -> bool:
     return bool(overlap.size and np.median(overlap) < _MOST_OVERLAP * n and summary["mean"].min() >= 0)
 
 
-def least_overlap(asked: int | str, n: int) -> int:
+def least_overlap(given: int | str, n: int) -> int:
     """N subjects, or P% of them, rounded up."""
-    found = re.fullmatch(r"(\d{1,9})|(\d{1,3}(?:\.\d*)?|\.\d+) ?%", str(asked).strip())
-    least = 0 if found is None else int(found[1]) if found[1] else ceil(round(float(found[2]) * n / 100, 9))
+    found = re.fullmatch(r"(\d{1,9})|(\d{1,3}(?:\.\d*)?|\.\d+) ?%", str(given).strip())
+    least = 0
+    if found:
+        least = int(found[1]) if found[1] else ceil(round(float(found[2]) * n / 100, 9))  # not up by a rounding error
     if not 1 <= least <= n:
-        raise InputError(
-            f"--min-overlap must be a count of subjects from 1 to {n:,}, or a share such as 5%; not {str(asked)!r}."
-        )
+        allowed = f"a count of subjects from 1 to {n:,}, or a share such as 5%"
+        raise InputError(f"--min-overlap must be {allowed}; not {str(given)!r}.")
     return least

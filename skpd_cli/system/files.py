@@ -53,12 +53,8 @@ def write_json(path: Path, document: Any) -> None:
 
 def read_json(path: Path) -> Any:
     """None if the file does not hold JSON."""
-
-    def refuse(word: str) -> None:
-        raise ValueError(word)
-
     try:
-        return json.loads(path.read_bytes(), parse_constant=refuse)
+        return json.loads(path.read_bytes(), parse_constant=int)  # which refuses NaN and Infinity
     except (ValueError, RecursionError):
         return None
 
@@ -80,7 +76,7 @@ def remove_if_empty(*folders: Path) -> None:
 
 
 def reserve(path: Path, end: int, start: int = 0) -> None:
-    """Claim disk for those bytes of a file now: a full disk then raises an error, not a signal in a memory map."""
+    """Take disk for those bytes of a file now: a full disk then raises an error, not a signal in a memory map."""
     # Not for appending: where the file system lacks fallocate, glibc writes at offsets instead.
     with path.open("rb+" if path.exists() else "wb+") as handle:
         try:
@@ -98,7 +94,8 @@ def write_at(descriptor: int, position: int, values: np.ndarray) -> None:
     rest = values.reshape(-1).view(np.uint8).data
     while rest:
         written = os.pwrite(descriptor, rest, position)
-        rest, position = rest[written:], position + written
+        rest = rest[written:]
+        position += written
 
 
 def require_disk(folder: Path, size: int, remedy: str) -> None:
@@ -121,11 +118,13 @@ def checksum(path: Path, length: int | None = None) -> str:
     size = crc = 0
     with path.open("rb") as handle:
         while chunk := handle.read(_CHUNK if length is None else min(_CHUNK, length - size)):
-            size, crc = size + len(chunk), crc32(chunk, crc)
+            size += len(chunk)
+            crc = crc32(chunk, crc)
     return f"{size}-{crc:08x}"
 
 
 def same_content(first: Path, second: Path) -> bool:
+    """`filecmp` would remember its verdicts by size and time."""
     if not (first.is_file() and second.is_file()) or first.stat().st_size != second.stat().st_size:
         return False
     with first.open("rb") as one, second.open("rb") as other:
@@ -147,5 +146,5 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
             return dict(arrays)
     except PermissionError:
         raise
-    except Exception:  # zipfile, zlib and NumPy's header parser each have errors of their own
+    except Exception:  # zipfile, zlib and NumPy's header parser each have other errors
         return {}

@@ -50,5 +50,6 @@ def side_by_side(first: Callable[[], Item], second: Callable[[], Result], jobs: 
     if jobs <= 1:
         return first(), second()
     with ThreadPoolExecutor(1) as pool:
-        future, result = pool.submit(first), second()
+        future = pool.submit(first)
+        result = second()
         return future.result(), result

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 log = logging.getLogger("skpd_cli")
 
-SECONDS_BETWEEN_LINES = 60
+_SECONDS_BETWEEN_LINES = 60
 
 
 @contextmanager
@@ -16,7 +16,7 @@ def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], 
     """Yield a function that counts finished work: a bar on a terminal, a line now and then in a log file."""
     if not (log.isEnabledFor(logging.INFO) and sys.stderr.isatty()):
         log.info("%s: %s to do", label, f"{total - done:,}")
-        yield _Lines(label, total, done).advance
+        yield _line_writer(label, total, done)
         return
     from tqdm import tqdm
 
@@ -24,22 +24,24 @@ def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], 
         yield bar.update
 
 
-class _Lines:
+def _line_writer(label: str, total: int, done: int) -> Callable[[int], None]:
     """The pace is taken from the first finished work on, since that includes the setting up."""
+    last_line = time.monotonic()
+    first: tuple[float, int] | None = None
 
-    def __init__(self, label: str, total: int, done: int) -> None:
-        self.label, self.total, self.done = label, total, done
-        self.last = time.monotonic()
-        self.first: tuple[float, int] | None = None
-
-    def advance(self, count: int) -> None:
-        self.done, now = self.done + count, time.monotonic()
-        start, before = self.first = self.first or (now, self.done)
-        if now - self.last < SECONDS_BETWEEN_LINES or self.done >= self.total:
+    def advance(count: int) -> None:
+        nonlocal done, last_line, first
+        done += count
+        now = time.monotonic()
+        first = first or (now, done)
+        if now - last_line < _SECONDS_BETWEEN_LINES or done >= total:
             return
-        line = f"{self.label}: {self.done:,} of {self.total:,}"
-        if now - start >= SECONDS_BETWEEN_LINES / 2 and self.done > before:
-            minutes = (now - start) / (self.done - before) * (self.total - self.done) / 60
+        start, done_at_start = first
+        line = f"{label}: {done:,} of {total:,}"
+        if now - start >= _SECONDS_BETWEEN_LINES / 2 and done > done_at_start:
+            minutes = (now - start) / (done - done_at_start) * (total - done) / 60
             line += f", about {max(minutes, 1):.0f} min left"
         log.info("%s", line)
-        self.last = now
+        last_line = now
+
+    return advance

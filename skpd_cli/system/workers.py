@@ -10,12 +10,10 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
 from skpd_cli.system.errors import InputError, RunError
-from skpd_cli.system.parallel import single_blas_thread
+from skpd_cli.system.parallel import Result, single_blas_thread
 from skpd_cli.system.progress import log
 
 Task = TypeVar("Task")
-Result = TypeVar("Result")
-
 _CONNECT_SECONDS = 20
 
 
@@ -65,9 +63,8 @@ def run_on_dask(
             for future in distributed.as_completed(futures, loop=client.loop):
                 yield futures[future], future.result()
         except (distributed.KilledWorker, distributed.CancelledError) as error:
-            raise RunError(
-                f"Dask gave up on a batch ({error}). Finished batches are kept: run the command again."
-            ) from None
+            message = f"Dask gave up on a batch ({error}). Finished batches are kept: run the command again."
+            raise RunError(message) from None
 
 
 def _call(function: Callable[[Any], Any], task: Any) -> Any:

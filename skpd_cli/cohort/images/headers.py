@@ -17,19 +17,20 @@ import nibabel as nib
 import numpy as np
 from nibabel.freesurfer.mghformat import MGHHeader, header_dtype
 
+from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.streams import BadImageError, Layout, brief, read_start
 
-_PAIR = re.compile(r"(.*)\.(hdr|img)(\.gz|\.bz2|\.zst|)", re.IGNORECASE | re.DOTALL)
-_SINGLE = re.compile(r".*\.(nii|voi|mgh|mgz)(\.gz|\.bz2|\.zst|)", re.IGNORECASE | re.DOTALL)
-_LONGEST_HEADER = 540
+PAIR_NAME = re.compile(r"(.*)\.(hdr|img)(\.gz|\.bz2|\.zst|)", re.IGNORECASE | re.DOTALL)
+_SINGLE_NAME = re.compile(r".*\.(nii|voi|mgh|mgz)(\.gz|\.bz2|\.zst|)", re.IGNORECASE | re.DOTALL)
+_LONGEST_HEADER = 540  # NIfTI-2's
 _LONGEST_MAT = 1 << 20
-_METRES, _MICRONS = 1, 3
-"""Codes in the low three bits of `xyzt_units`."""
+_METRES, _MICRONS = 1, 3  # codes in the low three bits of `xyzt_units`
+_CIFTI_INTENTS = range(3000, 3100)
+_FORMS_AGREE_MM = 0.5
 
 
 @dataclass(frozen=True)
 class Header:
-    shape: tuple[int, ...]
     layout: Layout
     affine: np.ndarray
     to_mm: float = 1.0
@@ -38,28 +39,27 @@ class Header:
     unit_doubt: str | None = None
 
 
-def files_of(path: Path) -> tuple[Path, Path]:
-    """The file that holds an image's header, and the one that holds its voxels."""
-    match = _PAIR.fullmatch(path.name)
-    if match is None:
-        return path, path
-    if match[2].lower() == "hdr":
-        return path, _sibling(path, match, "img")
-    return _sibling(path, match, "hdr"), path
+def header_and_voxel_files(path: Path) -> tuple[Path, Path]:
+    """They are one file unless the image is a `.hdr`/`.img` pair."""
+    return _sibling(path, "hdr"), _sibling(path, "img")
 
 
-def _sibling(path: Path, match: re.Match[str], kind: str) -> Path:
+def _sibling(path: Path, kind: str) -> Path:
     """Spelt and packed like `path` if there is such a file; otherwise in any way."""
-    stem, own, packing = match.groups()
-    endings = [f"{kind.upper() if own.isupper() else kind}{packing}"]
+    match = PAIR_NAME.fullmatch(path.name)
+    if match is None or match[2].lower() == kind:
+        return path
+    stem, given, packing = match.groups()
+    endings = [f"{kind.upper() if given.isupper() else kind}{packing}"]
     endings += [spell(kind + other) for other in ("", ".gz", ".bz2") for spell in (str.lower, str.upper)]
     choices = [path.with_name(f"{stem}.{ending}") for ending in endings]
     return next((choice for choice in choices if choice.exists()), choices[0])
 
 
 def read_header(path: Path) -> Header:
-    """Of the file that `files_of` names first."""
-    pair, single = _PAIR.fullmatch(path.name), _SINGLE.fullmatch(path.name)
+    """`path` is the file that holds it."""
+    pair = PAIR_NAME.fullmatch(path.name)
+    single = _SINGLE_NAME.fullmatch(path.name)
     if not pair and not single:
         raise BadImageError(path, "not a NIfTI, Analyze or MGZ volume; convert it to NIfTI")
     block = read_start(path, _LONGEST_HEADER, verify=bool(pair))
@@ -67,12 +67,13 @@ def read_header(path: Path) -> Header:
     try:
         with warnings.catch_warnings(action="ignore"):
             if single and single[1].lower() in ("mgh", "mgz"):
-                return _mgh(block[: header_dtype.itemsize])
+                mgh = MGHHeader(block[: header_dtype.itemsize])
+                return Header(_layout(mgh), mgh.get_affine().astype(float))
             for kind in (nib.Nifti1Header, nib.Nifti2Header):
                 if kind.may_contain_header(block):
                     return _nifti(path, kind(block[: kind.sizeof_hdr]), alone=not pair)
             if pair and nib.Spm2AnalyzeHeader.may_contain_header(block):
-                return _analyze(block, _sibling(path, pair, "mat"))
+                return _analyze(block, _sibling(path, "mat"))
             raise ValueError("it does not begin with such a header")
     except BadImageError:
         raise
@@ -81,22 +82,18 @@ def read_header(path: Path) -> Header:
         raise BadImageError(path, f"not a readable NIfTI, Analyze or MGZ image ({brief(error)})") from None
 
 
-def _describe(header: Any, least_offset: int = 0) -> tuple[tuple[int, ...], Layout]:
+def _layout(header: Any, least_offset: int = 0) -> Layout:
     shape = tuple(int(size) for size in header.get_data_shape())
     slope, intercept = header.get_slope_inter()
-    return shape, Layout(
+    return Layout(
         shape=(*shape, 1, 1, 1)[:3],
         count=prod(shape[3:]),
+        file_shape=shape,
         dtype=header.get_data_dtype(),
         offset=max(int(header.get_data_offset()), least_offset),
         slope=1.0 if slope is None else float(slope),
         intercept=0.0 if intercept is None else float(intercept),
     )
-
-
-def _mgh(block: bytes) -> Header:
-    header = MGHHeader(block)
-    return Header(*_describe(header), header.get_affine().astype(float))
 
 
 def _analyze(block: bytes, mat: Path) -> Header:
@@ -105,24 +102,19 @@ def _analyze(block: bytes, mat: Path) -> Header:
     files = {name: nib.FileHolder(fileobj=BytesIO(content)) for name, content in contents.items()}
     affine = nib.Spm2AnalyzeImage.from_file_map(files).affine
     header = nib.Spm2AnalyzeHeader(block[: nib.Spm2AnalyzeHeader.sizeof_hdr])
-    return Header(*_describe(header), affine, side_doubt="the Analyze format stores no orientation")
+    return Header(_layout(header), affine, side_doubt="the Analyze format stores no orientation")
 
 
 def _nifti(path: Path, header: Any, alone: bool) -> Header:
-    if 3000 <= int(header["intent_code"]) < 3100:
+    if int(header["intent_code"]) in _CIFTI_INTENTS:
         raise BadImageError(path, "a CIFTI file of surface vertices; give a volume in MNI space")
-    shape, layout = _describe(header, header.single_vox_offset if alone else 0)
+    layout = _layout(header, header.single_vox_offset if alone else 0)
     affine = header.get_best_affine()
-    to_mm, unit_doubt = _unit(int(header["xyzt_units"]) & 7, field_of_view(layout.shape, affine))
+    to_mm, unit_doubt = _unit(int(header["xyzt_units"]) & 7, Space(layout.shape, affine).field_of_view)
     if to_mm != 1:
         # Rounded, since 0.002 in float32 is not 2 mm exactly.
         affine = np.vstack([(affine[:3] * to_mm).round(5), affine[3]])
-    return Header(shape, layout, affine, to_mm, _side_doubt(header, to_mm), unit_doubt)
-
-
-def field_of_view(shape: tuple[int, ...], affine: np.ndarray) -> float:
-    """The longest edge of a grid."""
-    return float((np.linalg.norm(affine[:3, :3], axis=0) * shape).max())
+    return Header(layout, affine, to_mm, _side_doubt(header, to_mm), unit_doubt)
 
 
 def _unit(code: int, extent: float) -> tuple[float, str | None]:
@@ -147,11 +139,12 @@ def _unit(code: int, extent: float) -> tuple[float, str | None]:
 def _side_doubt(header: Any, to_mm: float) -> str | None:
     if not header["sform_code"] and not header["qform_code"]:
         return "no qform or sform code"
+    if not header["sform_code"] or not header["qform_code"]:
+        return None
     try:
-        agree = not (header["sform_code"] and header["qform_code"]) or (
-            nib.aff2axcodes(header.get_qform()) == nib.aff2axcodes(header.get_sform())
-            and np.allclose(header.get_qform(), header.get_sform(), atol=0.5 / to_mm)
-        )
+        qform, sform = header.get_qform(), header.get_sform()
+        same_sides = nib.aff2axcodes(qform) == nib.aff2axcodes(sform)
+        agree = same_sides and np.allclose(qform, sform, atol=_FORMS_AGREE_MM / to_mm)
     except (ValueError, nib.spatialimages.HeaderDataError):
         agree = False
     return None if agree else "qform and sform disagree; the sform was used"

@@ -5,7 +5,6 @@ has passed its checksum. Every other file is refused with a plain cause.
 """
 
 import errno
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort.images.headers import Header, files_of, read_header
+from skpd_cli.cohort.images.headers import Header, header_and_voxel_files, read_header
 from skpd_cli.cohort.images.streams import GZIP_MAGIC, BadImageError, Volumes, brief
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.progress import log
@@ -22,15 +21,19 @@ MAX_VOXELS = 1 << 28
 """For one subject: 645³, which holds a whole head at 0.4 mm."""
 MAX_VOLUMES = 2_000_000
 """In one stack: as many as a table may have rows."""
+_LEAST_VOXEL_VOLUME = 1e-12  # mm³; an affine that gives less is singular
+_DOUBTS = {
+    "side_doubt": ("Left and right cannot be trusted", "Check one against a known landmark, and set the header right"),
+    "unit_doubt": ("The unit of length is in doubt", "Check the voxel size, and set xyzt_units right"),
+}
 
 
 def refuse(errors: Sequence[BadImageError]) -> None:
     """One message for all the files that cannot be used."""
-    if lines := list(dict.fromkeys(f"\n  {error}" for error in errors)):
-        raise InputError(
-            f"{plural(len(lines), 'image file')} cannot be used. Mend them or leave them out of --images:"
-            + "".join(lines)
-        )
+    lines = dict.fromkeys(f"\n  {error}" for error in errors)
+    if lines:
+        count = plural(len(lines), "image file")
+        raise InputError(f"{count} cannot be used. Mend them or leave them out of --images:{''.join(lines)}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,12 +67,13 @@ def open_stack(path: Path) -> list[Image] | None:
         shape = stack.shape[1:]
         return [Image(path, shape, None, stack, k) for k in range(len(stack))]
     header, volumes = _open_volumes(path)
-    if header.layout.count == 1:
+    layout = header.layout
+    if layout.count == 1:
         return None
-    if prod(header.shape[4:]) > 1:
-        raise BadImageError(path, f"its shape {header.shape} has over four axes; save the cohort as a .npy stack")
+    if prod(layout.file_shape[4:]) > 1:
+        raise BadImageError(path, f"its shape {layout.file_shape} has over four axes; save the cohort as a .npy stack")
     volumes.check_length()
-    return [Image(path, header.layout.shape, header, volumes, k) for k in range(header.layout.count)]
+    return [Image(path, layout.shape, header, volumes, k) for k in range(layout.count)]
 
 
 def open_image(path: Path) -> Image:
@@ -77,7 +81,8 @@ def open_image(path: Path) -> Image:
     if path.suffix.lower() == ".npy":
         raise BadImageError(path, ".npy holds a whole cohort; give one stack of shape (subjects, *image shape)")
     header, volumes = _open_volumes(path)
-    if (count := header.layout.count) > 1:
+    count = header.layout.count
+    if count > 1:
         raise BadImageError(path, f"holds {count:,} volumes; give one for each subject, or one 4D file alone")
     volumes.check_length()
     return Image(path, header.layout.shape, header, volumes)
@@ -96,37 +101,27 @@ def open_images(paths: Sequence[Path]) -> list[Image]:
 
 def warn_of_doubts(images: Sequence[Image]) -> list[str]:
     """Warn of headers whose sides or units cannot be trusted, and give the warnings."""
-    sides: defaultdict[str, list[Path]] = defaultdict(list)
-    units: defaultdict[str, list[Path]] = defaultdict(list)
-    for path, header in {image.path: image.header for image in images}.items():
-        if header and header.side_doubt:
-            sides[header.side_doubt].append(path)
-        if header and header.unit_doubt:
-            units[header.unit_doubt].append(path)
-    notes = [
-        f"Left and right cannot be trusted in {plural(len(paths), 'file')} ({doubt}): {some(paths, 3)}. "
-        "Check one against a known landmark, and set the header right."
-        for doubt, paths in sides.items()
-    ] + [
-        f"The unit of length is in doubt in {plural(len(paths), 'file')} ({doubt}): {some(paths, 3)}. "
-        "Check the voxel size, and set xyzt_units right."
-        for doubt, paths in units.items()
-    ]
-    for note in notes:
-        log.warning(note)
+    headers = {image.path: image.header for image in images if image.header}
+    notes = []
+    for kind, (problem, remedy) in _DOUBTS.items():
+        doubts = {path: getattr(header, kind) for path, header in headers.items()}
+        for cause in dict.fromkeys(filter(None, doubts.values())):
+            paths = [path for path, doubt in doubts.items() if doubt == cause]
+            notes.append(f"{problem} in {plural(len(paths), 'file')} ({cause}): {some(paths, 3)}. {remedy}.")
+            log.warning(notes[-1])
     return notes
 
 
 def _open_volumes(path: Path) -> tuple[Header, Volumes]:
-    header_file, voxel_file = files_of(path)
+    header_file, voxel_file = header_and_voxel_files(path)
     for file in dict.fromkeys((path, header_file, voxel_file)):
         _check_file(file)
     header = read_header(header_file)
     layout = header.layout
-    _check_claims(path, layout.shape, layout.count, layout.dtype)
+    _check_limits(path, layout.shape, layout.count, layout.dtype)
     if sum(size > 1 for size in layout.shape) < 2:
         raise BadImageError(path, "a list of surface vertices; give a volume in MNI space")
-    if not np.isfinite(header.affine).all() or abs(np.linalg.det(header.affine)) < 1e-12:
+    if not np.isfinite(header.affine).all() or abs(np.linalg.det(header.affine)) < _LEAST_VOXEL_VOLUME:
         raise BadImageError(path, "its affine cannot be inverted; set the header right")
     return header, Volumes(voxel_file, layout)
 
@@ -143,7 +138,7 @@ def _open_array(path: Path) -> np.ndarray:
         raise BadImageError(path, f"not a whole .npy array of numbers ({brief(error)}); save it again") from None
     if len(shape) < 2:
         raise BadImageError(path, f"its shape is {shape}; a stack is (subjects, *image shape)")
-    _check_claims(path, shape[1:], shape[0], kind)
+    _check_limits(path, shape[1:], shape[0], kind)
     if path.stat().st_size < offset + prod(shape) * kind.itemsize:
         raise BadImageError(path, f"not a whole .npy array (truncated, too short for its shape {shape}); save it again")
     try:
@@ -174,15 +169,12 @@ def _check_file(path: Path) -> None:
         raise BadImageError(path, "its content does not fit its name (.gz is for gzip data); rename or copy it again")
 
 
-def _check_claims(path: Path, shape: Sequence[int], count: int, kind: np.dtype) -> None:
+def _check_limits(path: Path, shape: Sequence[int], count: int, kind: np.dtype) -> None:
     if min(shape) < 1 or prod(map(int, shape)) > MAX_VOXELS:
-        raise BadImageError(
-            path, f"its shape {tuple(shape)} is outside the limit of 1 to {MAX_VOXELS:,} voxels; resample it"
-        )
+        cause = f"its shape {tuple(shape)} is outside the limit of 1 to {MAX_VOXELS:,} voxels"
+        raise BadImageError(path, f"{cause}; resample it")
     if not 1 <= count <= MAX_VOLUMES:
-        raise BadImageError(
-            path,
-            f"its header claims {count:,} volumes, outside the limit of 1 to {MAX_VOLUMES:,}; copy or save it again",
-        )
+        cause = f"its header claims {count:,} volumes, outside the limit of 1 to {MAX_VOLUMES:,}"
+        raise BadImageError(path, f"{cause}; copy or save it again")
     if kind.kind not in "biuf":
         raise BadImageError(path, f"its values are {kind}, not real numbers; convert it")

@@ -6,16 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skpd_cli.cohort.images.weights import forwards
+from skpd_cli.cohort.images.weights import memory_flips
 from skpd_cli.system.errors import plural, some
 
-_LEAST_RATIO = 5
-"""Scales closer than this pass for differences between subjects, unless each is very tight."""
-_LEAST_TIGHT_RATIO = 1.9
-_SPREADS = 6
-"""Standard deviations, of the log of the typical value, that lie between two scales."""
-_TIGHT_SPREADS = 15
-_FULL = 0.999
+# Two sets of images are two scales if their typical values differ by a ratio, and by so many standard deviations of
+# the log within a set. Closer ones pass for differences between subjects, unless each set is very tight.
+_LEAST_RATIO, _SPREADS = 5, 6
+_LEAST_TIGHT_RATIO, _TIGHT_SPREADS = 1.9, 15
+_LEAST_TIGHT_COUNT = 5  # fewer images may be tight by chance
+_MOST_SCALES = 5
+_FULL = 0.999  # a mask's typical value is its peak, but for rounding
+_KERNEL_FULLNESS = (0.25, 0.6)  # a smoothed speck has the kernel's profile, with a fullness near 0.45
+_LEAST_GRADING = 0.1  # smoothed lesions of many sizes vary by more, in fullness and in the log of the typical value
+_NEAR_TOP, _SHARE_AT_TOP = 0.02, 0.8  # most masks and probability maps peak this close to their scale's top
+_LEAST_BALANCE = 0.5  # below it, values of both signs cancel in the mean
+_FITTED_RANGE = (2, 98)  # percentiles, so that a few odd images in the fit do not widen its scale
+_LEAST_PLANES, _LEAST_VOXELS = 12, 1 << 17  # a sample of an image that gives its typical value
 
 
 class Level(NamedTuple):
@@ -33,18 +39,21 @@ class Level(NamedTuple):
         return self.typical > _FULL * self.peak
 
 
-def measure(values: np.ndarray, low: float, high: float) -> Level:
-    """Of finite values that range from `low` to `high`.
+def level_of(values: np.ndarray, unsigned: bool = False) -> Level:
+    """If a value is not finite, neither is the peak. `unsigned` saves the search for negative values.
 
     Each plane gives Σv² / Σ|v|, which ignores a faint background. The typical value is their median weighted by
     mass, which ignores a hot voxel too.
     """
-    peak = float(max(high, -low))
-    if not peak:
-        return Level()
-    planes = forwards(values).transpose(np.argsort([-abs(stride) for stride in values.strides]))
+    values = values[memory_flips(values)]
+    low = 0 if unsigned else values.min()
+    peak = float(max(values.max(), -low))
+    if not 0 < peak < np.inf:
+        return Level(peak=peak or 0.0)
+    planes = values.transpose(np.argsort([-stride for stride in values.strides]))
     # A few planes of a large image will do, unless they miss its bright part.
-    if (step := min(len(planes) // 12, planes.size >> 17)) > 1 and planes[::step].max() > peak / 4:
+    step = min(len(planes) // _LEAST_PLANES, planes.size // _LEAST_VOXELS)
+    if step > 1 and planes[::step].max() > peak / 4:
         planes = planes[::step]
     planes = np.ascontiguousarray(planes).reshape(len(planes), -1)
     unit = 1.0 if 1e-12 < peak < 1e12 else peak  # beyond these, squares leave the range of float32
@@ -62,23 +71,19 @@ def measure(values: np.ndarray, low: float, high: float) -> Level:
     return Level(float(typical) * unit, peak, float(sums.sum() / running[-1]))
 
 
-def level_of(values: np.ndarray) -> Level:
-    return measure(values, values.min(), values.max())
-
-
-def scale_groups(levels: Sequence[Level]) -> list[list[int]]:
+def split_by_scale(levels: Sequence[Level]) -> list[list[int]]:
     """The images of each scale, lowest scale first. Empty images have none."""
     order = sorted((k for k, level in enumerate(levels) if level.typical), key=lambda k: levels[k].typical)
     typical, peak = np.array([levels[k][:2] for k in order]).reshape(-1, 2).T
-    logs, fullness = np.log(typical), typical / peak
+    logs = np.log(typical)
     for cuts in _candidate_cuts(logs):
-        groups = [_Group(*parts) for parts in zip(np.split(logs, cuts), np.split(fullness, cuts), strict=True)]
-        if all(_apart(low, high) for low, high in pairwise(groups)):
-            return [sorted(group.tolist()) for group in np.split(np.array(order), cuts)]
+        scales = map(_Scale, np.split(logs, cuts), np.split(typical / peak, cuts))
+        if all(_apart(low, high) for low, high in pairwise(scales)):
+            return [sorted(members.tolist()) for members in np.split(np.array(order), cuts)]
     return [sorted(order)]
 
 
-class _Group(NamedTuple):
+class _Scale(NamedTuple):
     logs: np.ndarray
     """Of each image's typical value."""
     fullness: np.ndarray
@@ -86,10 +91,10 @@ class _Group(NamedTuple):
 
 
 def _candidate_cuts(logs: np.ndarray) -> Iterator[list[int]]:
-    """Ways to split sorted values: at the four widest gaps, then at fewer."""
+    """Ways to split sorted values: at the widest gaps, then at fewer."""
     if len(logs) < 2:
         return
-    widest = np.argsort(-np.diff(logs), kind="stable")[:4] + 1
+    widest = np.argsort(-np.diff(logs), kind="stable")[: _MOST_SCALES - 1] + 1
     for count in range(len(widest), 0, -1):
         yield sorted(widest[:count].tolist())
     # Scales with long tails touch and leave no gap. Otsu's threshold still finds the two heaps.
@@ -97,50 +102,54 @@ def _candidate_cuts(logs: np.ndarray) -> Iterator[list[int]]:
     yield [int(np.argmax(np.cumsum(logs - logs.mean())[:-1] ** 2 / (below * below[::-1]))) + 1]
 
 
-def _apart(low: _Group, high: _Group) -> bool:
-    distance, spread = np.median(high.logs) - np.median(low.logs), max(low.logs.std(), high.logs.std())
+def _apart(low: _Scale, high: _Scale) -> bool:
     if _smoothed_specks(low, high):
         return False
+    distance = np.median(high.logs) - np.median(low.logs)
+    spread = max(low.logs.std(), high.logs.std())
     if distance >= np.log(_LEAST_RATIO):
         return bool(distance > _SPREADS * spread)
     # As between percent and 0 to 255. One image that is a little brighter than the rest is no second scale.
-    established = min(*low.fullness, *high.fullness) > _FULL or min(len(low.logs), len(high.logs)) >= 5
+    established = min(*low.fullness, *high.fullness) > _FULL or min(len(low.logs), len(high.logs)) >= _LEAST_TIGHT_COUNT
     return bool(established and distance >= np.log(_LEAST_TIGHT_RATIO) and distance > _TIGHT_SPREADS * spread)
 
 
-def _smoothed_specks(low: _Group, high: _Group) -> bool:
-    """Smoothing leaves the smallest lesions faint, with the kernel's profile (fullness near 0.45) and no plateau."""
-    like_the_kernel = 0.25 < np.median(low.fullness) < 0.6 and np.percentile(high.fullness, 75) > low.fullness.max()
-    graded = high.logs.std() > 0.1 and np.ptp(high.fullness) > 0.1
-    return bool(like_the_kernel and graded and 3 * len(low.logs) < len(high.logs))
+def _smoothed_specks(low: _Scale, high: _Scale) -> bool:
+    """Smoothing leaves the smallest lesions faint and without a plateau. They are under a quarter of a cohort."""
+    like_the_kernel = _KERNEL_FULLNESS[0] < np.median(low.fullness) < _KERNEL_FULLNESS[1]
+    others_fuller = np.percentile(high.fullness, 75) > low.fullness.max()
+    others_graded = high.logs.std() > _LEAST_GRADING and np.ptp(high.fullness) > _LEAST_GRADING
+    return bool(like_the_kernel and others_fuller and others_graded and 3 * len(low.logs) < len(high.logs))
 
 
 def mixed_scales(names: Sequence[str], levels: Sequence[Level]) -> str | None:
     """A warning, with the remedy, if the images are not all on one scale."""
-    groups = scale_groups(levels)
-    if len(groups) < 2:
+    scales = split_by_scale(levels)
+    if len(scales) < 2:
         return None
-    members = [[levels[k] for k in group] for group in groups]
-    scales = [
-        f"{plural(len(group), 'image')} with values up to {_top(own)} ({some([names[k] for k in group], 4)})"
-        for group, own in zip(groups, members, strict=True)
-    ]
     return (
-        f"The images are on {'two' if len(groups) == 2 else len(groups)} scales: {'; '.join(scales)}. Such a "
-        f"difference swamps the anatomy, so do not trust these results. Run again with --normalize {_remedy(members)} "
-        "--force, or save all the files on one scale."
+        f"The images are on {'two' if len(scales) == 2 else len(scales)} scales: {_describe(scales, names, levels)}. "
+        "Such a difference swamps the anatomy, so do not trust these results. Run again with --normalize "
+        f"{_remedy(scales, levels)} --force, or save all the files on one scale."
     )
 
 
-def _remedy(groups: Sequence[Sequence[Level]]) -> str:
+def _remedy(scales: Sequence[list[int]], levels: Sequence[Level]) -> str:
     """The normalisation that removes the scales and changes least else."""
-    levels = [level for group in groups for level in group]
     # Masks and probability maps reach the top of their scale, so dividing by it restores them exactly.
-    peaks = [np.array([level.peak for level in group]) for group in groups]
-    at_top = sum(int((np.abs(own / np.median(own) - 1) < 0.02).sum()) for own in peaks)
-    if at_top >= 0.8 * len(levels):
+    peaks = np.array([level.peak for level in levels])
+    relative = np.concatenate([peaks[members] / np.median(peaks[members]) for members in scales])
+    if (np.abs(relative - 1) < _NEAR_TOP).sum() >= _SHARE_AT_TOP * len(relative):
         return "max"
-    return "mean" if min(level.balance for level in levels) > 0.5 else "zscore"
+    return "mean" if min(levels[k].balance for members in scales for k in members) > _LEAST_BALANCE else "zscore"
+
+
+def _describe(scales: Sequence[list[int]], names: Sequence[str], levels: Sequence[Level]) -> str:
+    return "; ".join(
+        f"{plural(len(members), 'image')} with values up to {_top([levels[k] for k in members])} "
+        f"({some([names[k] for k in members], 4)})"
+        for members in scales
+    )
 
 
 def _top(levels: Sequence[Level]) -> str:
@@ -160,7 +169,7 @@ def unlike_fit(
     if not fitted:
         return None
     logs = np.log([level.typical for level in fitted])
-    low, high = np.exp(np.percentile(logs, [2, 98]))
+    low, high = np.exp(np.percentile(logs, _FITTED_RANGE))
     only_masks = blurred is None and all(level.is_mask for level in fitted)
     fainter, brighter = [], []
     for k, level in enumerate(levels):
@@ -169,16 +178,11 @@ def unlike_fit(
             fainter.append(k)
         elif (blurred or levels)[k].typical > high * ratio:
             brighter.append(k)
-    scales = [
-        f"{plural(len(group), 'image')} with values up to {_top([levels[k] for k in group])} "
-        f"({some([names[k] for k in group], 4)})"
-        for group in (fainter, brighter)
-        if group
-    ]
+    scales = [members for members in (fainter, brighter) if members]
     if not scales:
         return None
     return (
-        f"On another scale than the fit's images, whose values go up to {_top(fitted)}: {'; '.join(scales)}. Do not "
-        "trust their predictions. Save them on the fit's scale, or fit again with --normalize (max for masks and "
-        "probability maps, mean for intensities)."
+        f"On another scale than the fit's images, whose values go up to {_top(fitted)}: "
+        f"{_describe(scales, names, levels)}. Do not trust their predictions. Save them on the fit's scale, or fit "
+        "again with --normalize (max for masks and probability maps, mean for intensities)."
     )

@@ -7,19 +7,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from skpd_cli.cohort.images.headers import files_of
+from skpd_cli.cohort.images.headers import header_and_voxel_files
 from skpd_cli.cohort.tables.file import decode, read_content
 from skpd_cli.system.errors import InputError, plural, some
 from skpd_cli.system.progress import log
 
-IMAGE_SUFFIXES = (
-    *(kind + packing for kind in (".nii", ".hdr", ".img") for packing in (".gz", ".bz2", "")),
-    ".mgz",
-    ".mgh",
-    ".voi",
-    ".npy",
-    ".gii",
-)
+_PACKABLE = [kind + packing for kind in (".nii", ".hdr", ".img") for packing in (".gz", ".bz2", "")]
+IMAGE_SUFFIXES = (*_PACKABLE, ".mgz", ".mgh", ".voi", ".npy", ".gii")
 _COMPANIONS = (".json", ".txt", ".csv", ".tsv", ".xlsx", ".mat", ".md", ".bval", ".bvec")
 
 
@@ -37,25 +31,31 @@ def find_images(images: Sequence[str | Path], listing: Path | None = None) -> li
     if listing is not None:
         lines = [line.strip() for line in decode(read_content(listing), listing).splitlines()]
         entries += [_listed(line.strip('"'), listing) for line in lines if line and not line.startswith("#")]
-    if litter := [entry for entry in entries if _is_litter(entry)]:
-        log.info("Passed over %s of macOS: %s", plural(len(litter), "side file"), some(litter, 3))
-    found = {entry: _expand(entry) for entry in entries if not _is_litter(entry)}
-    if absent := [entry for entry, names in found.items() if not names]:
+    entries = _pass_over(entries, [entry for entry in entries if _is_litter(entry)], "side file", " of macOS")
+    found = {entry: _expand(entry) for entry in entries}
+    absent = [entry for entry, matches in found.items() if not matches]
+    if absent:
         raise InputError(f"No image found at: {some(absent, 50)}. Check the path, or the pattern.")
-    names = {os.path.abspath(name) for group in found.values() for name in group}  # noqa: PTH100
-    if companions := sorted(name for name in names if name.lower().endswith(_COMPANIONS)):
-        log.info("Passed over %s, not images: %s", plural(len(companions), "file"), some(companions, 3))
-    names -= set(companions)
+    files = sorted({os.path.abspath(name) for matches in found.values() for name in matches})  # noqa: PTH100
+    companions = [name for name in files if name.lower().endswith(_COMPANIONS)]
+    names = set(_pass_over(files, companions, "file", ", not images"))
     # A pair goes by its header's name.
-    pairs = (files_of(Path(name)) for name in names)
+    pairs = (header_and_voxel_files(Path(name)) for name in names)
     names -= {str(voxels) for header, voxels in pairs if header != voxels and str(header) in names}
     if not names:
         raise InputError("No images were given. Use --images, or --images-from for a file that lists them.")
     return [Path(name) for name in sorted(names)]
 
 
+def _pass_over(names: list[str], unwanted: list[str], noun: str, reason: str) -> list[str]:
+    if unwanted:
+        log.info("Passed over %s%s: %s", plural(len(unwanted), noun), reason, some(unwanted, 3))
+    left_out = set(unwanted)
+    return [name for name in names if name not in left_out]
+
+
 def _listed(line: str, listing: Path) -> str:
-    """A listed path counts from the working folder, and failing that from the list's own."""
+    """A listed path counts from the working folder, and failing that from the list's folder."""
     beside = listing.parent / line
     return str(beside) if not os.path.lexists(line) and os.path.lexists(beside) else line
 
@@ -67,8 +67,9 @@ def _expand(entry: str) -> list[str]:
     if not entry or not Path(entry).is_dir():
         return [entry]
     for pattern in ("*", "**/*"):
-        inside = [str(p) for p in Path(entry).glob(pattern) if is_image_name(p.name) and not p.name.startswith(".")]
-        if inside := [name for name in inside if not _is_litter(name)]:
+        paths = [path for path in Path(entry).glob(pattern) if not path.name.startswith(".")]
+        inside = [name for name in map(str, paths) if is_image_name(name) and not _is_litter(name)]
+        if inside:
             break
     return _without_converted_drawings(inside)
 
@@ -90,7 +91,4 @@ def _without_converted_drawings(names: list[str]) -> list[str]:
         for name in drawings
         if re.search(rf"(?<!\d){re.escape(Path(name).stem)}(?!\d)", "/".join(stems[Path(name).parent]))
     }
-    if converted:
-        count = plural(len(converted), ".voi drawing")
-        log.info("Passed over %s with an image of the same name: %s", count, some(sorted(converted), 3))
-    return [name for name in names if name not in converted]
+    return _pass_over(names, sorted(converted), ".voi drawing", " with an image of the same name")

@@ -1,4 +1,4 @@
-"""Voxel grids in world space, boxes on them, and resampling between them."""
+"""Voxel lattices in world space, boxes on them, and resampling between them."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,15 +7,18 @@ from itertools import permutations, product
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
+from nibabel.orientations import apply_orientation, inv_ornt_aff
 
-from skpd_cli.cohort.images.weights import Order, apply_weights, area_weights
+from skpd_cli.cohort.images.weights import Order, apply_weights, area_weights, true_span
 
 Box = np.ndarray
 """(2, axes): the first voxel, and the one past the last."""
 
-_ORDERS = np.array(list(permutations(range(3))))
-_SAME = 0.02
-"""Grids whose voxels lie within this share of a voxel of each other are one grid."""
+_AXIS_ORDERS = np.array(list(permutations(range(3))))
+_SAME = 0.02  # spaces whose voxels lie within this share of a voxel of each other are one space
+_ROUNDING_NOISE = 5e-5  # mm: what float32 does to a coordinate in a header
+_MOST_SAMPLES = 4  # along each axis of a voxel, when a rotated image is resampled
 
 
 @dataclass(frozen=True)
@@ -38,35 +41,41 @@ class Space:
     def voxel_sizes(self) -> np.ndarray:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
-    def axes(self) -> tuple[list[int], list[bool]]:
-        """For x, y and z: the array axis that runs along it, and whether it runs backwards."""
+    @property
+    def field_of_view(self) -> float:
+        """The longest edge."""
+        return float((self.voxel_sizes * self.shape).max())
+
+    def orientation(self) -> np.ndarray:
+        """As nibabel has it: for each array axis, the world axis that it runs along, and -1 if backwards, else 1.
+
+        This takes the best of the six assignments. `nibabel.io_orientation` assigns one axis after another, so it
+        would store some images that are tilted by over 45° otherwise; and it takes ten times as long.
+        """
         cosines = self.affine[:3, :3] / self.voxel_sizes
-        order = _ORDERS[np.abs(cosines[range(3), _ORDERS]).sum(axis=1).argmax()].tolist()
-        return order, [bool(cosines[world, axis] < 0) for world, axis in enumerate(order)]
+        agreement = np.abs(cosines[range(3), _AXIS_ORDERS]).sum(axis=1)
+        world_axes = np.argsort(_AXIS_ORDERS[agreement.argmax()])
+        return np.array([(world, -1 if cosines[world, axis] < 0 else 1) for axis, world in enumerate(world_axes)])
 
     def upright(self) -> "Space":
         """The same voxels with the axes running right, anterior and superior."""
-        order, backwards = self.axes()
-        change = np.zeros((4, 4))
-        change[3, 3] = 1
-        for world, (axis, flip) in enumerate(zip(order, backwards, strict=True)):
-            change[axis, world], change[axis, 3] = (-1, self.shape[axis] - 1) if flip else (1, 0)
-        return Space(tuple(self.shape[axis] for axis in order), self.affine @ change)
+        orientation = self.orientation()
+        shape = tuple(self.shape[axis] for axis in orientation[:, 0].argsort())
+        return Space(shape, self.affine @ inv_ornt_aff(orientation, self.shape))
 
     def turn_upright(self, values: np.ndarray) -> np.ndarray:
-        order, backwards = self.axes()
-        return np.flip(values.transpose(order), tuple(axis for axis, flip in enumerate(backwards) if flip))
+        return apply_orientation(values, self.orientation())
 
     def same_as(self, other: "Space") -> bool:
         corners = _corners(self.box)
-        return self.shape == other.shape and bool(np.abs(_apply(self.to(other), corners) - corners).max() < _SAME)
+        return self.shape == other.shape and bool(np.abs(apply_affine(self.to(other), corners) - corners).max() < _SAME)
 
     def to(self, other: "Space") -> np.ndarray:
-        """The affine from this grid's voxel indices to the other's."""
+        """The affine from this space's voxel indices to the other's."""
         return np.linalg.inv(other.affine) @ self.affine
 
     def crop(self, box: Box, shape: Sequence[int] | None = None) -> "Space":
-        """The grid of `shape` voxels whose outer edges are those of the box."""
+        """The space of `shape` voxels whose outer edges are those of the box."""
         extent = box[1] - box[0]
         size = extent if shape is None else np.array(shape)
         change = np.diag([*(extent / size), 1])
@@ -74,18 +83,18 @@ class Space:
         return Space(tuple(int(count) for count in size), self.affine @ change)
 
     def box_in(self, box: Box, other: "Space") -> Box:
-        """The smallest box of the other grid's voxels that holds this one's."""
-        edges = _apply(self.to(other), _corners(box) - 0.5) + 0.5
+        """The smallest box of the other space's voxels that holds this one's."""
+        edges = apply_affine(self.to(other), _corners(box) - 0.5) + 0.5
         return np.array([np.floor(edges.min(axis=0) + _SAME), np.ceil(edges.max(axis=0) - _SAME)], int)
 
 
 def commonest(spaces: Sequence[Space]) -> Space:
-    """The grid that most of them have, free of rounding noise."""
-    keys = [(space.shape, (space.affine.round(1) + 0.0).tobytes()) for space in spaces]
-    key = Counter(keys).most_common(1)[0][0]
-    affine = np.median([space.affine for space, own in zip(spaces, keys, strict=True) if own == key], axis=0)
-    tidy = Space(key[0], affine.round(2) + 0.0)
-    return tidy if np.abs(tidy.affine - affine).max() < 5e-5 and np.linalg.det(tidy.affine) else Space(key[0], affine)
+    """The space that most of them have, free of rounding noise."""
+    keys = [(space.shape, (space.affine.round(1) + 0.0).tobytes()) for space in spaces]  # + 0.0 turns -0 into 0
+    usual = Counter(keys).most_common(1)[0][0]
+    affine = np.median([space.affine for space, key in zip(spaces, keys, strict=True) if key == usual], axis=0)
+    tidy = affine.round(2) + 0.0
+    return Space(usual[0], tidy if np.abs(tidy - affine).max() < _ROUNDING_NOISE and np.linalg.det(tidy) else affine)
 
 
 def nonzero_box(values: np.ndarray) -> Box | None:
@@ -98,9 +107,9 @@ def nonzero_box(values: np.ndarray) -> Box | None:
     filled = np.bitwise_or.reduce(planes.view(f"u{planes.itemsize}")).view(planes.dtype) != 0
     if not filled.any():
         return None
-    first, after = (next(k for k, plane in enumerate(run) if (plane != 0).any()) for run in (planes, planes[::-1]))
-    ends = [[first, len(planes) - after], *(np.flatnonzero(filled.any(axis=k))[[0, -1]] + [0, 1] for k in (1, 0))]
-    return np.array(ends)[np.argsort(order)].T
+    before, after = (next(k for k, plane in enumerate(run) if (plane != 0).any()) for run in (planes, planes[::-1]))
+    spans = [slice(before, len(planes) - after), true_span(filled.any(axis=1)), true_span(filled.any(axis=0))]
+    return np.array([(span.start, span.stop) for span in spans])[np.argsort(order)].T
 
 
 def union(boxes: Sequence[Box]) -> Box:
@@ -121,7 +130,7 @@ def resample(values: np.ndarray, source: Space, target: Space, order: Order = "C
     # Rotated against the target: interpolate onto a finer copy of the target, then average.
     from scipy.ndimage import affine_transform
 
-    fine = np.ceil(target.voxel_sizes / source.voxel_sizes.min() - _SAME).clip(1, 4).astype(int)
+    fine = np.ceil(target.voxel_sizes / source.voxel_sizes.min() - _SAME).clip(1, _MOST_SAMPLES).astype(int)
     middle = target.crop(target.box, (fine * target.shape).tolist())
     turned = affine_transform(
         values.astype(np.float32), middle.to(source), output_shape=middle.shape, order=1, mode="grid-constant"
@@ -134,8 +143,8 @@ def resample_nearest(values: np.ndarray, source: Space, target: Space) -> np.nda
     change = target.to(source)
     change[:3, 3] += 1e-6  # centres that fall on a boundary all go the same way
     steps = change[:3, :3].diagonal()
-    if np.array_equal(change[:3, :3], np.diag(steps)):
-        result = np.pad(values, 1).T
+    if np.array_equal(change[:3, :3], np.diag(steps)):  # as SciPy would, which is slower and takes time to import
+        result = np.pad(values, 1).T  # what lies outside is clipped to this border of zeros
         for axis, (count, step, start) in enumerate(zip(target.shape, steps, change[:3, 3], strict=True)):
             result = result.take(np.floor(start + step * np.arange(count) + 1.5).astype(int), 2 - axis, mode="clip")
         return result.T
@@ -146,7 +155,3 @@ def resample_nearest(values: np.ndarray, source: Space, target: Space) -> np.nda
 
 def _corners(box: Box) -> np.ndarray:
     return np.array(list(product(*box.T)), float)
-
-
-def _apply(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return points @ affine[:3, :3].T + affine[:3, 3]

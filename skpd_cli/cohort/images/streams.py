@@ -21,9 +21,9 @@ from skpd_cli.system.errors import InputError
 
 GZIP_MAGIC = b"\x1f\x8b"
 _CHUNK = 1 << 20
-_BEST_DEFLATE_RATIO = 1032
-_MOST_AT_ONCE = 1 << 27
-_MOST_TRAILING = 1 << 16
+_BEST_DEFLATE_RATIO = 1032  # the format allows no better
+_MOST_AT_ONCE = 1 << 27  # bytes; a larger file is streamed, to keep memory low
+_MOST_TRAILING = 1 << 16  # bytes after the voxels, such as an MGZ's footer
 
 _buffers = threading.local()
 
@@ -43,11 +43,11 @@ def _naming_damage(path: Path) -> Iterator[None]:
         yield
     except (MemoryError, BadImageError):
         raise
-    except Exception as error:  # each compressor has errors of its own
+    except Exception as error:  # each compressor has other errors
         raise BadImageError(path, f"truncated or damaged ({brief(error)}); copy it again") from None
 
 
-def compression(path: Path) -> str | None:
+def _compression(path: Path) -> str | None:
     """By name, since raw voxels may begin with any bytes. MRIcron's `.voi` comes both ways."""
     suffix = path.suffix.lower()
     if suffix == ".voi":
@@ -59,7 +59,7 @@ def compression(path: Path) -> str | None:
 def _open(path: Path, gunzip: Any = igzip.open) -> Any:
     """ISA-L inflates about three times as fast as zlib."""
     openers = {"gzip": gunzip, "bzip2": bz2.open, "zstd": lambda name, mode: Opener(name, mode).fobj, None: open}
-    return openers[compression(path)](path, "rb")
+    return openers[_compression(path)](path, "rb")
 
 
 def read_start(path: Path, size: int, verify: bool) -> bytes:
@@ -85,10 +85,11 @@ class Layout:
 
     shape: tuple[int, ...]
     count: int
+    file_shape: tuple[int, ...]
     dtype: np.dtype
     offset: int
-    slope: float = 1.0
-    intercept: float = 0.0
+    slope: float
+    intercept: float
 
     @property
     def volume_bytes(self) -> int:
@@ -114,16 +115,16 @@ class Volumes:
 
     def check_length(self) -> None:
         """Refuse a file that is too short for its header. Its size or its gzip trailer mostly settles that."""
-        end = self.layout.end
         with _naming_damage(self.path), self.path.open("rb") as handle:
-            size, packed = handle.seek(0, os.SEEK_END), compression(self.path)
+            size = handle.seek(0, os.SEEK_END)
+            packed = _compression(self.path)
             if packed is None:
                 self._require(size)
                 self._verified = True
             elif packed == "gzip":
                 self._require(size * _BEST_DEFLATE_RATIO, exact=False)
-                handle.seek(size - 4)
-                if (int.from_bytes(handle.read(4), "little") - end) % (1 << 32) < _MOST_TRAILING:
+                handle.seek(size - 4)  # the trailer ends with the content's length, modulo 2³²
+                if (int.from_bytes(handle.read(4), "little") - self.layout.end) % (1 << 32) < _MOST_TRAILING:
                     return
         self._verify()
 
@@ -140,7 +141,7 @@ class Volumes:
         layout = self.layout
         with _naming_damage(self.path):
             size = max(layout.end, self.path.stat().st_size)
-            if layout.count > 1 or size > _MOST_AT_ONCE or compression(self.path) != "gzip":
+            if layout.count > 1 or size > _MOST_AT_ONCE or _compression(self.path) != "gzip":
                 return None
             packed = self.path.read_bytes()
         length = int.from_bytes(packed[-4:], "little")
@@ -168,15 +169,16 @@ class Volumes:
         return buffer
 
     def _read_into(self, buffer: np.ndarray, start: int) -> None:
-        stream, self._stream = self._stream, None
-        if stream is not None and start < self._position:
+        """The stream stays open only after a read that went well and left volumes to come."""
+        stream = self._stream
+        self._stream = None
+        if stream is None or start < self._position:
             self._close()
-            stream = None
-        if stream is None:
-            stream, self._position = _open(self.path), 0
+            stream = _open(self.path)
+            self._position = 0
             self._close = weakref.finalize(self, stream.close)
         try:
-            packed = compression(self.path)
+            packed = _compression(self.path)
             reached = self._position + _discard(stream, start - self._position) if packed else stream.seek(start)
             self._position = reached + stream.readinto(buffer)
             if self._position < start + len(buffer):
@@ -204,10 +206,8 @@ class Volumes:
     def _require(self, size: int, exact: bool = True) -> None:
         if size < self.layout.end:
             held = f"it holds {size:,}" if exact else "it is too small to hold them"
-            raise BadImageError(
-                self.path,
-                f"truncated or damaged (its header calls for {self.layout.end:,} bytes and {held}); copy it again",
-            )
+            cause = f"its header calls for {self.layout.end:,} bytes and {held}"
+            raise BadImageError(self.path, f"truncated or damaged ({cause}); copy it again")
 
 
 def _buffer(size: int) -> np.ndarray:

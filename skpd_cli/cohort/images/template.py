@@ -8,7 +8,10 @@ import numpy as np
 from skpd_cli.cohort.images.reader import open_image, warn_of_doubts
 from skpd_cli.cohort.images.space import Space, resample
 
-_LEAST_MM = 30
+_LEAST_MM = 30  # a smaller field of view holds no human brain
+_BRAIN_INTENSITY = 0.2  # the T1 template is brighter than this inside the brain
+_MOSTLY_INSIDE = 0.6  # lesions and brains have this share of their volume in the template's brain
+_HOLDS_BRAIN, _PARTLY_INSIDE = 0.7, 0.05  # whole heads cover that share of the brain, with this share of their volume
 
 
 def read_volume(path: Path) -> tuple[np.ndarray, Space]:
@@ -29,29 +32,30 @@ def mni_template(tissue: str = "t1") -> tuple[np.ndarray, Space]:
         from nilearn import datasets
 
         image = (datasets.load_mni152_template if tissue == "t1" else datasets.load_mni152_gm_template)(resolution=1)
-        values, space = image.get_fdata(dtype=np.float32), Space(image.shape, image.affine)
+        values = image.get_fdata(dtype=np.float32)
+        space = Space(image.shape, image.affine)
     return values / values.max(), space
 
 
 def anatomy(space: Space) -> tuple[np.ndarray, np.ndarray]:
-    """The template's grey-matter share and its brain mask, on another grid."""
-    t1, own = mni_template()
-    return resample(mni_template("gm")[0], own, space), resample(t1 > 0.2, own, space) >= 0.5
+    """The template's grey-matter share and its brain mask, resampled to `space`."""
+    t1, mni = mni_template()
+    return resample(mni_template("gm")[0], mni, space), resample(t1 > _BRAIN_INTENSITY, mni, space) >= 0.5
 
 
-def mni_doubt(support: np.ndarray, space: Space, source: Space, t1: np.ndarray, own: Space) -> str | None:
-    """A warning if the voxels that vary plainly are no brain in MNI space. `source` is the files' own grid.
+def mni_doubt(support: np.ndarray, space: Space, source: Space, t1: np.ndarray, mni: Space) -> str | None:
+    """A warning if the voxels that vary plainly are no brain in MNI space.
 
-    `t1` and `own` are what `mni_template` gives.
+    `source` is the space of the files. `t1` and `mni` are what `mni_template` gives.
     """
-    coarse = own.crop(own.box, [size // 4 for size in own.shape])
-    brain, covered = resample(t1 > 0.2, own, coarse), resample(support, space, coarse)
+    coarse = mni.crop(mni.box, [size // 4 for size in mni.shape])
+    brain = resample(t1 > _BRAIN_INTENSITY, mni, coarse)
     volume = support.sum() * abs(np.linalg.det(space.affine)) / abs(np.linalg.det(coarse.affine))
-    shared = float((brain * covered).sum())
-    # Lesions fill a part of the brain, and whole heads hold it; other images do neither.
-    inside, holds = shared / volume, shared / float(brain.sum())
-    placed = source.affine[:3, 3].any() and (source.voxel_sizes * source.shape).max() > _LEAST_MM
-    if placed and (inside >= 0.6 or (holds >= 0.7 and inside > 0.05)):
+    shared = float((brain * resample(support, space, coarse)).sum())
+    inside = shared / volume
+    holds = shared / float(brain.sum())
+    placed = source.affine[:3, 3].any() and source.field_of_view > _LEAST_MM
+    if placed and (inside >= _MOSTLY_INSIDE or (holds >= _HOLDS_BRAIN and inside > _PARTLY_INSIDE)):
         return None
     return (
         f"The images do not look like MNI space: {inside:.0%} of their content lies in the template's brain, and it "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 from pathlib import Path
-from typing import Literal
+from typing import cast
 
 import numpy as np
 from isal.isal_zlib import crc32
@@ -38,9 +38,8 @@ def voxels_needed(what: str) -> InputError:
 
 def require_stored_cell(cell: Shape, shape: Shape) -> None:
     if cell != default_cell(shape):
-        raise voxels_needed(
-            f"A model on cells of {'×'.join(map(str, cell))} (from --preset, --block, --shifts or --cell)"
-        )
+        size = "×".join(map(str, cell))
+        raise voxels_needed(f"A model on cells of {size} (from --preset, --block, --shifts or --cell)")
 
 
 def cells_name(cell: Shape) -> str:
@@ -56,16 +55,16 @@ def is_store_file(name: str) -> bool:
 
 
 def create_array(path: Path, shape: Shape) -> np.memmap:
-    """A float32 `.npy` file with all its disk claimed."""
+    """A float32 `.npy` file with all its disk reserved."""
     array = np.lib.format.open_memmap(path, "w+", np.float32, shape)
     reserve(path, array.offset + array.nbytes)
     return array
 
 
-def map_array(path: Path, shape: Shape | None = None, mode: Literal["r", "c"] = "r") -> np.memmap | None:
+def map_array(path: Path, shape: Shape | None = None, private: bool = False) -> np.memmap | None:
     """None unless the file is a whole `.npy` array, and float32 of `shape` if that is given."""
     try:
-        array = np.lib.format.open_memmap(path, mode)
+        array = np.lib.format.open_memmap(path, "c" if private else "r")
     except Exception as error:  # NumPy's header parser has errors of many kinds
         if isinstance(error, MemoryError | OSError) and path.is_file():
             raise
@@ -74,7 +73,7 @@ def map_array(path: Path, shape: Shape | None = None, mode: Literal["r", "c"] = 
 
 
 def seal(path: Path, digest: str, end: int) -> None:
-    """It follows the cells, where NumPy ignores it: the images' `digest` and the file's own checksum."""
+    """It follows the cells, where NumPy ignores it: the images' `digest` and the file's checksum."""
     text = f"{digest} {checksum(path, end)}\n"
     with path.open("rb+") as handle:
         handle.seek(end)
@@ -84,101 +83,102 @@ def seal(path: Path, digest: str, end: int) -> None:
 
 
 def map_cells(
-    path: Path, shape: Shape, digest: str, mode: Literal["r", "c"] = "r", verify: bool = True, sealed: bool = False
+    path: Path, shape: Shape, digest: str, private: bool = False, verify: bool = True, sealed: bool = False
 ) -> np.memmap | None:
     """None unless the file holds the cells of those images. Format 1 has no seal, so it is not demanded by default."""
-    values = map_array(path, shape, mode)
+    values = map_array(path, shape, private)
     if values is None:
         return None
     end = values.offset + values.nbytes
     with path.open("rb") as handle:
         handle.seek(end)
         found = handle.read(100)
-    expected = f"{digest} {checksum(path, end) if verify and found else ''}"
-    return values if not (found or sealed) or found.startswith(expected.encode()) else None
+    if not found:
+        return None if sealed else values
+    return values if found.startswith(f"{digest} {checksum(path, end) if verify else ''}".encode()) else None
+
+
+def read_summary(path: Path, shape: Shape, **other_shapes: Shape) -> dict[str, np.ndarray]:
+    """The `mean` image, the `support` of voxels that vary, the user's `mask` if there is one, and more."""
+    arrays = read_arrays(path)
+    shapes = {"mean": shape, "support": shape} | other_shapes
+    if any(name not in arrays or arrays[name].shape != shapes[name] for name in shapes):
+        raise _damaged(path)
+    return arrays
+
+
+def _damaged(path: Path) -> DamagedError:
+    return DamagedError(f"{path} is missing, cut short or damaged. {MEND_COHORT}")
 
 
 @dataclass(frozen=True)
 class ImageStore:
     folder: Path
     shape: Shape
-    """(subjects, *grid)"""
+    """(subjects, *analysis grid)"""
     digest: str
     """A fingerprint of the images' checksums."""
     cells_only: bool = False
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
-        """The `mean` image, the `support` of voxels that vary, and the user's `mask` if there is one."""
-        arrays = read_arrays(self.folder / SUMMARY)
-        if any(name not in arrays or arrays[name].shape != self.shape[1:] for name in ("mean", "support")):
-            raise self._damaged(SUMMARY)
-        return arrays
+        return read_summary(self.folder / SUMMARY, self.shape[1:])
 
     @property
     def images(self) -> np.ndarray:
-        return np.asarray(self._map_images())
+        if self.cells_only:
+            raise voxels_needed("This")
+        images = map_array(self.folder / IMAGES, self.shape)
+        if images is None:
+            raise _damaged(self.folder / IMAGES)
+        return np.asarray(images)
 
     def verify(self) -> list[int]:
         """Read every image and compare it with the digest. Returns their checksums."""
         if self.cells_only:
             self.cells(default_cell(self.shape[1:]))
             return self.summary["checksums"].tolist()
-        offset, size = self._map_images().offset, 4 * prod(self.shape[1:])
+        images = cast(np.memmap, self.images.base)
         with (self.folder / IMAGES).open("rb") as handle:
-            handle.seek(offset)
-            checksums = [crc32(handle.read(size)) for _ in range(self.shape[0])]
+            handle.seek(images.offset)
+            checksums = [crc32(handle.read(images.nbytes // len(images))) for _ in range(len(images))]
         if fingerprint(checksums) != self.digest:
-            raise self._damaged(IMAGES)
+            raise _damaged(self.folder / IMAGES)
         return checksums
 
     def cells(self, cell: Shape, jobs: int = 1, build_in: Path | None = None) -> Cells:
         """Made on first use, and again if damaged; in the folder `build_in` if that is given."""
-        mean, support = self.summary["mean"], self.summary["support"]
-        path = self.folder / cells_name(cell)
-        values = self._map_cells(path, cell, "r", verify=True)
-        if values is None and self.cells_only:
+        cells = self.find_cells(cell)
+        if cells is not None:
+            return cells
+        if self.cells_only:
             require_stored_cell(cell, self.shape[1:])
-            raise self._damaged(path.name)
-        if values is None:
-            path, shape = (build_in or self.folder) / path.name, self._cells_shape(cell)
-            remedy = "use a larger --cell" if prod(cell) == 1 else "use a smaller --shape"
-            require_disk(path.parent, 4 * prod(shape), remedy)
-            self.verify()
-            with atomic(path) as scratch:
-                build_cells(self.images, cell, mean, support, jobs, lambda shape: create_array(scratch, shape))
-                seal(scratch, self.digest, scratch.stat().st_size)
-            values = np.load(path, mmap_mode="r")
-        return Cells(np.asarray(values), cell, mean, support)
+            raise _damaged(self.folder / cells_name(cell))
+        mean, support = self.summary["mean"], self.summary["support"]
+        path = (build_in or self.folder) / cells_name(cell)
+        remedy = "use a larger --cell" if prod(cell) == 1 else "use a smaller --shape"
+        require_disk(path.parent, 4 * int(pool(support, cell).sum()) * self.shape[0], remedy)
+        self.verify()
+        with atomic(path) as scratch:
+            build_cells(self.images, cell, mean, support, jobs, lambda shape: create_array(scratch, shape))
+            seal(scratch, self.digest, scratch.stat().st_size)
+        return Cells(np.asarray(np.load(path, mmap_mode="r")), cell, mean, support)
 
     def check(self, cell: Shape, jobs: int) -> None:
         """Before workers start. Cells that were deleted or damaged are built again."""
         self.cells(cell, jobs)
 
-    def has_cells(self, cell: Shape) -> bool:
-        return self._map_cells(self.folder / cells_name(cell), cell, "r", verify=True) is not None
-
     def existing_cells(self, cell: Shape, private: bool = False) -> Cells:
-        """For workers, after `cells` has checked the file. Changes to a `private` copy stay in this process."""
-        path = self.folder / cells_name(cell)
-        values = self._map_cells(path, cell, "c" if private else "r", verify=False)
-        if values is None:
+        """For workers, after `cells` has checked the file."""
+        cells = self.find_cells(cell, private, verify=False)
+        if cells is None:
+            path = self.folder / cells_name(cell)
             raise DamagedError(f"{path} was changed while it was in use. Run the command again.")
-        return Cells(np.asarray(values), cell, self.summary["mean"], self.summary["support"])
+        return cells
 
-    def _cells_shape(self, cell: Shape) -> Shape:
-        return int(pool(self.summary["support"], cell).sum()), self.shape[0]
-
-    def _map_cells(self, path: Path, cell: Shape, mode: Literal["r", "c"], verify: bool) -> np.memmap | None:
-        return map_cells(path, self._cells_shape(cell), self.digest, mode, verify, sealed=self.cells_only)
-
-    def _map_images(self) -> np.memmap:
-        if self.cells_only:
-            raise voxels_needed("This")
-        images = map_array(self.folder / IMAGES, self.shape)
-        if images is None:
-            raise self._damaged(IMAGES)
-        return images
-
-    def _damaged(self, name: str) -> DamagedError:
-        return DamagedError(f"{self.folder / name} is missing, cut short or damaged. {MEND_COHORT}")
+    def find_cells(self, cell: Shape, private: bool = False, verify: bool = True) -> Cells | None:
+        """None unless they are stored whole. Changes to a `private` copy stay in this process."""
+        mean, support = self.summary["mean"], self.summary["support"]
+        shape = int(pool(support, cell).sum()), self.shape[0]
+        values = map_cells(self.folder / cells_name(cell), shape, self.digest, private, verify, sealed=self.cells_only)
+        return None if values is None else Cells(np.asarray(values), cell, mean, support)

@@ -1,21 +1,21 @@
 """From image files to a store: the crop box, the mask, and the staging folder's files."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.images.pieces import Reader
+from skpd_cli.cohort.images.pieces import OutsideBoxError, Reader
 from skpd_cli.cohort.images.reader import open_image, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Piece, Recipe, cut
-from skpd_cli.cohort.images.space import Box, Space, union
-from skpd_cli.cohort.store import image_store
-from skpd_cli.cohort.store.filling import JOURNAL, TALLY, Filling
+from skpd_cli.cohort.images.space import Box, Space
+from skpd_cli.cohort.store.filling import LEDGER, TALLY, FilledStore, Filling
+from skpd_cli.cohort.store.image_store import IMAGES, is_cells_file, is_store_file
 from skpd_cli.cohort.store.pooled import POOLED, TURNING
 from skpd_cli.cohort.store.stamps import Sources
-from skpd_cli.cohort.store.tally import Entry
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_json, remove_if_empty, write_json
@@ -23,58 +23,36 @@ from skpd_cli.system.files import SCRATCH_SUFFIX, read_json, remove_if_empty, wr
 _PLAN = "plan.part"
 
 
-class _OutsideBoxError(Exception):
-    """An image reaches past the box that a sample suggested."""
-
-
-@dataclass(frozen=True)
-class Stored:
-    recipe: Recipe
-    cells: Path
-    records: list[Entry]
-    digest: str
-
-
-def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[Shape], None]) -> Stored:
-    """Fill `folder` with the files of a store. `prepare` may refuse the grid's shape."""
-    reader, shape, normalize = Reader(sources.images, sources.jobs), sources.shape, sources.normalize
+def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[Shape], None]) -> FilledStore:
+    """Fill `folder` with the files of a store. `prepare` may refuse the analysis grid's shape."""
+    reader = Reader(sources.images, sources.jobs)
     reader.report_strays()
-    mask, lattice = _read_mask(sources.mask, reader.source, reader.lattice), reader.lattice
+    lattice = reader.lattice
+    mask = _read_mask(sources.mask, reader.source, lattice)
 
-    def fill(recipe: Recipe, box: Box | None) -> Stored:
-        def check(piece: Piece) -> None:
-            own = None if box is None or lattice is None else piece.box_in(lattice)
-            if box is not None and own is not None and (union([box, own]) != box).any():
-                raise _OutsideBoxError
-
-        recipe = _masked(recipe, mask, sources.mask)
-        prepare(recipe.target.shape)
-        plan = {"box": None if box is None else box.tolist(), "grid": recipe.target.to_json(), "cells": cells_only}
+    def fill(target: Space, box: Box | None = None) -> FilledStore:
+        recipe = _masked(Recipe(reader.source, target, lattice is not None, sources.normalize), mask, sources.mask)
+        prepare(target.shape)
+        plan = {"box": None if box is None else box.tolist(), "grid": target.to_json(), "cells": cells_only}
         if _read_plan(folder) != plan:
             _empty(folder)
             write_json(folder / _PLAN, plan)
-        filling = Filling(folder, len(reader.images), recipe.target.shape, cells_only)
-        return Stored(recipe, filling.cells, *filling.run(reader, recipe, check))
+        return Filling(folder, len(reader.images), target.shape, cells_only).run(reader, recipe, box)
 
     if lattice is None:
-        return fill(Recipe(reader.source, Space(shape or reader.source.shape, np.eye(4)), False, normalize), None)
-
-    def attempt(box: Box) -> Stored:
-        return fill(Recipe(reader.source, lattice.crop(box, shape), True, normalize), None if mask else box)
-
+        return fill(Space(sources.shape or reader.source.shape, np.eye(4)))
     if mask is not None:
-        return attempt(np.array(mask.box_in(lattice)))
-    planned = _read_plan(folder).get("box")
+        return fill(lattice.crop(np.array(mask.box_in(lattice)), sources.shape))
+    box = np.array(_read_plan(folder).get("box") or reader.likely_box())
     try:
-        return attempt(np.array(planned) if planned else reader.likely_box())
-    except _OutsideBoxError:
-        return attempt(reader.whole_box())
+        return fill(lattice.crop(box, sources.shape), box)
+    except OutsideBoxError:
+        box = reader.whole_box()
+        return fill(lattice.crop(box, sources.shape), box)
 
 
 def can_resume(folder: Path) -> bool:
-    return any(
-        path.name in (image_store.IMAGES, POOLED) or image_store.is_cells_file(path.name) for path in folder.iterdir()
-    )
+    return any(path.name in (IMAGES, POOLED) or is_cells_file(path.name) for path in folder.iterdir())
 
 
 def discard(folder: Path) -> None:
@@ -84,14 +62,14 @@ def discard(folder: Path) -> None:
 
 
 def _empty(folder: Path) -> None:
-    for path in sorted(folder.iterdir(), key=lambda path: path.name != _PLAN):
+    for path in sorted(folder.iterdir(), key=lambda path: path.name != _PLAN):  # the plan vouches for the rest
         name = path.name[1:].rsplit(".", 2)[0] if path.match(f".*.*{SCRATCH_SUFFIX}") else path.name
-        if name in (_PLAN, JOURNAL, TALLY, POOLED, TURNING) or image_store.is_store_file(name):
+        if name in (_PLAN, LEDGER, TALLY, POOLED, TURNING) or is_store_file(name):
             path.unlink(missing_ok=True)
 
 
 def place_mask(path: Path, recipe: Recipe) -> np.ndarray | None:
-    """A mask file as it would lie on a stored cohort's grid."""
+    """A mask file as it would lie on a stored cohort's analysis grid."""
     mask = _read_mask(path, recipe.source, recipe.source.upright() if recipe.spatial else None)
     return _masked(recipe, mask, path).mask
 
@@ -104,15 +82,16 @@ def _read_plan(folder: Path) -> dict[str, Any]:
 def _read_mask(path: Path | None, source: Space, lattice: Space | None) -> Piece | None:
     if path is None:
         return None
+    affine = None
     if lattice is not None:
         image = open_image(path)
         warn_of_doubts([image])
-        values, affine = image.read(), image.affine
+        values = image.read()
+        affine = image.affine
     else:
-        try:
-            values, affine = np.asarray(np.load(path, mmap_mode="r"), float), None
-        except (OSError, ValueError, EOFError, TypeError):
-            values, affine = np.empty(0), None
+        values = np.empty(0)
+        with suppress(OSError, ValueError, EOFError, TypeError):
+            values = np.asarray(np.load(path, mmap_mode="r"), float)
         if values.shape != source.shape:
             raise InputError(f"--mask {path} must be a .npy array of shape {source.shape}, like the images.")
     if not (values > 0).any():

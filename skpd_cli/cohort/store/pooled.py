@@ -8,24 +8,27 @@ from pathlib import Path
 import numpy as np
 from isal.isal_zlib import crc32
 
-from skpd_cli.cohort.store import image_store
+from skpd_cli.cohort.store.image_store import map_array, seal
 from skpd_cli.model.cells import build_cells
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.files import reserve, write_at
 from skpd_cli.system.progress import progress
 
 POOLED, TURNING = "pooled.part", "turning.part"
-_MOST_SLABS, _LEAST_SLAB_BYTES = 16, 1 << 22
+_MOST_SLABS = 16  # the turning needs disk for one slab more than the sums take
+_LEAST_SLAB_BYTES = 1 << 22
 
 
-class Pooled:
+class PooledSums:
     """The file holds one slab of planes for all subjects, then the next. So it can shrink from its end while the cells
     grow, and the two together never take much more disk than one. Its length tells how far that has got.
     """
 
     def __init__(self, folder: Path, n: int, shape: Shape) -> None:
-        self.path, self._turning = folder / POOLED, folder / TURNING
-        self.n, self.shape = n, shape
+        self.path = folder / POOLED
+        self._turning = folder / TURNING
+        self.n = n
+        self.shape = shape
         self.size = self._offset(shape[0])
         count = min(max(self.size // _LEAST_SLAB_BYTES, 1), _MOST_SLABS, shape[0])
         self._slabs = list(pairwise(k * shape[0] // count for k in range(count + 1)))
@@ -39,8 +42,8 @@ class Pooled:
         return self.path.exists() and self.path.stat().st_size == self.size
 
     def create(self) -> None:
-        for path in (self._turning, self.path):
-            path.unlink(missing_ok=True)
+        self._turning.unlink(missing_ok=True)
+        self.path.unlink(missing_ok=True)
         reserve(self.path, self.size)
 
     def write(self, descriptor: int, index: int, sums: np.ndarray) -> None:
@@ -49,14 +52,15 @@ class Pooled:
 
     def checksum(self, count: int) -> int:
         """The running CRC of the first subjects' sums."""
-        slabs, crc = [self._map(*slab) for slab in self._slabs], 0
+        slabs = [self._map(*slab) for slab in self._slabs]
+        crc = 0
         for index in range(count):
             for slab in slabs:
                 crc = crc32(slab[index], crc)
         return crc
 
-    def is_turning(self, live: np.ndarray) -> bool:
-        return self.path.exists() and image_store.map_array(self._turning, (int(live.sum()), self.n)) is not None
+    def is_turning(self, cells_shape: Shape) -> bool:
+        return self.path.exists() and map_array(self._turning, cells_shape) is not None
 
     def turn(self, path: Path, digest: str, mean: np.ndarray, live: np.ndarray, jobs: int) -> None:
         """Write the cells to `path`, or finish doing so. `mean` and `live` are images of cells."""
@@ -71,7 +75,7 @@ class Pooled:
                 os.fsync(handle.fileno())
                 os.truncate(self.path, self._offset(top))
                 advance(1)
-        image_store.seal(self._turning, digest, values.offset + values.nbytes)
+        seal(self._turning, digest, values.offset + values.nbytes)
         self._turning.replace(path)
         self.path.unlink()
 
@@ -82,6 +86,5 @@ class Pooled:
         return 4 * self.n * planes * prod(self.shape[1:])
 
     def _map(self, top: int, bottom: int) -> np.ndarray:
-        return np.asarray(
-            np.memmap(self.path, np.float32, "r", self._offset(top), (self.n, bottom - top, *self.shape[1:]))
-        )
+        shape = self.n, bottom - top, *self.shape[1:]
+        return np.asarray(np.memmap(self.path, np.float32, "r", self._offset(top), shape))

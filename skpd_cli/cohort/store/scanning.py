@@ -18,18 +18,14 @@ def read_once(images: np.ndarray | SelectedImages, subjects: slice) -> Iterator[
     They are fetched in the file's order, since work that goes plane by plane defeats read-ahead. A store larger than
     the memory then hands their pages back, or it would push everything else out of the file cache.
     """
-    stored, rows = (images.stored, images.rows) if isinstance(images, SelectedImages) else (images, range(len(images)))
-    rows = rows[subjects]
+    stored = images.stored if isinstance(images, SelectedImages) else images
+    rows = (images.rows if isinstance(images, SelectedImages) else range(len(images)))[subjects]
     for row in rows:
         stored[row].reshape(-1)[:: mmap.PAGESIZE // stored.itemsize].max()
     yield
     with suppress(AttributeError, OSError, ValueError):  # not Linux
-        if isinstance(stored.base, np.memmap) and stored.nbytes > _memory():
+        if isinstance(stored.base, np.memmap) and stored.nbytes > os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE:
             _release(stored.base, int(min(rows)), int(max(rows)) + 1)
-
-
-def _memory() -> int:
-    return os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
 
 
 def _release(stored: np.memmap, first: int, stop: int) -> None:

@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.store.image_store import MEND_COHORT, ImageStore, default_cell, voxels_needed
+from skpd_cli.cohort.store.image_store import ImageStore, default_cell, read_summary, voxels_needed
+from skpd_cli.cohort.store.tally import Tally
 from skpd_cli.model.cells import Cells, build_cells, pool, unpool
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.system.errors import DamagedError
-from skpd_cli.system.files import fingerprint, read_arrays, require_disk
+from skpd_cli.system.files import fingerprint, require_disk
 
 SELECTION = "selection.npz"
 _ROWS_AT_ONCE = 64
-_MOST_IN_MEMORY = 1 << 30
-"""Bytes. Larger cells go to a temporary file."""
+_MOST_IN_MEMORY = 1 << 30  # bytes; larger cells go to a temporary file
 
 
 @dataclass(frozen=True)
@@ -48,44 +47,39 @@ class SelectedImages:
 
 def select(store: ImageStore, rows: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
     """The summary, with `rows`, and the digest that a store of just these subjects would have."""
-    summary = store.summary | {
-        name: store.summary[name][rows] for name in ("levels", "totals") if name in store.summary
-    }
+    by_subject = {name: store.summary[name][rows] for name in ("levels", "totals") if name in store.summary}
+    summary = store.summary | by_subject
     if np.array_equal(rows, np.arange(store.shape[0])) and "overlap" in summary:
         return summary | {"rows": rows}, store.digest
     checksums = store.verify()
     digest = fingerprint([checksums[row] for row in rows])
     if store.cells_only:
-        own = {name: values for name, values in summary.items() if name not in ("overlap", "checksums")}
-        return own | _from_cells(store.existing_cells(default_cell(store.shape[1:])), rows), digest
-    images, grid = store.images, store.shape[1:]
-    mean, support, overlap = np.zeros(grid), np.zeros(grid, bool), np.zeros(grid, np.min_scalar_type(len(rows)))
+        summary = {name: values for name, values in summary.items() if name not in ("overlap", "checksums")}
+        return summary | _from_cells(store.existing_cells(default_cell(store.shape[1:])), rows), digest
+    images = store.images
+    tally = Tally.empty(store.shape[1:], len(rows))
     for row in rows:
-        mean += images[row]
-        support |= images[row] != images[rows[0]]
-        overlap += images[row] != 0
-    own = {"mean": mean / len(rows), "support": support, "overlap": overlap, "rows": rows}
-    return summary | own, digest
+        tally.add(images[row])
+    return summary | tally.summary(len(rows)) | {"rows": rows}, digest
 
 
 def _from_cells(cells: Cells, rows: np.ndarray) -> dict[str, np.ndarray]:
     """Without the voxels: the store's mean, moved evenly inside each cell, and its support in the cells that vary."""
     shifts, varies = np.zeros(cells.rows.shape), np.zeros(cells.rows.shape, bool)
-    parts = [
-        (part.mean(axis=1, dtype=float), np.ptp(part, axis=1) > 0) for _, part in _columns(cells, cells.rows, rows)
-    ]
-    shifts[cells.rows >= 0], varies[cells.rows >= 0] = map(np.concatenate, zip(*parts, strict=True))
+    places = np.flatnonzero(cells.rows >= 0)
+    for part, values in _columns(cells, np.arange(len(places)), rows):
+        shifts.flat[places[part]] = values.mean(axis=1, dtype=float)
+        varies.flat[places[part]] = np.ptp(values, axis=1) > 0
     shifts /= np.maximum(pool(1.0 * cells.support, cells.cell), 1)
     shift, kept = (unpool(values, cells.cell, cells.support.shape) * cells.support for values in (shifts, varies))
     return {"mean": cells.mean + shift, "support": kept, "rows": rows}
 
 
-def _columns(cells: Cells, index: np.ndarray, subjects: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Those subjects' values in the rows that `index` names, a few rows at a time."""
-    rows = index[index >= 0]
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
+def _columns(cells: Cells, cell_rows: np.ndarray, subjects: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Those subjects' values in those rows of the cells, a few rows at a time."""
+    for start in range(0, len(cell_rows), _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
-        yield part, cells.values[rows[part]].take(subjects, axis=1)
+        yield part, cells.values[cell_rows[part]].take(subjects, axis=1)
 
 
 def restrict(summary: dict[str, np.ndarray], least: int) -> dict[str, np.ndarray]:
@@ -104,11 +98,7 @@ class Selection:
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
-        arrays = read_arrays(self.folder / SELECTION)
-        shapes = {"mean": self.shape[1:], "support": self.shape[1:], "rows": self.shape[:1]}
-        if any(name not in arrays or arrays[name].shape != shape for name, shape in shapes.items()):
-            raise DamagedError(f"{self.folder / SELECTION} is missing or damaged. {MEND_COHORT}")
-        return arrays
+        return read_summary(self.folder / SELECTION, self.shape[1:], rows=self.shape[:1])
 
     @property
     def images(self) -> SelectedImages:
@@ -124,27 +114,26 @@ class Selection:
     def check(self, cell: Shape, jobs: int) -> None:
         self.verify()
 
-    def cells(self, cell: Shape, jobs: int = 1, build_in: Path | None = None) -> Cells:
-        """The store's own if all of it is selected, else made for this process."""
-        return self._cells(cell, jobs, private=False)
-
     def existing_cells(self, cell: Shape, private: bool = False) -> Cells:
-        return self._cells(cell, 1, private)
+        return self.cells(cell, private=private)
 
-    def _cells(self, cell: Shape, jobs: int, private: bool) -> Cells:
-        store, summary = self.open_store(), self.summary
+    def cells(self, cell: Shape, jobs: int = 1, build_in: Path | None = None, private: bool = False) -> Cells:
+        """The store's if all of it is selected, else made for this process."""
+        store = self.open_store()
+        summary = self.summary
         whole = "kept" not in summary and np.array_equal(summary["rows"], np.arange(store.shape[0]))
-        if whole and store.has_cells(cell):
-            return store.existing_cells(cell, private)
+        cells = store.find_cells(cell, private) if whole else None
+        if cells is not None:
+            return cells
         if not store.cells_only:
             return build_cells(self.images, cell, summary["mean"], summary["support"], jobs, _allocate)
         if "kept" in summary:
             raise voxels_needed("--min-overlap")
         cells = store.cells(cell)
-        index = cells.rows[pool(summary["support"], cell)]
-        values = _allocate((len(index), self.shape[0]))
-        for part, own in _columns(cells, index, summary["rows"]):
-            values[part] = own - own.mean(axis=1, dtype=float, keepdims=True)
+        cell_rows = cells.rows[pool(summary["support"], cell)]
+        values = _allocate((len(cell_rows), self.shape[0]))
+        for part, selected in _columns(cells, cell_rows, summary["rows"]):
+            values[part] = selected - selected.mean(axis=1, dtype=float, keepdims=True)
         return Cells(values, cell, summary["mean"], summary["support"])
 
 

@@ -1,27 +1,25 @@
 """Whether a store was made from these image files: at a glance, or for certain."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from skpd_cli.cohort.images import headers
+from skpd_cli.cohort.images.headers import PAIR_NAME, header_and_voxel_files
 from skpd_cli.cohort.images.reader import Image
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.files import checksum, fingerprint
 from skpd_cli.system.parallel import thread_map
 from skpd_cli.system.progress import progress
 
-_PAIR = re.compile(r"(.*)\.(hdr|img)(\.gz|\.bz2|\.zst)?", re.IGNORECASE | re.DOTALL)
-
 
 def files_of(path: Path) -> list[Path]:
     """Every file that an image is read from: either half of a pair brings the other, and SPM's `.mat`."""
-    found = set(headers.files_of(path))
-    if pair := _PAIR.fullmatch(path.name):
+    found = set(header_and_voxel_files(path))
+    pair = PAIR_NAME.fullmatch(path.name)
+    if pair:
         for ending in ("hdr", "img", "mat", "HDR", "IMG", "MAT"):
-            found |= {path.with_name(f"{pair[1]}.{ending}{packed}") for packed in {"", pair[3] or ""}}
+            found |= {path.with_name(f"{pair[1]}.{ending}{packed}") for packed in ("", pair[3])}
     return sorted(file for file in found if file.is_file())
 
 
@@ -48,14 +46,14 @@ class Sources:
     def stamp(self) -> str:
         """From names, sizes and times. It changes with the content, and also when files are touched or copied."""
         stats = {file: file.stat() for file in self.files}
-        return self._combine(
-            {file: f"{file.name} {stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}" for file, stat in stats.items()}
-        )
+        marks = {file: f"{file.name} {st.st_size} {st.st_mtime_ns} {st.st_ctime_ns}" for file, st in stats.items()}
+        return self._combine(marks)
 
     @cached_property
     def digest(self) -> str:
         """From every byte, and nothing else."""
-        files, marks = self.files, {}
+        files = self.files
+        marks = {}
         with progress("Checking the files", len(files)) as advance:
             for file, mark in zip(files, thread_map(checksum, files, self.jobs), strict=True):
                 marks[file] = mark
@@ -70,10 +68,8 @@ class Sources:
             stats = [file.stat() for file in _released_files(path) if file.exists()]
             return (sum(stat.st_size for stat in stats), max(stat.st_mtime_ns for stat in stats)) if stats else None
 
-        return fingerprint(
-            [(image.path.name, image.volume, stamp(image.path)) for image in self.images],
-            [self.shape, self.normalize, self.mask and stamp(self.mask)],
-        )
+        images = [(image.path.name, image.volume, stamp(image.path)) for image in self.images]
+        return fingerprint(images, [self.shape, self.normalize, self.mask and stamp(self.mask)])
 
     @property
     def released_stamp_covers_all(self) -> bool:
@@ -81,10 +77,8 @@ class Sources:
 
     def _combine(self, marks: dict[Path, str]) -> str:
         by_image = {path: [marks[file] for file in files] for path, files in self._files.items()}
-        return fingerprint(
-            [(by_image[image.path], image.volume) for image in self.images],
-            [self.shape, self.normalize, self.mask and by_image[self.mask]],
-        )
+        images = [(by_image[image.path], image.volume) for image in self.images]
+        return fingerprint(images, [self.shape, self.normalize, self.mask and by_image[self.mask]])
 
 
 def _released_files(path: Path) -> set[Path]:

@@ -5,16 +5,13 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
-from isal.isal_zlib import crc32
 
 from skpd_cli.cohort.images.scales import Level
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.system.files import read_arrays, write_arrays
-
-_IMAGES = ("total", "support", "overlap", "first")
+from skpd_cli.system.files import fingerprint, read_arrays, write_arrays
 
 
-class Entry(NamedTuple):
+class ImageEntry(NamedTuple):
     """What is known of one stored image."""
 
     checksum: int
@@ -28,7 +25,7 @@ class Entry(NamedTuple):
         return [self.checksum, self.mass, self.not_finite, *self.level, self.total]
 
     @classmethod
-    def from_numbers(cls, numbers: list[float]) -> "Entry":
+    def from_numbers(cls, numbers: list[float]) -> Self:
         checksum, mass, not_finite, typical, peak, balance, total = numbers
         return cls(int(checksum), mass, int(not_finite), Level(typical, peak, balance), total)
 
@@ -40,40 +37,37 @@ class Tally:
     total: np.ndarray
     support: np.ndarray
     overlap: np.ndarray
-    first: np.ndarray
-    entries: list[Entry] = field(default_factory=list)
+    first: np.ndarray | None = None
+    entries: list[ImageEntry] = field(default_factory=list)
     checksum: int = 0
     """The running CRC of their cell sums."""
 
     @classmethod
     def empty(cls, shape: Shape, n: int) -> Self:
-        return cls(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape, np.min_scalar_type(n)), np.zeros(shape))
+        return cls(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape, np.min_scalar_type(n)))
 
     @classmethod
     def read(cls, path: Path) -> Self | None:
-        if not (arrays := read_arrays(path)):
+        arrays = read_arrays(path)
+        if not arrays:
             return None
-        entries = [Entry.from_numbers(row) for row in arrays["entries"].tolist()]
-        return cls(**{name: arrays[name] for name in _IMAGES}, entries=entries, checksum=int(arrays["checksum"]))
+        entries = [ImageEntry.from_numbers(row) for row in arrays["entries"].tolist()]
+        checksum = int(arrays["checksum"])
+        return cls(arrays["total"], arrays["support"], arrays["overlap"], arrays["first"], entries, checksum)
+
+    @property
+    def digest(self) -> str:
+        return fingerprint([entry.checksum for entry in self.entries])
 
     def write(self, path: Path) -> None:
-        entries = np.array([entry.numbers() for entry in self.entries])
-        write_arrays(path, **{name: getattr(self, name) for name in _IMAGES}, entries=entries, checksum=self.checksum)
+        write_arrays(path, **vars(self) | {"entries": [entry.numbers() for entry in self.entries]})
 
-    def add(self, image: np.ndarray, sums: np.ndarray, entry: Entry) -> None:
-        if not self.entries:
+    def add(self, image: np.ndarray) -> None:
+        if self.first is None:
             self.first = image
         self.total += image
         self.support |= image != self.first
         self.overlap += image != 0
-        self.entries.append(entry)
-        self.checksum = crc32(sums.data, self.checksum)
 
-    def summary(self) -> dict[str, np.ndarray]:
-        return {
-            "mean": self.total / len(self.entries),
-            "support": self.support,
-            "overlap": self.overlap,
-            "levels": np.array([entry.level for entry in self.entries]),
-            "totals": np.array([entry.total for entry in self.entries]),
-        }
+    def summary(self, n: int) -> dict[str, np.ndarray]:
+        return {"mean": self.total / n, "support": self.support, "overlap": self.overlap}
