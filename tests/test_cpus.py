@@ -1,3 +1,5 @@
+"""What every layer shares: CPUs, progress and files."""
+
 import os
 from types import SimpleNamespace
 
@@ -5,6 +7,7 @@ import pytest
 
 from skpd_cli.system import progress
 from skpd_cli.system.cpus import available_cpus
+from skpd_cli.system.files import read_json
 
 
 @pytest.mark.parametrize(
@@ -31,3 +34,9 @@ def test_a_log_file_gets_the_progress_and_the_time_left(monkeypatch, caplog):
     assert caplog.messages == [
         f"Permuting: {line}" for line in ("1,000 to do", "150 of 1,100", "250 of 1,100, about 17 min left")
     ]
+
+
+@pytest.mark.parametrize("word", ["NaN", "Infinity", "-Infinity"])
+def test_numbers_that_json_lacks_count_as_damage(word, tmp_path):
+    (tmp_path / "a.json").write_text(f'{{"p": {word}}}')
+    assert read_json(tmp_path / "a.json") is None

@@ -2,6 +2,7 @@
 
 import gzip
 import shutil
+from itertools import count, permutations
 from pathlib import Path
 
 import nibabel as nib
@@ -11,10 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from skpd_cli.cohort.images.recipe import Recipe, cut
 from skpd_cli.cohort.images.space import Space, resample
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.system.errors import InputError
-from tests.helpers import LAS, SHAPE, read_json, refused, skpd, start, stored_images, voxels, wait_for, world, write_csv
+from tests.helpers import LAS, SHAPE, read_json, refused, skpd, stored_images, voxels, world, write_csv
+from tests.test_failures import KILLED, with_fault
 
 N = 48
 ORIENTATIONS = [
@@ -82,12 +85,14 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_is_stored_as_the_clean_file(study, clean, form, caplog):
     suffix, change = FORMS[form]
-    study.save("images", change, "{id}." + suffix, N)
+    n = N if form == "48 orientations" else 12
+    study.save("images", change, "{id}." + suffix, n)
     cohort = store(study, ["images"])
     np.testing.assert_allclose(cohort.recipe.target.affine, clean.recipe.target.affine, atol=1e-4)
-    np.testing.assert_allclose(cohort.images, clean.images, atol=0.01)
-    assert ("another grid" in caplog.text) == form.startswith("other") and "Left and right" not in caplog.text
-    assert (f"{(study.images[:N] == 0).sum():,} NaN" in caplog.text) == form.startswith("NaN")
+    np.testing.assert_allclose(cohort.images, clean.images[:n], atol=0.01)
+    assert ("another grid" in caplog.text) == form.startswith("other")
+    assert "Left and right" not in caplog.text
+    assert (f"{(study.images[:n] == 0).sum():,} NaN" in caplog.text) == form.startswith("NaN")
 
 
 def test_one_4d_file_is_taken_in_row_order(study, clean):
@@ -106,8 +111,60 @@ def test_the_real_brain_is_the_same_in_all_orientations(shared_data):
     table = write_csv("y.csv", [{"file": path, "y": k} for k, path in enumerate([*paths, "half.nii.gz"])])
     result = skpd("preprocess", "--outcome", table, "--shape", "30,36,30")
     whole = sorted(stored_images("skpd_out"), key=np.sum)[1:]
-    assert len(whole) == 48 and np.abs(np.array(whole) - whole[0]).max() < 1e-3 * whole[0].max()
+    assert len(whole) == 48
+    assert np.abs(np.array(whole) - whole[0]).max() < 1e-3 * whole[0].max()
     assert "another grid" not in result.stderr
+
+
+@given(seed=st.integers(0, 999), orientation=st.sampled_from(ORIENTATIONS))
+def test_turning_an_oblique_image_upright_moves_no_voxel_in_the_world(seed, orientation):
+    affine = nib.affines.from_matvec(Rotation.random(random_state=seed).as_matrix() * [1, 2, 3], [5, -7, 9])
+    space = Space((3, 4, 5), affine @ nib.orientations.inv_ornt_aff(orientation, (3, 4, 5)))
+    upright = space.upright()
+    np.testing.assert_allclose(
+        space.turn_upright(world(space.shape, space.affine)), world(upright.shape, upright.affine), atol=1e-9
+    )
+    assert (upright.affine.diagonal() > 0).all()
+
+
+def test_the_axes_of_a_steep_image_are_assigned_together():
+    """Assigning one after another, as nibabel does, differs for about one rotation in 25."""
+    for seed in range(100):
+        affine = nib.affines.from_matvec(Rotation.random(random_state=seed).as_matrix())
+        best = max(np.abs(affine[range(3), order]).sum() for order in permutations(range(3)))
+        assert Space((3, 4, 5), affine).upright().affine[:3, :3].trace() == pytest.approx(best)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_an_array_is_copied_once_unless_it_must_be_transposed(order):
+    values = np.arange(24, dtype=np.float32).reshape(2, 3, 4).copy(order)
+    space = Space(values.shape, np.eye(4))
+    piece = cut(values, None, None)
+    image = Recipe(space, space, False, "none").apply(piece, "a")
+    assert np.array_equal(image, values)
+    assert image.flags.c_contiguous
+    assert not np.shares_memory(image, values)
+    assert np.shares_memory(image, piece.values) == (order == "C")
+
+
+@pytest.mark.parametrize(("normalize", "divisor"), [("none", 1), ("max", 6), ("mean", 4)])
+def test_normalising_divides_the_image_and_its_total(normalize, divisor):
+    values = np.array([[0, 2], [4, 6]])
+    space = Space(values.shape, np.eye(4))
+    recipe = Recipe(space, space, False, normalize)
+    piece = cut(values, None, None)
+    image = recipe.apply(piece, "a")
+    np.testing.assert_allclose(image, values / divisor)
+    assert recipe.total(piece, image) == pytest.approx(12 / divisor)
+
+
+@pytest.mark.parametrize(
+    ("normalize", "values", "cause"), [("mean", [-3, 0, 2], "no positive mean"), ("zscore", [5, 0, 5], "all equal")]
+)
+def test_an_image_that_cannot_be_normalised_is_refused(normalize, values, cause):
+    space = Space((3,), np.eye(4))
+    with pytest.raises(InputError, match=f"sub-1: .*{cause}.*--normalize none"):
+        Recipe(space, space, False, normalize).apply(cut(np.array(values), None, None), "sub-1")
 
 
 @given(seed=st.integers(0, 999), angle=st.sampled_from([0, 0, 5, 30]))
@@ -137,13 +194,25 @@ def test_the_box_holds_a_voxel_that_only_one_unsampled_subject_has(study):
         image.dataobj[0, 0, 0] = 7 * (k == 1)
         return image
 
-    cohort = store(study, study.save("images", stray), shape="native")
+    cohort = store(study, study.save("images", stray, n=20), shape="native")
     corner = np.linalg.solve(cohort.recipe.target.affine, LAS[:, 3])[:3].round().astype(int)
     assert cohort.images[(slice(3), *corner)].tolist() == [0, 7, 0]
     np.testing.assert_allclose(
-        cohort.images.sum(axis=(1, 2, 3)), study.images.sum(axis=(1, 2, 3)) + 7 * (np.arange(120) == 1)
+        cohort.images.sum(axis=(1, 2, 3)), study.images[:20].sum(axis=(1, 2, 3)) + 7 * (np.arange(20) == 1)
     )
     assert all(np.take(cohort.summary["support"], end, axis).any() for axis in range(3) for end in (0, -1))
+
+
+def test_a_mask_keeps_the_voxels_that_it_half_fills(study):
+    np.save("stack.npy", np.random.default_rng(0).random((12, 3, 4)))
+    np.save("mask.npy", np.tri(3, 4))
+    table = write_csv("score.csv", study.rows[:12])
+    cohort = store(study, ["stack.npy"], outcome=table, mask="mask.npy", shape=(3, 1))
+    assert cohort.summary["support"].ravel().tolist() == [False, True, True]
+
+
+def test_the_default_grid(study):
+    assert store(study, study.paths[:10], shape=None).images.shape == (10, 80, 96, 80)
 
 
 def test_mask_and_normalisation(study):
@@ -162,6 +231,7 @@ def test_mask_and_normalisation(study):
         ("{id}.img", lambda image, k: nib.AnalyzeImage(image.dataobj, LAS), "Analyze"),
         ("{id}.nii", forms(), "no qform or sform code"),
         ("{id}.nii", forms(np.diag([-1, 1, 1, 1]) @ LAS, LAS), "qform and sform disagree"),
+        ("{id}.nii", forms(LAS + np.eye(4, k=3), LAS), "qform and sform disagree"),
     ],
 )
 def test_doubtful_left_and_right_is_said(study, name, change, words, caplog):
@@ -173,14 +243,16 @@ def test_odd_subjects_are_flagged(study, clean):
     odd = {3: 0 * study.images[0], 7: study.images[6], 9: np.roll(study.images[9], 3, 1)}
     paths = study.save("images", lambda image, k: nib.Nifti1Image(odd[k], LAS) if k in odd else image, n=N)
     flags = {"empty": ["sub-004"], "identical": ["sub-007 = sub-008"], "far": ["sub-004", "sub-010"]}
-    assert store(study, paths).info["flags"] == flags and clean.info["flags"] == {}
+    assert store(study, paths).info["flags"] == flags
+    assert clean.info["flags"] == {}
 
 
 def test_copies_of_an_image_are_flagged_however_they_are_read(study):
     """The first image is one of those that are sampled for the crop box, and kept from then on."""
-    images = np.random.default_rng(0).random((N, *SHAPE), np.float32)
-    paths = study.save("images", lambda image, k: nib.Nifti1Image(images[0 if k == 1 else k], LAS), n=N)
-    assert store(study, paths).info["flags"]["identical"] == ["sub-001 = sub-002"]
+    images = np.random.default_rng(0).random((12, *SHAPE), np.float32)
+    paths = study.save("images", lambda image, k: nib.Nifti1Image(images[0 if k < 8 else k], LAS), n=12)
+    named = " = ".join(f"sub-00{k}" for k in range(1, 7))
+    assert store(study, paths).info["flags"]["identical"] == [f"{named} = 2 more"]
 
 
 def test_one_message_lists_every_bad_file(study):
@@ -203,19 +275,22 @@ def test_one_message_lists_every_bad_file(study):
         .splitlines()[1:]
     )
     causes = ["truncated", "dangling link", "git lfs pull", "empty", "2 volumes", "limit", "CIFTI", "surface"]
-    assert all(cause in line for cause, line in zip(causes, lines, strict=True)), lines
+    for cause, line in zip(causes, lines, strict=True):
+        assert cause in line
     assert not Path("skpd_out").exists()
 
 
 def test_damage_inside_files_is_listed_whole_and_keeps_the_old_run(run, study):
-    paths = study.save("images")
-    for path in (paths[5], paths[110]):
+    paths = study.save("images", n=20)
+    for path in (paths[5], paths[19]):
         content = bytearray(path.read_bytes())
         content[-6] ^= 0xFF
         path.write_bytes(content)
     message = refused("fit", "--images", "images", *study.options, "--force")
-    assert paths[5].name in message and paths[110].name in message
-    assert voxels(run / "mask.nii.gz").any() and read_json(run / "fit.json")["n_subjects"] == 120
+    assert paths[5].name in message
+    assert paths[19].name in message
+    assert voxels(run / "mask.nii.gz").any()
+    assert read_json(run / "fit.json")["n_subjects"] == 120
 
 
 def test_too_little_disk_is_known_before_an_image_is_read(study, monkeypatch):
@@ -227,19 +302,21 @@ def test_too_little_disk_is_known_before_an_image_is_read(study, monkeypatch):
     assert not Path("run").exists()
 
 
-def test_preprocessing_continues_after_a_kill(study):
-    arguments = ["preprocess", "--images", study.folder, "--outcome", study.table, "--jobs", 1]
-    process = start(*arguments)
-    wait_for(lambda: any(path.read_text().count("\n") > 5 for path in Path().glob("skpd_out/.cohort*/journal.part")))
-    process.kill()
-    process.communicate()
-    assert not Path("skpd_out/cohort").exists()
-    damaged = np.load(next(Path().glob("skpd_out/.cohort*/images.npy")), mmap_mode="r+")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_preprocessing_continues_after_a_kill(study, caplog):
+    def command(out="run"):
+        store(study, study.paths[:12], out, shape=(16, 24, 16))
+
+    writes = count()
+    assert with_fault(command, lambda _, call: call == ("pwrite",) and next(writes) == 15, kill=True) == KILLED
+    assert not Path("run/cohort").exists()
+    damaged = np.load(next(Path().glob("run/.cohort*/images.npy")), mmap_mode="r+")
     damaged[1] = 0
     del damaged
-    assert "Resuming" in skpd(*arguments).stderr
-    skpd(*arguments, "--out", "whole")
+    with caplog.at_level("INFO", "skpd_cli"):
+        command()
+    assert "Resuming: 7 images" in caplog.text
+    command("whole")
     for name in ("images.npy", "cells-2x2x2.npy", "cohort.json"):
-        assert Path("skpd_out/cohort", name).read_bytes() == Path("whole/cohort", name).read_bytes()
-    assert stored_images("whole").shape == (120, 80, 96, 80) and not list(Path().rglob("*.part"))
-    shutil.rmtree("whole"), shutil.rmtree("skpd_out")
+        assert Path("run/cohort", name).read_bytes() == Path("whole/cohort", name).read_bytes()
+    assert not list(Path().rglob("*.part"))

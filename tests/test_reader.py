@@ -59,7 +59,8 @@ def flip(path, position=-500):
 @pytest.mark.parametrize("name", PACKED + PLAIN)
 def test_every_format_gives_its_voxels_in_any_order(name):
     image = open_image(save(name, VOLUME))
-    assert np.array_equal(image.read(), VOLUME) and np.allclose(image.affine, LAS)
+    assert np.array_equal(image.read(), VOLUME)
+    assert np.allclose(image.affine, LAS)
     assert len(find_images(["."])) == 1
     stack = open_stack(save(name, STACK))
     for k in (3, 4, 9, 0, 11, 11, 2):
@@ -122,7 +123,8 @@ def test_voxels_and_affine_are_nibabels(tmp_path_factory, kind, dtype, order, pa
     path = tmp_path_factory.mktemp("forms") / f"a{kind.files_types[0][1]}{packing}"
     image.to_filename(path)
     ours, theirs = open_image(path), nib.load(path)
-    assert np.array_equal(ours.read(), theirs.dataobj) and np.array_equal(ours.affine, theirs.affine)
+    assert np.array_equal(ours.read(), theirs.dataobj)
+    assert np.array_equal(ours.affine, theirs.affine)
 
 
 def in_units(said, per_mm):

@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.stats import linregress
-from skpd_cli.model.outcome import Sample
 
 from skpd_cli.cohort.store import scanning
 from skpd_cli.cohort.store.image_store import map_array
 from skpd_cli.cohort.store.selection import SelectedImages
 from skpd_cli.inference.association import t_map
+from skpd_cli.model.designs import StudyDesign
+from skpd_cli.model.sample import Sample
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="Only Linux hands pages back")
@@ -27,7 +28,7 @@ def test_pages_are_handed_back_only_past_the_memory_and_the_map_stays_right(tmp_
     monkeypatch.setattr(os, "posix_fadvise", lambda *words: (advise(*words), released.append(words[1:3])))
     stored, rows = np.asarray(map_array(path)), np.arange(0, 201, 2 if selected else 1)
     images, y = SelectedImages(stored, rows) if selected else stored, rng.standard_normal(len(rows))
-    sample = Sample(np.ones(len(rows)), np.empty((len(rows), 0)))
+    sample = Sample(StudyDesign(np.empty((len(rows), 0))))
 
     t = t_map(images, values[rows].mean(axis=0), y, sample, 2, partial(scanning.read_once, images))
 
