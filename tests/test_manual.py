@@ -39,6 +39,12 @@ def test_the_manual_names_every_option_and_its_links_work():
                 assert anchor in anchors(target), f"{page.name}: {link}#{anchor}"
 
 
+def test_the_readmes_table_lists_every_page():
+    listed = set(re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", README, re.M))
+    assert "glossary.md" in listed
+    assert listed == {page.name for page in ROOT.glob("docs/*.md")}
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
