@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from skpd_cli.pipeline.export import export, report
+from skpd_cli.pipeline.fit import command as fitting
 from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import command as preprocessing
@@ -155,6 +156,7 @@ def prepare(scenario, monkeypatch):
     """Returns the command, the results before it and after, and all files after. The old folder is kept as "before"."""
     remember(monkeypatch, preprocessing, "read_request", lambda inputs, out: repr(inputs), {})
     remember(monkeypatch, batches, "compute", lambda batch: batch, {})
+    remember(monkeypatch, fitting, "analyse", lambda procedure, y, *rest: y.tobytes(), {})
     first, command = SCENARIOS[scenario]
     first()
     for name in ("notes.txt", "cohort/raw.npy", "permutations/mine.json", "export/mask.png"):
@@ -278,6 +280,14 @@ def test_finishing_a_commit_overwrites_nothing_that_was_put_there_meanwhile():
         predict(["stack.npy"], RUN)
     assert (RUN / "mask.nii.gz").rename("mine").read_text() == "mine"
     assert predict(["stack.npy"], RUN)
+
+
+def test_a_journal_moves_nothing_from_outside_the_folder():
+    fit_tiny(cv=0)
+    (RUN / ".skpd/swap-in.json").write_text('{"format_version": 2, "outgoing": [], "incoming": [["../y.csv", "y"]]}')
+    with pytest.raises(InputError, match="lies outside the run folder"):
+        predict(["stack.npy"], RUN)
+    assert Path("y.csv").exists()
 
 
 def test_a_failed_refit_keeps_the_old_run_and_the_images_it_stored(monkeypatch, caplog):

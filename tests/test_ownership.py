@@ -15,6 +15,7 @@ from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.pipeline.simulate import simulate
 from skpd_cli.run.commit.ownership import Ownership
+from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.records import ExportRecord
 from skpd_cli.system.errors import InputError
@@ -120,6 +121,15 @@ def test_permute_and_export_refuse_likewise(name, command):
     with pytest.raises(InputError, match=name):
         command()
     assert visible() == before
+
+
+def test_a_users_file_that_comes_during_the_work_stops_the_commit():
+    with pytest.raises(InputError, match=r"mask\.nii\.gz was not written"), begin(RunFolder(RUN), "fit") as transaction:
+        transaction.check([transaction.run.mask])
+        put(transaction.aside.mask)
+        transaction.run.mask.write_text("mine")
+        transaction.commit()
+    assert visible() == {"mask.nii.gz": b"mine"}
 
 
 def test_an_edited_result_is_the_users():

@@ -20,6 +20,7 @@ from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
+from skpd_cli.run.record import FORMAT_VERSION
 from skpd_cli.run.records import CohortRecord, FitRecord, PermutationRecord, RedetectionRecord
 from skpd_cli.run.tables import format_table, read_table
 from skpd_cli.system.errors import InputError
@@ -174,11 +175,13 @@ def test_new_ids_and_new_strata_reach_the_results(rows):
     fit_tiny()
     assert read_tsv(RUN / "heldout.tsv")[0]["id"] == "t0"
     assert (RUN / "permutation.json").exists()
+    export(RUN)
     write_csv("y.csv", [row | {"site": "xy"[k < 7]} for k, row in enumerate(rows)])
-    with pytest.raises(InputError, match=r"other groups in 'site'.*--force"):
+    with pytest.raises(InputError, match=r"other strata in 'site'.*--force"):
         fit_tiny()
     preprocess(tiny(), RUN, force=True)
     assert not (RUN / "permutation.json").exists()
+    assert not (RUN / "export").exists()
     assert "p_fwe" not in read_tsv(RUN / "regions.tsv")[0]
 
 
@@ -274,6 +277,13 @@ def test_a_record_keeps_every_released_key_and_value(name):
         return all(within(old[key], new[key]) for key in old) if isinstance(old, dict) else old == new
 
     assert within(read_json(RELEASED / name), RECORDS[name].read(RELEASED / name).to_json())
+
+
+def test_a_later_format_asks_for_an_upgrade():
+    fit_tiny(cv=0)
+    (RUN / "fit.json").write_text(json.dumps(read_json(RUN / "fit.json") | {"format_version": FORMAT_VERSION + 1}))
+    with pytest.raises(InputError, match="Upgrade skpd-cli"):
+        fit_tiny(force=True)
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

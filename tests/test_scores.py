@@ -1,5 +1,6 @@
 """Several scores on one store."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.pipeline.scores import folder_names
 from skpd_cli.system.errors import InputError
-from tests.folders import fit_tiny, hurry, skip_drawing, visible, write_tiny
+from tests.folders import fit_tiny, hurry, skip_drawing, tiny, visible, write_tiny
 from tests.helpers import read_json, read_tsv, refused, skpd, skpd_json, write_csv
 
 QUICK = Options(block=4, shifts=1)
@@ -141,6 +142,28 @@ def test_a_shared_store_is_only_read_and_its_replacement_is_noticed(inputs, stud
         permute("run", n=9)
     assert len(predict(study.paths[:2], "run")) == 2
     assert read_json("run/permutation.json")["n_permutations"] == 3
+
+
+@pytest.mark.parametrize(("option", "value"), [("normalize", "max"), ("store", "full"), ("mask", "mask.npy")])
+def test_options_beside_a_shared_store_cannot_change_it(option, value):
+    write_tiny()
+    np.save("mask.npy", np.eye(4))
+    preprocess(tiny(store="cells"), "store")
+    with pytest.raises(InputError, match=f"stored with another --{option}"):
+        preprocess(tiny(cohort="store", **{option: value}), "run")
+
+
+def test_the_index_goes_when_the_summary_changes_and_p_study_is_never_under_p_global(monkeypatch):
+    hurry(monkeypatch)
+    write_tiny()
+    fit_tiny("a,b", cv=0)
+    export("run")
+    permute("run", n=3)
+    assert not Path("run/index.html").exists()
+    # As if the permutations that only this score has had all beaten it.
+    path = Path("run/a/permutation.json")
+    path.write_text(json.dumps(read_json(path) | {"p_global": 0.99}))
+    assert export("run")["summary"][0]["p_study"] == 0.99
 
 
 @given(

@@ -232,7 +232,7 @@ def _drop_stale(transaction: Transaction, old: CohortRecord | None, cohort: Coho
         for path in (run.permutation, run.redetection):
             test = current(SeriesResult, path, fit)
             if test is not None and not has_same_strata(test, cohort):
-                _require_force(run, force, f"other groups in '{test.within}', within which the fit was tested")
+                _require_force(run, force, f"other strata in '{test.within}', within which the fit was tested")
                 transaction.drop([path, *transaction.owned.export_files()])
                 Results.read(run, cohort, fit).write_table(transaction.aside.regions)
         _rename_subjects(transaction, cohort.variables["ids"].tolist())
