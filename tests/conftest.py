@@ -1,11 +1,13 @@
 import os
 import shutil
+from functools import cache
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from tests.helpers import Study, skpd
+from skpd_cli.pipeline.permute import permute
+from tests.helpers import Study, skpd, write_toy
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -37,5 +39,29 @@ def fitted(study, tmp_path_factory):
 
 @pytest.fixture
 def run(fitted):
-    """A fitted run folder of this test's own, at the default place."""
+    """A copy of the fitted run folder, at the default place."""
     return Path(shutil.copytree(fitted, "skpd_out"))
+
+
+@pytest.fixture(scope="session")
+def toy_fitted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("toy")
+    skpd("fit", *write_toy(folder), "--out", folder / "run")
+    return folder / "run"
+
+
+@pytest.fixture
+def toy_run(toy_fitted):
+    """As `run`, for tests of how permutations are run rather than of what they find."""
+    return Path(shutil.copytree(toy_fitted, "skpd_out"))
+
+
+@pytest.fixture(scope="session")
+def uninterrupted(toy_fitted, tmp_path_factory):
+    """For a number of permutations of the toy fit, the record that one process writes in one go."""
+
+    @cache
+    def record(n):
+        return permute(shutil.copytree(toy_fitted, tmp_path_factory.mktemp("uninterrupted") / "run"), n=n)
+
+    return record

@@ -25,6 +25,9 @@ SKPD = str(Path(sys.executable).with_name("skpd"))
 SHAPE = (20, 24, 20)
 LAS = np.array([[-8.0, 0, 0, 76], [0, 8, 0, -110], [0, 0, 8, -68], [0, 0, 0, 1]])
 CENTRE = np.array([36, -30, 24])
+REPORT = Path("skpd_out/export/report.html")
+ONE_GRID = Options(block=4, shifts=1, dictionary="flat", extent="blocks")
+"""For fits of a `Study` in which the model is not the subject."""
 
 
 def skpd(*arguments, status=0, variables=None, **options):
@@ -148,6 +151,18 @@ def write_stack(images, y, **columns):
     np.save("stack.npy", images)
     write_csv("y.csv", [{"y": y[k]} | {name: values[k] for name, values in columns.items()} for k in range(len(y))])
     return ["--images", "stack.npy", "--outcome", "y.csv", "--jobs", 1]
+
+
+def write_toy(folder):
+    """The arguments of a fit whose permutations take milliseconds: 8×8 images with one region, and one block grid."""
+    truth = np.zeros((8, 8))
+    truth[2:4, 4:6] = 1
+    images, y = planted(truth, n=60, sigma=0.5)
+    age = np.random.default_rng(1).standard_normal(len(y))
+    np.save(folder / "stack.npy", images)
+    write_csv(folder / "y.csv", [{"y": y[k] + age[k], "age": age[k], "site": "abc"[k % 3]} for k in range(len(y))])
+    inputs = ["--images", folder / "stack.npy", "--outcome", folder / "y.csv", "--column", "y", "--covariates", "age"]
+    return [*inputs, "--block", 2, "--shifts", 1, "--dictionary", "flat", "--extent", "blocks", "--cv", 0]
 
 
 def smooth_images(n, shape, sigma, seed=0):

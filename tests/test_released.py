@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from skpd_cli.pipeline.predict import predict
 from tests.folders import visible
-from tests.helpers import ROOT, read_json, read_tsv, skpd_json
+from tests.helpers import ROOT, read_json, read_tsv, refused, skpd, skpd_json, voxels
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -25,8 +25,31 @@ def test_format_version_1():
     assert skpd_json("permute", "--merge", "--method", "outcome") == old
     assert skpd_json("permute", "--n", 24, "--jobs", 1)["null_max"][:19] == old["null_max"]
     (region,) = skpd_json("export", "--alpha", 0.05)["regions"]
-    assert region["p_fwe"] == 0.04 and "redetection_rate" in region
-    assert skpd_json("fit", "--block", 2, "--force")["n_regions"] == 1
+    assert region["p_fwe"] == 0.04
+    assert "redetection_rate" in region
+    assert skpd_json("fit", "--block", 2, "--cv", 0, "--jobs", 1, "--force")["n_regions"] == 1
+
+
+def test_a_fit_of_format_1_keeps_its_procedure_until_it_is_forced():
+    run = Path(shutil.copytree(FIXTURES / "format_1/run", "skpd_out"))
+    mask = voxels(run / "mask.nii.gz")
+    assert "Reusing the fit" in skpd("fit", "--block", 2).stderr
+    (run / "coef.nii.gz").unlink()
+    skpd("fit", "--block", 2)
+    assert np.array_equal(voxels(run / "mask.nii.gz"), mask)
+    assert read_json(run / "permutation.json")["p_global"] == 0.05
+    assert "had no such test" in skpd("permute", "--n", 20, "--jobs", 1).stdout
+    assert "--force" in refused("fit", "--block", 2, "--extent", "auto")
+    assert skpd_json("fit", "--block", 2, "--cv", 0, "--jobs", 1, "--force")["settings"]["extent"] == "auto"
+
+
+def test_a_two_class_series_of_format_1_keeps_its_draws():
+    run = Path(shutil.copytree(FIXTURES / "format_1_classes/run", "skpd_out"))
+    old = read_json(run / "permutation.json")["null_max"]
+    for part in run.glob("permutations/outcome-*"):
+        part.unlink()
+    np.testing.assert_allclose(skpd_json("permute", "--n", len(old), "--jobs", 1)["null_max"], old, rtol=1e-4)
+    assert skpd_json("permute", "--n", 2, "--seed", 1, "--force", "--jobs", 1)["sampler"] == "exact"
 
 
 @pytest.mark.parametrize(
@@ -35,7 +58,8 @@ def test_format_version_1():
 def test_format_version_2(name, part, images, within):
     fixture = FIXTURES / "format_2"
     run = Path(shutil.copytree(fixture / name, "skpd_out"))
-    before, old = visible(run), read_json(run / part / "permutation.json")
+    before = visible(run)
+    old = read_json(run / part / "permutation.json")
     for key, expected in read_json(fixture / "predictions.json")[name].items():
         rows = predict([fixture / f"{images}.nii.gz"], run, table=fixture / "new.csv", background=key == "both")
         np.testing.assert_allclose([row["prediction"] for row in rows], expected, rtol=1e-5)
