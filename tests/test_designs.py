@@ -75,3 +75,9 @@ def test_halves_are_complementary_and_split_each_stratum():
     assert (halves[2] ^ halves[3]).all()
     assert (halves[0] != halves[2]).any()
     assert np.abs(2 * np.bincount(strata, halves[5]) - np.bincount(strata)).max() <= 1
+
+
+def test_arrangements_are_counted_among_groups_of_one_size():
+    design = design_for(12, groups=np.repeat(np.arange(5), [2, 2, 2, 3, 3]))
+    assert np.isclose(design.log_arrangements(of_residuals=False), np.log(3 * 2 * 2))
+    assert design.log_arrangements(of_residuals=True) == np.inf

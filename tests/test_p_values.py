@@ -67,3 +67,9 @@ def test_p_study_is_exact_for_correlated_scores_and_costs_nothing_for_copies():
     assert np.mean(least <= 0.05) == pytest.approx(0.05, abs=0.012)
     copies = np.tile(studies[0, 0], (4, 1))
     assert p_study(copies[:, 0], copies[:, 1:]).tolist() == [p_value(copies[0, 0], copies[0, 1:])] * 4
+
+
+def test_p_study_steps_down_past_the_stronger_score():
+    """Each score's permutations peak at another draw: the weaker has no rival left, and keeps its plain p."""
+    null = np.array([[8.0, 1, 2, 3], [1, 2, 3, 8]])
+    assert p_study(np.array([100, 2.5]), null).tolist() == [1 / 5, 3 / 5]

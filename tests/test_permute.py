@@ -1,8 +1,12 @@
 """`skpd permute` in one go: its options, what it reports, and what it reuses."""
 
+import numpy as np
 import pytest
 
-from tests.helpers import read_json, read_tsv, refused, skpd, skpd_json
+from skpd_cli.inference.redetection import Redetection
+from skpd_cli.pipeline.permute import batches, permute
+from skpd_cli.system.errors import InputError
+from tests.helpers import planted, procedure_for, read_json, read_tsv, refused, skpd, skpd_json, write_stack
 
 
 def test_p_values_follow_from_the_null_distribution(toy_run, uninterrupted):
@@ -51,3 +55,31 @@ def test_redetection_is_reported_beside_the_p_values(run):
     assert float(row["p_fwe"]) == 0.5
     assert float(row["redetection_rate"]) <= 0.2
     assert {name: (run / name).read_bytes() for name in before} == before
+
+
+def test_a_region_is_redetected_if_its_signal_survives_the_shuffle():
+    """Only the second region's block has signal outside the shuffled voxels."""
+    labels = np.zeros((8, 8), int)
+    labels[:2, :2] = 1
+    labels[6, 6] = 2
+    truth = 1.0 * (labels == 1)
+    truth[6:, 6:] = 1
+    images, y = planted(truth, n=150)
+    procedure = procedure_for(images, block=2, shifts=1, dictionary="flat", extent="blocks")
+    check = Redetection(images, labels, procedure.settings, procedure.design, seed=0)
+    assert check.run(procedure.cells, y, range(2)) == [([2], True), ([2], True)]
+
+
+def test_strata_that_leave_little_or_nothing_to_permute():
+    images, y = planted(np.ones((4, 4)), n=20)
+    y[1] = y[0]
+    inputs = write_stack(images, y, tied=np.maximum(np.arange(20), 1), few=np.maximum(np.arange(20), 2))
+    skpd("fit", *inputs, "--column", "y", "--block", 2, "--shifts", 1, "--extent", "blocks", "--cv", 0)
+    assert "never varies" in refused("permute", "--within", "tied")
+    assert "very few different permutations" in skpd("permute", "--n", 1, "--within", "few").stderr
+
+
+def test_a_worker_of_another_version_refuses(toy_run, monkeypatch):
+    monkeypatch.setattr(batches, "__version__", "0.0.1")
+    with pytest.raises(InputError, match="Install the same on both"):
+        permute(n=1)

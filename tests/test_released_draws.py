@@ -12,7 +12,7 @@ from skpd_cli.inference.p_values import Elimination, Observed
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.random_streams import RandomStream
-from tests.helpers import design_for, procedure_for
+from tests.helpers import design_for, procedure_for, smooth_images
 
 SEED = 7
 SUBJECTS = np.arange(36)
@@ -22,6 +22,7 @@ KEYS = (1000 + SUBJECTS**2).astype(np.uint64)
 AGE = np.cos(SUBJECTS)
 SCORE = AGE + np.sin(SUBJECTS**2)
 OUTCOMES = {"gaussian": SCORE, "binomial": 1.0 * (SCORE > 0)}
+ONE_REGION = Observed(0, [0], [Elimination(0, 0)])
 RELEASED = {
     ("independent", "gaussian"): {
         "folds": ["022000110202212022101110120012201211", "222100201010011220211022101221011200"],
@@ -97,9 +98,18 @@ def test_null_outcomes(design, family):
 @each_design_and_family
 def test_draws_of_the_test_of_specificity(design, family):
     procedure = procedure_of(design, GROUPS % 2, KEYS, family=family, dictionary="flat")
-    one_region = Observed(0, [0], [Elimination(0, 0)])
-    test = PermutationTest(procedure, OUTCOMES[family], one_region, np.zeros((1, len(SUBJECTS))), SEED)
+    test = PermutationTest(procedure, OUTCOMES[family], ONE_REGION, np.zeros((1, len(SUBJECTS))), SEED)
     assert test.specific_null(0, range(2)) == pytest.approx(RELEASED[design, family]["specificity"], rel=1e-3)
+
+
+def test_labels_drawn_with_a_strong_background_in_groups_that_are_alike():
+    groups = np.arange(120) // 4
+    images = smooth_images(120, (16, 16), 1)
+    patchy = np.tensordot(images, smooth_images(1, (16, 16), 2, 1)[0])
+    y = 1.0 * (patchy / patchy.std() + np.sin(groups**2) > 0)
+    procedure = procedure_for(images, groups=groups, shifts=1, dictionary="flat", family="binomial")
+    test = PermutationTest(procedure, y, ONE_REGION, np.zeros((1, len(y))), SEED)
+    assert test.specific_null(0, range(3)) == pytest.approx([2.4254, 2.458, 2.3942], rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from skpd_cli.inference.halves import found_again
 from skpd_cli.inference.p_values import Observed, p_value
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.specificity import all_windows, eliminate
@@ -145,3 +146,14 @@ def test_the_weakest_region_is_set_aside_first():
     first, second = eliminate(procedure_for(images), y, true + 2 * false, signals)
     assert (first.region, second.region) == (1, 0)
     assert first.statistic < 3.5 < 6 < second.statistic
+
+
+def test_a_region_is_found_again_only_in_its_place_and_with_its_sign():
+    labels = np.zeros((8, 8), int)
+    labels[:2, :2] = 1
+    labels[6:, 6:] = 2
+    images, y = planted(1.0 * (labels == 1), n=80)
+    procedure = procedure_for(images, block=2, shifts=1, dictionary="flat")
+    half = np.arange(80) % 2 == 0
+    assert found_again(procedure, y, half, labels, [1, 1]) == [1]
+    assert found_again(procedure, y, half, labels, [-1, 1]) == []
