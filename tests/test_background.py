@@ -33,7 +33,8 @@ def test_the_mixed_model_equals_generalised_least_squares(rng, effects):
     fixed, candidate = rng.standard_normal((effects, n)), rng.standard_normal((1, n)) + features[:1] * 4
     y = 2 * rng.standard_normal(15) @ features + covariates[:, 0] + rng.standard_normal(n)
     sample, gram = Sample(design_for(n, covariates)), features.T @ features
-    model = MixedModel(spectrum := kernels._of_gram(gram, sample), sample, fixed, y)
+    spectrum = kernels._of_gram(gram, sample)
+    model = MixedModel(spectrum, sample, fixed, y)
     null = np.column_stack([np.ones(n), covariates, *fixed])
     fits = [restricted_deviance(y, null, np.eye(n) + ratio * gram) for ratio in model.ratios]
     deviances = np.array([logs + model.dof * np.log(loss) for logs, loss, _ in fits])
@@ -69,7 +70,8 @@ def test_large_cohorts_get_the_same_smooth_background_without_an_n_by_n_matrix(m
     monkeypatch.setattr("skpd_cli.model.cells.LARGE_COHORT", 100)
     large = procedure_for(images, covariates=images[:, 0, :2]).trained_on(train)
     (kernel,) = large.background.kernels
-    assert large.spectrum.vectors.shape[1] < 60 and not hasattr(kernel, "gram")
+    assert large.spectrum.vectors.shape[1] < 60
+    assert not hasattr(kernel, "gram")
     dual, found = prediction._ridge(kernel, large.spectrum, Gaussian(y, large.sample))
     np.testing.assert_allclose(found.contribution, expected.contribution, atol=1e-3 * y.std())
     np.testing.assert_allclose(kernel.weights(dual) @ large.cells.values, found.contribution, atol=1e-3 * y.std())
@@ -87,10 +89,11 @@ def test_the_background_predicts_a_diffuse_outcome_that_regions_miss(classes):
 def test_the_blend_in_voxels_predicts_what_it_did_in_cells():
     images, age = smooth_images(120, (14, 14), 1) + 3, np.random.default_rng(2).standard_normal((120, 1))
     y = images[:, 2:6, 3:7].sum(axis=(1, 2)) + 0.2 * images.sum(axis=(1, 2)) + 5 * age[:, 0]
-    procedure = procedure_for(images, covariates=age, cell=2)
+    procedure = procedure_for(images, covariates=age, cell=2, shifts=1)
     both = prediction.blend(procedure, y, procedure.run(y))[1]
-    model = SKPDRegressor(block=4, cell=2).fit(images, y, age)
-    assert both.share > 0 and any(dual.any() for dual in both.duals)
+    model = SKPDRegressor(block=4, cell=2, shifts=1, extent="blocks").fit(images, y, age)
+    assert both.share > 0
+    assert any(dual.any() for dual in both.duals)
     np.testing.assert_allclose(model.predict(images, age, background=True), both.eta, atol=1e-3 * y.std())
     with pytest.raises(ValueError, match="no background"):
         SKPDRegressor(preset="paper", block=2, lam=5).fit(images, y).predict(images, background=True)
@@ -98,8 +101,10 @@ def test_the_blend_in_voxels_predicts_what_it_did_in_cells():
 
 def test_held_out_outcomes_never_reach_the_background():
     images, y = planted(np.ones((8, 8)), 60)
-    inner = procedure_for(images).trained_on(train := np.arange(60) < 45)
-    etas = [prediction.blend(inner, own, inner.run(own))[1].eta for own in (y * train, np.where(train, y, 9.0))]
+    train = np.arange(60) < 45
+    inner = procedure_for(images, shifts=2).trained_on(train)
+    outcomes = [np.where(train, y, held_out) for held_out in (0.0, 9.0)]
+    etas = [prediction.blend(inner, outcome, inner.run(outcome))[1].eta for outcome in outcomes]
     np.testing.assert_allclose(*etas, atol=1e-6)
 
 

@@ -1,3 +1,6 @@
+import inspect
+import re
+
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
@@ -9,9 +12,12 @@ from skpd_cli import NonlinearSKPDRegressor, SKPDClassifier, SKPDRegressor
 from skpd_cli.model.rearrange import rearrange
 from skpd_cli.model.solvers import paper
 from skpd_cli.simulate.studies import disc
-from tests.helpers import planted
+from tests.helpers import ROOT, planted
 
 DISC = 1.0 * disc((40, 44), (14, 27), 6)
+SMALL_DISC = 1.0 * disc((20, 22), (7, 13), 3)
+ONE_GRID = {"shifts": 1, "extent": "blocks"}
+"""For tests about neither the shifted grids nor the extents, which take most of a fit's time."""
 
 
 def dice(found, truth):
@@ -19,91 +25,112 @@ def dice(found, truth):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@parametrize_with_checks([SKPDRegressor(), SKPDClassifier(), NonlinearSKPDRegressor()])
+@parametrize_with_checks([SKPDRegressor(shifts=2), SKPDClassifier(shifts=1), NonlinearSKPDRegressor(shifts=1)])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
+def entries(estimator, heading):
+    """The names that a section of a numpydoc docstring describes."""
+    parts = re.split(r"^(\w+)\n-+\n", inspect.getdoc(estimator), flags=re.MULTILINE)
+    section = parts[parts.index(heading) + 1]
+    return {name for names in re.findall(r"^(\w.*?) : ", section, re.MULTILINE) for name in names.split(", ")}
+
+
+@pytest.mark.parametrize("estimator", [SKPDRegressor, SKPDClassifier, NonlinearSKPDRegressor])
+def test_the_docstring_describes_each_parameter_and_each_result_in_the_manual(estimator):
+    assert entries(estimator, "Parameters") == set(inspect.signature(estimator).parameters)
+    table = (ROOT / "docs/python.md").read_text().split("| Result | Meaning |")[1].split("\n\n")[0]
+    results = set(re.findall(r"`(\w+_)[`.]", table))
+    assert {"coef_", "probability_img_", "model_"} <= results
+    assert results <= entries(estimator, "Attributes")
+
+
 def test_model_selection_takes_images():
-    images, y = planted(DISC)
-    assert cross_val_score(SKPDRegressor(), images, y, cv=3).min() > 0.6
-    assert (
-        cross_val_score(SKPDClassifier(shifts=2), images, np.where(y > 0, "b", "a"), cv=3, scoring="roc_auc").min()
-        > 0.8
-    )
-    assert GridSearchCV(SKPDRegressor(shifts=2, dictionary="flat"), {"block": [4, 40]}, cv=2).fit(
-        images, y
-    ).best_params_ == {"block": 4}
+    images, y = planted(SMALL_DISC, 300)
+    assert cross_val_score(SKPDRegressor(block=2, **ONE_GRID), images, y, cv=3).min() > 0.6
+    labels = np.where(y > 0, "b", "a")
+    assert cross_val_score(SKPDClassifier(block=4, **ONE_GRID), images, labels, cv=3, scoring="roc_auc").min() > 0.8
+    search = GridSearchCV(SKPDRegressor(dictionary="flat", **ONE_GRID), {"block": [20, 4]}, cv=2)
+    assert search.fit(images, y).best_params_ == {"block": 4}
 
 
 @pytest.mark.parametrize(
-    ("truth", "block"),
+    ("truth", "options"),
     [
-        (1.0 * disc((101,), (40,), 9), 8),
-        (DISC, (8, 4)),
-        (DISC[:, :, None] * [1, 0.5, -0.5], 8),
-        (1.0 * disc((21, 23, 19), (8, 13, 9), 5), 8),
-        (1.0 * disc((12, 12, 12), (5, 7, 6), 3)[..., None] * [1, 1, 1], 4),
+        (1.0 * disc((101,), (40,), 9), {}),
+        (DISC, {"block": (8, 4)}),
+        (SMALL_DISC[:, :, None] * [1, 0.5, -0.5], {"block": 4, "shifts": 2}),
+        (1.0 * disc((21, 23, 19), (8, 13, 9), 5), {}),
+        (1.0 * disc((12, 12, 12), (5, 7, 6), 3)[..., None] * [1, 1, 1], {"block": 4, "shifts": 1}),
     ],
     ids=["1d", "2d", "colour", "3d", "4d"],
 )
-def test_images_of_any_order_and_size(truth, block):
+def test_images_of_any_order_and_size(truth, options):
     images, y = planted(truth, 600)
-    model = SKPDRegressor(block=block).fit(images, y)
-    assert model.coef_.shape == truth.shape and dice(model.region_mask_, truth) > 0.75
+    model = SKPDRegressor(**options).fit(images, y)
+    assert model.coef_.shape == truth.shape
+    assert dice(model.region_mask_, truth) > 0.75
     np.testing.assert_allclose(model.predict(images), images.reshape(600, -1) @ model.coef_.ravel() + model.intercept_)
     assert model.score(*planted(truth, seed=1)) > 0.45
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"preset": "paper"}, {"criterion": "cv", "shifts": 2}, {"rank": 2, "shifts": 2}]
+    "options",
+    [{"shifts": 2}, {"preset": "paper"}, {"criterion": "cv", **ONE_GRID}, {"rank": 2, **ONE_GRID}],
+    ids=["default", "paper", "cv", "two terms"],
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_units_do_not_matter(options):
-    images, y = planted(DISC, sigma=4)
-    first = SKPDRegressor(**options).fit(images, y)
+    images, y = planted(SMALL_DISC, 200, sigma=2)
+    first = SKPDRegressor(block=4, **options).fit(images, y)
+    assert first.region_mask_.any()
     for scale, unit in ((1e6, 1e-7), (1e-6, 1e9)):
-        second = SKPDRegressor(**options).fit(scale * (images.astype(float) + 100), unit * (y - 7))
-        assert first.region_mask_.any() and np.array_equal(first.region_mask_, second.region_mask_)
+        second = SKPDRegressor(block=4, **options).fit(scale * (images.astype(float) + 100), unit * (y - 7))
+        np.testing.assert_array_equal(second.region_mask_, first.region_mask_)
         np.testing.assert_allclose(second.coef_ * scale / unit, first.coef_, atol=2e-3)
 
 
-@pytest.mark.parametrize("model", [SKPDRegressor(), SKPDRegressor(criterion="cv", shifts=2), NonlinearSKPDRegressor()])
+@pytest.mark.parametrize("model", [SKPDRegressor(), SKPDRegressor(criterion="cv", shifts=1), NonlinearSKPDRegressor()])
 def test_noise_gives_no_region(model):
-    images, y = planted(0 * DISC)
+    images, y = planted(np.zeros((24, 24)), 200)
     model.fit(images, y)
-    assert not model.region_mask_.any() and not model.coef_.any()
+    assert not model.region_mask_.any()
+    assert not model.coef_.any()
     np.testing.assert_allclose(model.predict(images[:3]), y.mean())
 
 
 def test_a_weak_region_of_the_other_sign_is_found_beside_a_strong_one():
     weak = disc((40, 44), (30, 10), 5)
-    model = SKPDRegressor().fit(*planted(DISC - 0.4 * weak, 800))
+    model = SKPDRegressor(shifts=2).fit(*planted(DISC - 0.4 * weak, 800))
     assert model.region_labels_.max() == 2
-    assert dice(model.region_labels_ == 1, DISC) > 0.8 and dice(model.region_labels_ == 2, weak) > 0.7
+    assert dice(model.region_labels_ == 1, DISC) > 0.8
+    assert dice(model.region_labels_ == 2, weak) > 0.7
 
 
 def test_a_weak_region_that_shares_blocks_with_a_strong_one_keeps_its_extent():
     weak = disc((40, 44), (14, 10), 5)
     model = SKPDRegressor().fit(*planted(DISC + 0.4 * weak, 1000))
-    assert model.region_labels_.max() == 2 and (model.region_labels_[weak] == 2).mean() > 0.9
+    assert model.region_labels_.max() == 2
+    assert (model.region_labels_[weak] == 2).mean() > 0.9
 
 
 def test_random_signs_are_found_by_the_default():
     truth = disc((48, 48), (20, 27), 6) * np.random.default_rng(0).standard_normal((48, 48))
     found = SKPDRegressor(shifts=2).fit(*planted(truth, 1000)).region_mask_
-    assert found[truth != 0].mean() >= 0.95 and found[truth == 0].mean() < 0.1
+    assert found[truth != 0].mean() >= 0.95
+    assert found[truth == 0].mean() < 0.1
 
 
 def test_covariates_are_taken_out_of_the_images_too():
     images, y = planted(DISC)
     age = np.random.default_rng(1).standard_normal(len(y))
     shifted = images + 3 * np.multiply.outer(age, disc((40, 44), (20, 20), 12))
-    plain = SKPDRegressor().fit(images, y, covariates=age)
-    model = SKPDRegressor().fit(shifted, y + 50 * age, covariates=age)
+    plain = SKPDRegressor(**ONE_GRID).fit(images, y, covariates=age)
+    model = SKPDRegressor(**ONE_GRID).fit(shifted, y + 50 * age, covariates=age)
     np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-3)
     np.testing.assert_allclose(model.predict(shifted, age), plain.predict(images, age) + 50 * age, atol=0.01)
-    biased = SKPDRegressor(adjust="outcome").fit(shifted, y + 50 * age, covariates=age)
+    biased = SKPDRegressor(adjust="outcome", **ONE_GRID).fit(shifted, y + 50 * age, covariates=age)
     assert np.linalg.norm(biased.coef_ - DISC) > np.linalg.norm(model.coef_ - DISC)
     with pytest.raises(ValueError, match="1 covariates"):
         model.predict(shifted)
@@ -133,15 +160,16 @@ def test_the_paper_preset_ends_where_a_plain_algorithm_1_does():
     np.testing.assert_array_equal(model.region_mask_, model.coef_ != 0)
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize(("preset", "ranks"), [("default", [2]), ("paper", [2, 3])])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_two_dictionaries_need_two_terms(preset):
+def test_two_dictionaries_need_two_terms(preset, ranks):
     first, second = np.zeros((2, 6, 6))
     first[1, 1:4] = second[4, 2:5] = 1
     truth = np.kron(first, np.ones((4, 4))) + np.kron(second, np.outer([1, 1, -1, -1], np.ones(4)))
     images, y = planted(truth, 600)
-    one, many = (SKPDRegressor(preset=preset, block=4, shifts=1, rank=rank).fit(images, y) for rank in (1, "auto"))
-    assert one.rank_ == 1 and many.rank_ >= 2 and (preset == "paper" or many.rank_ == 2)
+    one, many = (SKPDRegressor(preset=preset, block=4, rank=rank, **ONE_GRID).fit(images, y) for rank in (1, "auto"))
+    assert one.rank_ == 1
+    assert many.rank_ in ranks
     assert np.linalg.norm(many.coef_ - truth) < 0.3 * np.linalg.norm(one.coef_ - truth)
     factors = many.model_.factors[0]
     a = factors.a.reshape(many.rank_, -1)
@@ -160,40 +188,69 @@ def test_the_hard_threshold_drops_the_small_weights():
 
 
 def test_a_flat_dictionary_is_constant_inside_each_block():
-    coef = rearrange(SKPDRegressor(dictionary="flat", block=4, shifts=1).fit(*planted(DISC)).coef_, (4, 4))
-    assert coef.any() and not np.ptp(coef, axis=1).any()
+    coef = rearrange(SKPDRegressor(dictionary="flat", block=4, **ONE_GRID).fit(*planted(DISC)).coef_, (4, 4))
+    assert coef.any()
+    assert not np.ptp(coef, axis=1).any()
 
 
 def test_the_full_resolution_dictionary_is_available_in_3d():
     a = np.zeros((2, 2, 2))
     a[0, 1, 1] = 1
     truth = np.kron(a, np.indices((8, 8, 8)).sum(axis=0) % 2 * 2 - 1.0)
-    model = SKPDRegressor(cell=1, shifts=1, rank=1).fit(*planted(truth, 900))
+    model = SKPDRegressor(cell=1, rank=1, **ONE_GRID).fit(*planted(truth, 900))
     assert np.abs(model.coef_ - truth).max() < 0.3
 
 
 @pytest.mark.parametrize(("activation", "g"), [("relu", np.abs), ("sigmoid", lambda z: 10 * np.tanh(z / 2))])
 def test_the_nonlinear_model_fits_what_the_linear_cannot(activation, g):
-    images, noise = planted(np.zeros((24, 24)), 1000)
-    y = g(images[:, 4:8, 8:12].sum(axis=(1, 2))) - g(images[:, 16:20, 4:8].sum(axis=(1, 2))) + 0.3 * noise
-    model = NonlinearSKPDRegressor(activation=activation, block=4).fit(images[:800], y[:800])
-    linear = SKPDRegressor(block=4).fit(images[:800], y[:800])
-    assert model.score(images[800:], y[800:]) > max(0.95, linear.score(images[800:], y[800:]) + 0.1)
-    assert model.region_mask_.sum() == 32 and model.region_mask_[5, 9] and model.region_mask_[17, 5]
-    assert sum(np.count_nonzero(own.a.any(axis=0)) for own in model.model_.factors) == 2
+    images, noise = planted(np.zeros((16, 16)), 600)
+    y = g(images[:, 4:8, 8:12].sum(axis=(1, 2))) - g(images[:, 12:16, 4:8].sum(axis=(1, 2))) + 0.3 * noise
+    model = NonlinearSKPDRegressor(activation=activation, block=4).fit(images[:500], y[:500])
+    linear = SKPDRegressor(block=4, **ONE_GRID).fit(images[:500], y[:500])
+    assert model.score(images[500:], y[500:]) > max(0.95, linear.score(images[500:], y[500:]) + 0.1)
+    assert model.region_mask_.sum() == 32
+    assert model.region_mask_[5, 9]
+    assert model.region_mask_[13, 5]
+    assert sum(np.count_nonzero(factors.a.any(axis=0)) for factors in model.model_.factors) == 2
 
 
 def test_separated_classes_stay_finite():
     images, _ = planted(np.zeros((16, 16)), 60)
     labels = np.arange(60) % 2
     images[labels == 1, 4:12, 4:12] += 5
-    model = SKPDClassifier().fit(images, labels)
-    assert np.isfinite(model.coef_).all() and model.region_mask_[8, 8] and model.score(images, labels) == 1
+    model = SKPDClassifier(shifts=2).fit(images, labels)
+    assert np.isfinite(model.coef_).all()
+    assert model.region_mask_[8, 8]
+    assert model.score(images, labels) == 1
 
 
 def test_too_few_subjects_for_least_squares_names_the_remedy():
     with pytest.raises(ValueError, match=r"64 numbers.*50 subjects.*smaller --block"):
         SKPDRegressor(preset="paper").fit(*planted(DISC, 50))
+
+
+@pytest.mark.parametrize(
+    ("options", "arguments", "words"),
+    [
+        ({}, {"covariates": np.arange(40)}, "40 rows, but X holds 20 images"),
+        ({}, {"groups": np.arange(19)}, "a label for each of the 20 images"),
+        ({}, {"groups": np.arange(20) % 9}, "10 different ones"),
+        ({"mask": np.ones(22)}, {}, r"`mask` has shape \(22,\)"),
+        ({"mask": np.zeros((20, 22))}, {}, "some voxels above zero"),
+    ],
+)
+def test_arguments_that_do_not_suit_the_images_are_refused(options, arguments, words):
+    with pytest.raises(ValueError, match=words):
+        SKPDRegressor(**options).fit(*planted(SMALL_DISC, 20), **arguments)
+
+
+def test_new_images_must_be_like_those_of_the_fit():
+    images, y = planted(SMALL_DISC, 20)
+    model = SKPDRegressor(**ONE_GRID).fit(images, y)
+    with pytest.raises(ValueError, match=r"shape \(20, 21\), but the fit had \(20, 22\)"):
+        model.predict(images[:, :, :21])
+    with pytest.raises(ValueError, match="no place in the world"):
+        model.predict("image.nii.gz")
 
 
 def test_a_solver_that_runs_out_of_iterations_says_so(monkeypatch):

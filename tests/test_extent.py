@@ -19,13 +19,15 @@ def dice(found, truth):
 
 
 @pytest.mark.parametrize("radius", [2.6, 11])
-def test_balls_far_from_the_blocks_size_get_their_own(radius):
+def test_balls_far_from_the_blocks_size_keep_their_size(radius):
     images, truth = smooth_images(300, (32, 32, 32), 1), disc((32, 32, 32), (13.3, 17.1, 15.6), radius)
     y = add_noise(images[:, truth].sum(axis=1), 0.6, np.random.default_rng(0))
     auto, blocks = (SKPDRegressor(extent=extent).fit(images, y) for extent in (None, "blocks"))
     assert dice(auto.region_mask_, truth) > max(0.68, dice(blocks.region_mask_, truth))
-    assert auto.probability_.dtype == np.float32 and 0 <= auto.probability_.min() <= auto.probability_.max() <= 1
-    assert truth[auto.probability_ > 0.8].mean() > 0.85 and blocks.probability_ is None
+    assert auto.probability_.dtype == np.float32
+    assert 0 <= auto.probability_.min() <= auto.probability_.max() <= 1
+    assert truth[auto.probability_ > 0.8].mean() > 0.85
+    assert blocks.probability_ is None
     np.testing.assert_array_equal(auto.coef_, blocks.coef_)
 
 
@@ -33,13 +35,15 @@ def test_blocks_keep_a_shape_that_no_ellipse_has():
     truth = butterfly()[36:92, 40:96]
     images, y = planted(1.0 * truth, 600)
     auto, blocks = (SKPDRegressor(extent=extent, shifts=2, block=4).fit(images, y) for extent in (None, "blocks"))
-    assert np.array_equal(auto.region_mask_, blocks.region_mask_) and dice(auto.region_mask_, truth) > 0.8
+    assert np.array_equal(auto.region_mask_, blocks.region_mask_)
+    assert dice(auto.region_mask_, truth) > 0.8
 
 
 def test_the_extent_is_seeded():
     images, y = planted(1.0 * disc((24, 24), (9, 13), 4), 150, sigma=7)
     first, again, other = (SKPDRegressor(shifts=2, random_state=seed).fit(images, y).probability_ for seed in (0, 0, 1))
-    assert np.array_equal(first, again) and not np.array_equal(first, other)
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
     assert np.corrcoef(first.ravel(), other.ravel())[0, 1] > 0.97
 
 
@@ -57,7 +61,8 @@ def test_an_ellipsoids_sum_is_that_over_its_voxels(seed, order):
     rng, shape = np.random.default_rng(seed), (14, 11, 12)[:order]
     images, spacing = rng.standard_normal((5, *shape), np.float32), rng.uniform(1, 2, order)
     cells, geometry = procedure_for(images).cells, Geometry(shape, (4,) * order, spacing)
-    prior = EllipsoidPrior(cells, geometry, anchor := rng.uniform(2, 9, order))
+    anchor = rng.uniform(2, 9, order)
+    prior = EllipsoidPrior(cells, geometry, anchor)
     parameters = rng.standard_normal((20, prior.size))
     points = (np.moveaxis(np.indices(shape), 0, -1) - anchor) * spacing
     for sums, centre, radius, lengths, axes in zip(prior.sums(parameters), *prior._unpack(parameters), strict=True):

@@ -64,7 +64,8 @@ def test_the_lasso_step_meets_its_optimality_conditions(family, rng, share):
     eta = solver.coef @ regressors + solver.fit.gamma[0] + covariates @ solver.fit.gamma[1:]
     residual = weights * (outcome.y - (eta if family is Gaussian else expit(eta)))
     gradient, tolerance = regressors @ residual / weights.sum(), lam * (1e-4 if family is Gaussian else 2e-2)
-    assert chosen.size and solver.fit.converged
+    assert chosen.size
+    assert solver.fit.converged
     np.testing.assert_allclose(gradient[chosen], lam * np.sign(solver.coef[chosen]), atol=tolerance)
     assert np.abs(gradient).max() <= lam + tolerance
     np.testing.assert_allclose(residual @ covariates / n, 0, atol=tolerance)
@@ -75,7 +76,8 @@ def test_the_lasso_equals_scikit_learns_and_says_when_it_stops_early():
     rng = np.random.default_rng(1)
     x, y = rng.standard_normal((50, 80)), rng.standard_normal(50)
     coef, converged = lasso(x.T @ x, x.T @ y, 50 * 0.02, np.zeros(80))
-    assert converged and coef.any()
+    assert converged
+    assert coef.any()
     np.testing.assert_allclose(
         coef, Lasso(0.02, fit_intercept=False, tol=1e-12, max_iter=10**6).fit(x, y).coef_, atol=1e-6
     )

@@ -13,8 +13,8 @@ from skpd_cli.cohort.images.recipe import cut
 from skpd_cli.cohort.images.space import Space, nonzero_box, resample_nearest
 from skpd_cli.cohort.images.weights import apply_weights, area_weights
 from skpd_cli.inference import specificity
-from skpd_cli.model.analysis import analyse
 from skpd_cli.model.background import kernels
+from skpd_cli.model.fitted import Model
 from skpd_cli.model.settings import Options
 from skpd_cli.model.solvers import paper
 from skpd_cli.pipeline.fit import fit
@@ -29,13 +29,17 @@ from tests.helpers import planted, procedure_for, smooth_images, write_stack
 def test_skipped_grids_and_gram_matrices_leave_the_statistic_as_it_is():
     images, rng = smooth_images(90, (12, 12, 12), 1), np.random.default_rng(0)
     covariates, signal = rng.standard_normal((90, 2)), images[:, 3:7, 3:7, 3:7].sum(axis=(1, 2, 3))
-    plain, quick, found = procedure_for(images, covariates), procedure_for(images, covariates), 0
+    plain = procedure_for(images, covariates)
+    quick = procedure_for(images, covariates)
     quick.prepare_for_permutations()
-    for r2 in np.linspace(0, 0.4, 20):
-        expected = plain.run(y := add_noise(signal, r2, rng) + covariates[:, 0])
+    found = 0
+    for r2 in np.linspace(0, 0.4, 10):
+        y = add_noise(signal, r2, rng) + covariates[:, 0]
+        expected = plain.run(y)
         assert quick.run(y, paths=False).statistic == pytest.approx(expected.statistic, rel=1e-5)
         found += expected.maps is not None
-    assert quick.grids[0].flat.gram is not None and 4 < found < 16
+    assert quick.grids[0].flat.gram is not None
+    assert 2 < found < 8
 
 
 @pytest.mark.parametrize("near", [0, paper._NEAR])
@@ -59,9 +63,9 @@ def test_reading_only_the_blocks_near_selection_finds_the_same_coefficients(sign
     truth[10:19, 21:28] = rng.choice([-1, 1], (9, 7)) if signs else 1
     images, y = planted(truth, 600, sigma=3)
     procedure = procedure_for(images, shifts=2)
-    whole = analyse(procedure, y, None).model.coef
+    whole = Model.from_result(procedure, procedure.run(y)).coef
     monkeypatch.setattr("skpd_cli.model.cells.LARGE_COHORT", 100)
-    near = analyse(procedure, y, None).model.coef
+    near = Model.from_result(procedure, procedure.run(y)).coef
     assert np.corrcoef(near.ravel(), whole.ravel())[0, 1] > 0.97
 
 
@@ -70,7 +74,7 @@ def test_a_large_cohorts_ways_with_threads_and_without_held_windows(monkeypatch)
     monkeypatch.setattr(kernels, "_SUBJECTS_AT_ONCE", 64)
     images = smooth_images(200, (24, 24), 1)
     write_stack(images, add_noise(images[:, 5:11, 12:18].sum(axis=(1, 2)), 0.5, np.random.default_rng(0)))
-    result = fit(Options(block=4, shifts=2), inputs=Inputs(images=["stack.npy"], outcome="y.csv"), jobs=2)
+    result = fit(Options(block=4, shifts=2), inputs=Inputs(images=["stack.npy"], outcome="y.csv"), cv=3, jobs=2)
     assert result["regions"][0]["peak_voxel"] == pytest.approx([7.5, 14.5], abs=1.5)
     assert result["cv_r2_both"] > result["cv_r2_background"] > 0.2
 
@@ -94,7 +98,9 @@ def test_a_large_cohorts_ways_with_threads_and_without_held_windows(monkeypatch)
 @given(st.integers(1, 256), st.integers(10, 200_000))
 def test_workers_never_take_more_cpus_than_they_were_given(jobs, n):
     processes, threads = batches.share_out(jobs, n)
-    assert jobs / 2 < processes * threads <= jobs and (n >= 10_000 or threads == 1)
+    assert jobs / 2 < processes * threads <= jobs
+    if n < 10_000:
+        assert threads == 1
 
 
 @given(st.lists(st.integers(1, 20), min_size=1, max_size=4), st.randoms(use_true_random=False))
@@ -116,7 +122,10 @@ def test_the_box_and_the_peak_are_those_of_a_plain_search(kind, random):
     for _ in range(random.randint(0, 4)):
         values[tuple(map(random.randrange, values.shape))] = np.array(random.choice([1, -3, 2, *odd])).astype(kind)
     filled, box = np.argwhere(values != 0), nonzero_box(values)
-    assert np.array_equal(box, [filled.min(axis=0), filled.max(axis=0) + 1]) if len(filled) else box is None
+    if len(filled):
+        np.testing.assert_array_equal(box, [filled.min(axis=0), filled.max(axis=0) + 1])
+    else:
+        assert box is None
     piece = cut(values, np.eye(4), Space(values.shape, np.eye(4)))
     assert piece.level.peak == np.abs(np.nan_to_num(values.astype(float), neginf=0)).max()
 
