@@ -12,7 +12,7 @@ from skpd_cli import NonlinearSKPDRegressor, SKPDClassifier, SKPDRegressor
 from skpd_cli.model.rearrange import rearrange
 from skpd_cli.model.solvers import paper
 from skpd_cli.simulate.studies import disc
-from tests.helpers import ROOT, planted
+from tests.helpers import ROOT, planted, procedure_for
 
 DISC = 1.0 * disc((40, 44), (14, 27), 6)
 SMALL_DISC = 1.0 * disc((20, 22), (7, 13), 3)
@@ -100,6 +100,15 @@ def test_noise_gives_no_region(model):
     np.testing.assert_allclose(model.predict(images[:3]), y.mean())
 
 
+def test_cross_validation_prefers_a_larger_lambda_that_is_nearly_as_good_as_the_best():
+    images, y = planted(SMALL_DISC, 200, sigma=2)
+    (solution,) = procedure_for(images, criterion="cv", shifts=1).run(y).solutions
+    losses = {point.lam: point.criterion for point in solution.path}
+    best = min(losses, key=losses.get)
+    assert solution.lam > best
+    assert losses[solution.lam] < 1.1 * losses[best]
+
+
 def test_a_weak_region_of_the_other_sign_is_found_beside_a_strong_one():
     weak = disc((40, 44), (30, 10), 5)
     model = SKPDRegressor(shifts=2).fit(*planted(DISC - 0.4 * weak, 800))
@@ -117,7 +126,9 @@ def test_a_weak_region_that_shares_blocks_with_a_strong_one_keeps_its_extent():
 
 def test_random_signs_are_found_by_the_default():
     truth = disc((48, 48), (20, 27), 6) * np.random.default_rng(0).standard_normal((48, 48))
-    found = SKPDRegressor(shifts=2).fit(*planted(truth, 1000)).region_mask_
+    model = SKPDRegressor(shifts=2).fit(*planted(truth, 1000))
+    assert model.rank_ > 1
+    found = model.region_mask_
     assert found[truth != 0].mean() >= 0.95
     assert found[truth == 0].mean() < 0.1
 
@@ -141,6 +152,8 @@ def test_blocks_of_one_pixel_give_the_lasso():
     model = SKPDRegressor(preset="paper", block=1, lam=0.2).fit(images, y)
     reference = Lasso(0.2, tol=1e-12, max_iter=10**6).fit(images.reshape(100, -1).astype(float), y)
     assert np.count_nonzero(reference.coef_) > 10
+    assert model.converged_
+    assert model.lam_ == 0.2
     np.testing.assert_allclose(model.coef_.ravel(), reference.coef_, atol=1e-5)
     assert model.intercept_ == pytest.approx(reference.intercept_, abs=1e-5)
     np.testing.assert_array_equal(model.region_mask_.ravel(), reference.coef_ != 0)

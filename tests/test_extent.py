@@ -1,14 +1,21 @@
 """A region's size comes from the data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from skpd_cli import SKPDRegressor
+from skpd_cli.model.combining import combine
 from skpd_cli.model.extent.sampler import Population
 from skpd_cli.model.extent.shapes.base import Geometry
 from skpd_cli.model.extent.shapes.ellipsoids import EllipsoidPrior
+from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.ranking import rank_regions
+from skpd_cli.model.regions import cut_regions
+from skpd_cli.model.terms import Terms
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import butterfly, disc
 from tests.helpers import planted, procedure_for, smooth_images
@@ -87,5 +94,37 @@ def test_the_sampler_finds_a_known_posterior_and_its_evidence():
 
 
 def test_a_peaked_dictionary_is_no_texture():
-    truth = disc((32, 32), (10, 21), 1.5)
-    assert SKPDRegressor(shifts=2, extent="blocks").fit(*planted(1.0 * truth, 800, sigma=0.3)).rank_ == 1
+    images, y = planted(1.0 * disc((32, 32), (8, 20), 2), sigma=0.3)
+    procedure = procedure_for(images, block=8, shifts=1)
+    assert procedure.run(y).terms[0].rank == 1
+    of_format_1 = Procedure(procedure.cells, procedure.settings.of_format_1(), procedure.design)
+    assert of_format_1.run(y).terms[0].rank > 1
+
+
+@pytest.mark.parametrize(
+    ("weights", "labels"),
+    [
+        ([0, 9, 4, 2, 0, 0], [0, 1, 1, 0, 0, 0]),
+        ([0, 9, 0.5, 2, 2, 0], [0, 1, 0, 2, 2, 0]),
+        ([0, 3, 3, -3, -3, 0], [0, 1, 1, 2, 2, 0]),
+    ],
+    ids=["a third of the peak", "a low hill beyond a valley", "opposite signs"],
+)
+def test_regions_are_cut_from_the_blocks_weights(weights, labels):
+    (blocks,) = procedure_for(smooth_images(10, (6,), 1), block=1, shifts=1).blocks
+    selected = np.flatnonzero(weights)
+    terms = Terms(selected, np.array(weights, float)[selected, None], np.ones((1, 1)))
+    assert cut_regions([blocks], [terms], whole_blocks=False).labels.tolist() == labels
+
+
+def test_a_further_region_that_adds_nothing_is_dropped():
+    images, y = planted(1.0 * disc((24, 24), (9, 13), 4), 150)
+    procedure = procedure_for(images, shifts=2)
+    outcome = procedure.outcome(y)
+    model = combine(procedure, procedure.solve(y), outcome)
+    labels = model.maps.labels.copy()
+    labels[-1, 0] = 2
+    with_corner = replace(model, maps=replace(model.maps, labels=labels))
+    ranked = rank_regions(procedure, with_corner, procedure.contributions(model.terms), outcome)
+    assert len(ranked.statistics) == 1
+    np.testing.assert_array_equal(ranked.maps.labels, model.maps.labels)

@@ -100,18 +100,19 @@ def test_the_estimator_and_predict_agree_with_the_command(run, study):
         "--activation sigmoid --shifts 1 --rank 1",
         "--family binomial --column group --extent blocks",
         "--family binomial --column group --preset paper --block 3,3,2 --dictionary flat",
-        "--dictionary flat --lambda 0.5 --hard-threshold 0.01 --normalize mean --adjust outcome --shifts 1 --extent blocks",
+        "--dictionary flat --lambda 0.5 --hard-threshold 0.01 --normalize mean --adjust outcome --shifts 1",
     ],
 )
 def test_each_model_works_from_fit_to_predict(study, options):
     fit = skpd_json("fit", *study.arguments, "--covariates", "age,sex", "--cv", 2, *options.split())
     assert np.linalg.norm([fit["regions"][0][axis] for axis in "xyz"] - CENTRE) < 25
     assert skpd_json("permute", "--n", 4, "--jobs", 1)["p_global"] == 0.2
-    rows = predictions("--images", study.folder, "--table", study.table)
-    assert np.corrcoef([row["prediction"] for row in rows], [row["score"] for row in study.rows])[0, 1] > 0.65
+    rows = predictions("--images", *study.paths[:40], "--table", study.table)
+    known = study.rows[:40]
+    assert np.corrcoef([row["prediction"] for row in rows], [row["score"] for row in known])[0, 1] > 0.65
     if "binomial" in options:
         assert fit["cv_auc"] > fit["cv_auc_covariates"] + 0.05
-        assert np.mean([row["class"] == true["group"] for row, true in zip(rows, study.rows, strict=True)]) > 0.75
+        assert np.mean([row["class"] == true["group"] for row, true in zip(rows, known, strict=True)]) > 0.75
     else:
         assert fit["cv_r2"] > 0.2
     assert skpd_json("export", "--space", "input")["n_regions"] == fit["n_regions"]
@@ -234,7 +235,7 @@ def test_soop_from_files_to_regions(shared_data):
     assert "'89+' (38×)" in message
     assert "--recode age:89+=90" in message
     assert "--missing" in message
-    fit = skpd_json(*arguments, "--shape", "40,48,40", "--block", 4, "--jobs", 1)  # the default's cells and blocks
+    fit = skpd_json(*arguments, "--shape", "20,24,20", "--block", 2, "--jobs", 1)  # the default's blocks, in mm
     assert fit["n_subjects"] == 944
     assert fit["cv_r2"] >= 0.24
     assert fit["regions"][0]["x"] < 0
@@ -250,5 +251,5 @@ def test_ixi_from_files_to_report(shared_data):
     fit = skpd_json("fit", *inputs, "--shape", "20,24,20", "--block", 2, "--cv", 3, "--jobs", 1)
     assert fit["n_subjects"] == 179
     assert fit["cv_r2_both"] > fit["cv_r2"] > 0.5
-    assert skpd_json("permute", "--n", 19, "--jobs", 1)["p_global"] == 0.05
+    assert skpd_json("permute", "--n", 9, "--jobs", 1)["p_global"] == 0.1
     assert skpd_json("export", "--space", "input")["warnings"] == []

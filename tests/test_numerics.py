@@ -72,6 +72,13 @@ def test_the_lasso_step_meets_its_optimality_conditions(family, rng, share):
     assert not solver.solve(1.001 * solver.largest).size
 
 
+def test_a_block_that_hardly_varies_is_not_scaled_up_to_the_others():
+    spreads = np.array([1e-6, 0.01, 2, 2, 4])
+    values = np.outer(spreads, np.tile([1, -1], 10)).astype(np.float32)
+    gain = Regressors.standardised(values, Sample(design_for(20))).gain
+    np.testing.assert_allclose(gain / gain[2], [0, 2, 1, 1, 0.5], rtol=1e-5)
+
+
 def test_the_lasso_equals_scikit_learns_and_says_when_it_stops_early():
     rng = np.random.default_rng(1)
     x, y = rng.standard_normal((50, 80)), rng.standard_normal(50)
