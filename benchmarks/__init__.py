@@ -2,7 +2,7 @@
 
 import os
 
-from skpd_cli.system.cpus import BLAS_VARIABLES
+from skpd_cli.system.job import BLAS_VARIABLES
 
 # The benchmarks are parallel over seeds and cohorts. Timed references set their own threads.
 os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))

@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.common import GRID, brains, shared_data, timed
 from benchmarks.results import publish
 from skpd_cli import SKPDRegressor
-from skpd_cli.simulate.studies import true_coefficients
+from skpd_cli.simulate.studies import STUDIES
 
 _START = """
 import json, sys, time, numpy as np
@@ -67,7 +67,7 @@ def main() -> None:
         # On the lesion maps their least-squares step diverges. White noise keeps it well conditioned.
         solid = brains(944).values / 10 + rng.standard_normal((944, *GRID), np.float32)
         np.save(folder / "solid.npy", solid)
-        y = solid[:, true_coefficients("one-ball", rng) != 0].sum(axis=1, dtype=float) + 3 * rng.standard_normal(944)
+        y = solid[:, STUDIES["one-ball"].coefficients(rng) != 0].sum(axis=1, dtype=float) + 3 * rng.standard_normal(944)
         lam = SKPDRegressor(preset="paper", n_jobs=-1).fit(solid, y).lam_
         del solid
         lams = [round(share * lam, 2) for share in (1.5, 1, 0.7)]

@@ -18,8 +18,7 @@ from benchmarks.common import Images, soop
 from benchmarks.results import publish, resumable
 from benchmarks.testing import ALPHA
 from skpd_cli.cohort.images.space import Space
-from skpd_cli.inference.across_scores import p_study
-from skpd_cli.inference.p_values import Observed, p_value
+from skpd_cli.inference.p_values import Observed, p_study, p_value
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.specificity import eliminate
 from skpd_cli.model.cells import pool

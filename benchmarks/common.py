@@ -24,7 +24,7 @@ from skpd_cli.model.procedure import Procedure, Result
 from skpd_cli.model.settings import Options
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.simulate.brains import Brains, ball
-from skpd_cli.system.cpus import BLAS_VARIABLES, available_cpus
+from skpd_cli.system.job import BLAS_VARIABLES, available_cpus
 
 JOBS = available_cpus()
 SKPD = [sys.executable, "-m", "skpd_cli"]

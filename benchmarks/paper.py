@@ -15,7 +15,7 @@ from benchmarks.results import publish, resumable
 from skpd_cli import NonlinearSKPDRegressor, SKPDRegressor
 from skpd_cli.model.extent.maps import find_extents
 from skpd_cli.report.canvas import DIVERGING, new_figure, png
-from skpd_cli.simulate.studies import relu_response, true_coefficients
+from skpd_cli.simulate.studies import STUDIES, relu_response
 
 # Wu and Feng's Table 1. (FPR, TPR, RMSE) for one term and for R terms, and the least RMSE of any method.
 PAPER = {
@@ -114,7 +114,7 @@ def study_two(seeds: range) -> None:
 
 def random_signs(seeds: range) -> None:
     def run(seed: int) -> list[float]:
-        return figures(true_coefficients("random-signs", np.random.default_rng(seed)), 1000, 1, ["default"], seed)[0]
+        return figures(STUDIES["random-signs"].coefficients(np.random.default_rng(seed)), 1000, 1, ["default"], seed)[0]
 
     ours = np.median(resumable("random signs", run, seeds), axis=0)
     publish("paper-signs", ["Model", "FPR, TPR, RMSE"], [["Paper", "6.3, 100.0, 3.3"], ["Default", listed(ours)]])
@@ -126,7 +126,7 @@ def balls(seeds: range) -> None:
     procedure, rows = cohort.procedure(), []
     procedure.spectrum  # noqa: B018 (made before the workers fork)
     for study, theirs in (("one-ball", "3.2, 100.0"), ("two-balls", "3.7, 85.2")):
-        truth = true_coefficients(study, np.random.default_rng(0))
+        truth = STUDIES[study].coefficients(np.random.default_rng(0))
         total = cohort.values[:, truth != 0].sum(axis=1, dtype=float)
 
         def run(seed: int, truth: np.ndarray = truth, total: np.ndarray = total) -> list[float]:
@@ -141,7 +141,7 @@ def draw(path: Path) -> None:
     """On the shapes that `skpd simulate` draws."""
     figure = new_figure(9, 7)
     for row, name in zip(figure.subplots(3, 4), ("circle", "circles", "butterfly"), strict=True):
-        truth = true_coefficients(name, np.random.default_rng(0))
+        truth = STUDIES[name].coefficients(np.random.default_rng(0))
         images = [truth, *(fit.coef_ for fit in linear_fits(truth, 1000, 1, 0, list(MODELS)))]
         for axes, image, title in zip(row, images, ["truth", *MODELS], strict=True):
             axes.imshow(image, cmap=DIVERGING, vmin=-1.3, vmax=1.3, interpolation="nearest")

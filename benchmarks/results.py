@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from skpd_cli.system.cpus import available_cpus
+from skpd_cli.system.job import available_cpus
 
 HERE = Path(__file__).parent
 RUNS, TABLES = HERE / ".runs", HERE / "results"

@@ -20,8 +20,8 @@ import numpy as np
 from benchmarks.common import JOBS, SKPD, soop, timed
 from benchmarks.files import full_size_files, write_outcome
 from benchmarks.results import publish
-from skpd_cli.system.cpus import BLAS_VARIABLES
 from skpd_cli.system.files import checksum
+from skpd_cli.system.job import BLAS_VARIABLES
 
 FILES, REPEATS = 750, 5
 _PASS = """

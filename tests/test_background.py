@@ -71,7 +71,7 @@ def test_large_cohorts_get_the_same_smooth_background_without_an_n_by_n_matrix(m
     large = procedure_for(images, covariates=images[:, 0, :2]).trained_on(train)
     (kernel,) = large.background.kernels
     assert large.spectrum.vectors.shape[1] < 60
-    assert not hasattr(kernel, "gram")
+    assert kernel.gram is None
     dual, found = prediction._ridge(kernel, large.spectrum, Gaussian(y, large.sample))
     np.testing.assert_allclose(found.contribution, expected.contribution, atol=1e-3 * y.std())
     np.testing.assert_allclose(kernel.weights(dual) @ large.cells.values, found.contribution, atol=1e-3 * y.std())

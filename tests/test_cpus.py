@@ -1,13 +1,14 @@
 """What every layer shares: CPUs, progress and files."""
 
 import os
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from skpd_cli.system import progress
-from skpd_cli.system.cpus import available_cpus
 from skpd_cli.system.files import read_json
+from skpd_cli.system.job import available_cpus
 
 
 @pytest.mark.parametrize(
@@ -40,3 +41,20 @@ def test_a_log_file_gets_the_progress_and_the_time_left(monkeypatch, caplog):
 def test_numbers_that_json_lacks_count_as_damage(word, tmp_path):
     (tmp_path / "a.json").write_text(f'{{"p": {word}}}')
     assert read_json(tmp_path / "a.json") is None
+
+
+def test_jobs_follow_the_scheduler_and_the_cgroup(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(64)), raising=False)
+    monkeypatch.setattr(os, "environ", {})
+    assert available_cpus(tmp_path) == 64
+    files = {
+        "proc/self/cgroup": "0::/job/step\n",
+        "sys/fs/cgroup/job/step/cpu.max": "max 100000",
+        "sys/fs/cgroup/job/cpu.max": "750000 100000",
+    }
+    for name, text in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text)
+    assert available_cpus(tmp_path) == 8
+    os.environ["SLURM_CPUS_PER_TASK"] = "3"
+    assert available_cpus(tmp_path) == 3

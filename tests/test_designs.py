@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from skpd_cli.inference.halves import random_half
+from skpd_cli.inference.redetection import random_half
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.random_streams import RandomStream
 from tests.helpers import (

@@ -8,12 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skpd_cli import SKPDRegressor
-from skpd_cli.model.combining import combine
+from skpd_cli.model.combining import combine, rank_regions
 from skpd_cli.model.extent.sampler import Population
 from skpd_cli.model.extent.shapes.base import Geometry
 from skpd_cli.model.extent.shapes.ellipsoids import EllipsoidPrior
 from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.ranking import rank_regions
 from skpd_cli.model.regions import cut_regions
 from skpd_cli.model.terms import Terms
 from skpd_cli.simulate.brains import add_noise

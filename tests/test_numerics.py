@@ -82,13 +82,13 @@ def test_a_block_that_hardly_varies_is_not_scaled_up_to_the_others():
 def test_the_lasso_equals_scikit_learns_and_says_when_it_stops_early():
     rng = np.random.default_rng(1)
     x, y = rng.standard_normal((50, 80)), rng.standard_normal(50)
-    coef, converged = lasso(x.T @ x, x.T @ y, 50 * 0.02, np.zeros(80))
+    coef, converged = lasso(x.T @ x, x.T @ y, np.zeros(80), 50 * 0.02)
     assert converged
     assert coef.any()
     np.testing.assert_allclose(
         coef, Lasso(0.02, fit_intercept=False, tol=1e-12, max_iter=10**6).fit(x, y).coef_, atol=1e-6
     )
-    assert not lasso(x.T @ x, x.T @ y, 50 * 0.02, np.zeros(80), max_iter=1)[1]
+    assert not lasso(x.T @ x, x.T @ y, np.zeros(80), 50 * 0.02, max_iter=1)[1]
 
 
 def test_refits_equal_scikit_learns_on_the_training_subjects():

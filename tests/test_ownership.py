@@ -17,7 +17,7 @@ from skpd_cli.pipeline.simulate import simulate
 from skpd_cli.run.commit.ownership import Ownership
 from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.records import ExportRecord
+from skpd_cli.run.records.derived import ExportRecord
 from skpd_cli.system.errors import InputError
 from tests.folders import QUICK, RUN, fit_tiny, full_run, hurry, tiny, visible, write_tiny
 from tests.helpers import LAS, ROOT, refused
@@ -165,7 +165,7 @@ def test_the_table_of_outputs_implies_just_what_is_written(spatial, request):
     assert [name for name in visible(folder) if not owned.owns(folder / name)] == []
     cohort, record = run.require_fit()
     exported = ExportRecord.read(run.export_record)
-    implied = [*run.fit_files(record), *run.export_files(exported, exported.labels, [1], cohort.record.spatial)]
+    implied = [*run.files("fit", record), *run.export_files(exported, exported.labels, [1], cohort.record.spatial)]
     assert [path.name for path in implied if not path.exists()] == ["term-01_dictionary.png"], "which is not drawn here"
 
 

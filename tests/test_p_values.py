@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skpd_cli.inference.across_scores import p_study
-from skpd_cli.inference.p_values import Elimination, Observed, PValues, interval, p_value
+from skpd_cli.inference.p_values import Elimination, Observed, PValues, interval, p_study, p_value
 from tests.helpers import (
     permutation_test,
     planted,

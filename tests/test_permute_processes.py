@@ -15,9 +15,8 @@ import psutil
 import pytest
 
 from skpd_cli.inference.permutation import BATCH
-from skpd_cli.system.cpus import available_cpus
 from skpd_cli.system.errors import InputError
-from skpd_cli.system.shards import Shard
+from skpd_cli.system.job import Shard
 from tests.helpers import ROOT, SKPD, read_json, refused, skpd, skpd_json, start, wait_for, write_toy
 
 ENDLESS = 50_000
@@ -188,18 +187,10 @@ def test_the_documented_recipe_runs_on_slurm(tmp_path, uninterrupted):
     assert not Path("oops").exists()
 
 
-def test_jobs_follow_the_scheduler_and_the_cgroup(tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(64)), raising=False)
-    monkeypatch.setattr(os, "environ", {})
-    assert available_cpus(tmp_path) == 64
-    files = {
-        "proc/self/cgroup": "0::/job/step\n",
-        "sys/fs/cgroup/job/step/cpu.max": "max 100000",
-        "sys/fs/cgroup/job/cpu.max": "750000 100000",
-    }
-    for name, text in files.items():
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Path(name).write_text(text)
-    assert available_cpus(tmp_path) == 8
-    os.environ["SLURM_CPUS_PER_TASK"] = "3"
-    assert available_cpus(tmp_path) == 3
+def test_a_merge_names_the_series_that_it_passes_over(toy_run):
+    for seed in (1, 2):
+        skpd("permute", "--n", 2, "--seed", seed, "--shard", "1/1")
+    passed_over = skpd("permute", "--merge").stderr.partition("To merge another")[2]
+    assert "--seed 1" in passed_over
+    assert read_json(toy_run / "permutation.json")["seed"] == 2
+    assert "only joins" in refused("permute", "--merge", "--shard", "1/2")

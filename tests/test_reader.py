@@ -6,6 +6,7 @@ import resource
 import tracemalloc
 from io import BytesIO
 from pathlib import Path
+from unittest import mock
 
 import nibabel as nib
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from skpd_cli.cohort.images import pieces
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import open_image, open_stack, warn_of_doubts
 from skpd_cli.cohort.images.sources import find_images
@@ -145,7 +147,12 @@ def test_coordinates_become_millimetres_and_an_overruled_header_is_said(said, he
 def test_a_mouse_in_microns_stays_small_and_a_grid_stored_in_metres_takes_its_own_files():
     assert in_units("micron", 50).affine[1, 1] == pytest.approx(0.4)
     image, stored = in_units("meter", 1e-3), Space(SHAPE, np.diag([1e-3] * 3 + [1]) @ LAS)
-    assert Reader([image], 1, stored).strays == Reader([image], 1, Space(SHAPE, LAS)).strays == []
+    with mock.patch.object(pieces.log, "warning") as warning:
+        Reader([image], 1, stored)
+        Reader([image], 1, Space(SHAPE, LAS))
+        warning.assert_not_called()
+        Reader([image], 1, Space(SHAPE, np.diag([2, 2, 2, 1]) @ LAS))
+        warning.assert_called_once()
 
 
 def claim(name, shape, **fields):

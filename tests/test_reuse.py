@@ -21,7 +21,9 @@ from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.run.record import FORMAT_VERSION
-from skpd_cli.run.records import CohortRecord, FitRecord, PermutationRecord, RedetectionRecord
+from skpd_cli.run.records.cohort import CohortRecord
+from skpd_cli.run.records.derived import PermutationRecord, RedetectionRecord
+from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.tables import format_table, read_table
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import fingerprint

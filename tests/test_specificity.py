@@ -7,9 +7,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from skpd_cli.inference.halves import found_again
 from skpd_cli.inference.p_values import Observed, p_value
 from skpd_cli.inference.permutation import PermutationTest
+from skpd_cli.inference.redetection import found_again
 from skpd_cli.inference.specificity import all_windows, eliminate
 from skpd_cli.pipeline.export import export
 from skpd_cli.simulate.brains import add_noise

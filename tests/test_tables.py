@@ -53,7 +53,7 @@ def load(study):
 def assert_clean(result):
     assert [image.path.name[:7] for image in result.images] == [row[0] for row in ROWS]
     np.testing.assert_array_equal(result.y, [float(row[1]) for row in ROWS])
-    np.testing.assert_array_equal(result.terms, [[float(row[2]), row[3] == "Zürich"] for row in ROWS])
+    np.testing.assert_array_equal(result.covariate_columns, [[float(row[2]), row[3] == "Zürich"] for row in ROWS])
 
 
 FORMS = {
@@ -161,7 +161,7 @@ def test_words_among_numbers_can_be_recoded_or_dropped_or_made_categories(load):
     table = text(rows=changed(2, {3: "89+"}))
     with pytest.raises(InputError, match=r"t.csv, line 5.*'age'.*--recode age:89\+=90.*--missing age:89\+"):
         load(table)
-    assert load(table, recode=["Age:89+=90"]).terms[3, 0] == 90
+    assert load(table, recode=["Age:89+=90"]).covariate_columns[3, 0] == 90
     assert "sub-004" not in load(table, missing=["89+"]).ids
     scanners = text(rows=changed(2, {k: ["1", "2.0", "2", "3T", "1"][k % 5] for k in range(N)}))
     assert load(scanners, categorical=["age"]).covariates[0].levels == ["1", "2", "3t"]

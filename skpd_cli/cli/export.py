@@ -1,35 +1,29 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING
 
-from skpd_cli.cli.options import Common, Out, common_options, flag, option, with_options
+from skpd_cli.cli.help import option
+from skpd_cli.cli.options import OUT, Common, call_with_options, common_options, with_options
 from skpd_cli.cli.output import region_table, show_each, wrapped
 
 if TYPE_CHECKING:
     from skpd_cli.pipeline.export.command import Exported
 
 
-def export_options(
-    space: Annotated[
-        str | None, option("mni|input", "The grid of the exported images.  [default: mni; input for .npy]")
-    ] = None,
-    template: Annotated[Path | None, option("FILE", "A template in place of nilearn's MNI152.")] = None,
-    alpha: Annotated[float | None, option("P", "Keep only the regions with p_fwe at or under this.")] = None,
-    specific: Annotated[bool, flag("--specific", "Apply --alpha, then 0.05 by default, to p_specific.")] = False,
-    atlas: Annotated[str | None, option("FILE|aal", "Name the regions from a label image.")] = None,
-    atlas_labels: Annotated[
-        Path | None, option("FILE", "Its names: FSL XML, BIDS TSV, or index and name a line.")
-    ] = None,
-    terms: Annotated[
-        list[int] | None,
-        option("N", "Write this term alone, with its dictionary. Repeatable.  [default: all, if several]", "--term"),
-    ] = None,
-) -> dict[str, Any]:
-    """The fields of `ExportRequest` that were given."""
-    return {name: value for name, value in locals().items() if value is not None}
-
-
-@with_options(options=export_options, common=common_options)
-def command(*, options: dict[str, Any], out: Out = Path("skpd_out"), common: Common) -> None:
+@with_options(common=common_options)
+def command(
+    *,
+    space: str | None = option("mni|input", "The grid of the exported images.  [default: mni; input for .npy]"),
+    template: Path | None = option("FILE", "A template in place of nilearn's MNI152."),
+    alpha: float | None = option("P", "Keep only the regions with p_fwe at or under this."),
+    specific: bool = option.flag("--specific", "Apply --alpha, then 0.05 by default, to p_specific."),
+    atlas: str | None = option("FILE|aal", "Name the regions from a label image."),
+    atlas_labels: Path | None = option("FILE", "Its names: FSL XML, BIDS TSV, or index and name a line."),
+    terms: list[int] | None = option(
+        "N", "Write this term alone, with its dictionary. Repeatable.  [default: all, if several]", "--term"
+    ),
+    out: Path = OUT,
+    common: Common,
+) -> None:
     """Write masks on the MNI template, pictures and the report.
 
     \b
@@ -41,7 +35,7 @@ def command(*, options: dict[str, Any], out: Out = Path("skpd_out"), common: Com
     from skpd_cli.run.folder import RunFolder
 
     run = RunFolder(out)
-    exports = run_export(run, ExportRequest(**options, jobs=common.jobs))
+    exports = run_export(run, call_with_options(ExportRequest, locals()))
     show_each(common.json, exports, Exported.to_json, _lines, f"Index: {run.index}")
 
 

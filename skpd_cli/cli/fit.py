@@ -1,14 +1,14 @@
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 from skpd_cli.cli.help import ACCURACY, EVERYDAY, MODEL
-from skpd_cli.cli.options import Common, Out, common_options, input_options, numbers, require_table, with_options
+from skpd_cli.cli.options import OUT, Common, call_with_options, common_options, input_options, numbers, with_options
 from skpd_cli.cli.output import region_table, show_each, wrapped
 from skpd_cli.model.families import FAMILIES
 
 if TYPE_CHECKING:
-    from skpd_cli.run.records import FitRecord
+    from skpd_cli.run.records.fit import FitRecord
     from skpd_cli.run.results import Results
 
 
@@ -16,41 +16,29 @@ if TYPE_CHECKING:
 def command(
     *,
     given: dict[str, Any],
-    preset: Annotated[str, MODEL("default|paper", "paper is the published algorithm.")] = "default",
-    block: Annotated[str, MODEL("N|A,B,C", "Block size in voxels, for all axes or each.  [default: 8]")] = "8",
-    rank: Annotated[str | None, MODEL("N|auto", "Kronecker terms.  [default: 1; 3 for relu and sigmoid]")] = None,
-    shifts: Annotated[int | None, MODEL("N", "Grids along each axis.  [default: 2 in 3D, 4 in 2D; paper: 1]")] = None,
-    dictionary: Annotated[
-        str | None, MODEL("smooth|ols|flat", "How B is fitted.  [default: smooth; paper: ols]")
-    ] = None,
-    cell: Annotated[
-        int | None,
-        MODEL("N", "The dictionary's resolution in voxels.  [default: 2 for blocks of over 256, else 1; paper: 1]"),
-    ] = None,
-    lam: Annotated[
-        str | None,
-        MODEL(
-            "X[,Y]",
-            "Fix λ, or list candidates: a share of the λ that selects nothing; absolute with --preset paper.",
-            "--lambda",
-        ),
-    ] = None,
-    criterion: Annotated[str, MODEL("bic|cv", "How λ is chosen.  [default: bic]")] = "bic",
-    hard_threshold: Annotated[
-        float, MODEL("C", "The constant of the hard-thresholded estimator.  [default: 0, off]")
-    ] = 0.0,
-    activation: Annotated[
-        str, MODEL("identity|relu|sigmoid", "relu and sigmoid give the nonlinear model.")
-    ] = "identity",
-    family: Annotated[str, EVERYDAY("|".join(FAMILIES), "binomial is for two classes.")] = "gaussian",
-    extent: Annotated[str | None, MODEL("auto|blocks", "How a region's edge is found.  [default: auto]")] = None,
-    cv: Annotated[int, ACCURACY("K", "Folds for the held-out accuracy; 0 is off.  [default: 5]")] = 5,
-    cv_repeats: Annotated[int, ACCURACY("N", "Repeat the folds, and average.  [default: 1]")] = 1,
-    cv_by: Annotated[
-        str | None, ACCURACY("COLUMN", "Hold out one value of this column, such as a site, at a time.")
-    ] = None,
-    seed: Annotated[int, ACCURACY("N", "Seed for the folds and the extents.  [default: 0]")] = 0,
-    out: Out = Path("skpd_out"),
+    preset: str = MODEL("default|paper", "paper is the published algorithm.", default="default"),
+    block: str = MODEL("N|A,B,C", "Block size in voxels, for all axes or each.", default="8"),
+    rank: str | None = MODEL("N|auto", "Kronecker terms.  [default: 1; 3 for relu and sigmoid]"),
+    shifts: int | None = MODEL("N", "Grids along each axis.  [default: 2 in 3D, 4 in 2D; paper: 1]"),
+    dictionary: str | None = MODEL("smooth|ols|flat", "How B is fitted.  [default: smooth; paper: ols]"),
+    cell: int | None = MODEL(
+        "N", "The dictionary's resolution in voxels.  [default: 2 for blocks of over 256, else 1; paper: 1]"
+    ),
+    lam: str | None = MODEL(
+        "X[,Y]",
+        "Fix λ, or list candidates: a share of the λ that selects nothing; absolute with --preset paper.",
+        "--lambda",
+    ),
+    criterion: str = MODEL("bic|cv", "How λ is chosen.", default="bic"),
+    hard_threshold: float = MODEL("C", "The constant of the hard-thresholded estimator. 0 is off.", default=0.0),
+    activation: str = MODEL("identity|relu|sigmoid", "relu and sigmoid give the nonlinear model.", default="identity"),
+    family: str = EVERYDAY("|".join(FAMILIES), "binomial is for two classes.", default="gaussian"),
+    extent: str | None = MODEL("auto|blocks", "How a region's edge is found.  [default: auto]"),
+    cv: int = ACCURACY("K", "Folds for the held-out accuracy; 0 is off.", default=5),
+    cv_repeats: int = ACCURACY("N", "Repeat the folds, and average.", default=1),
+    cv_by: str | None = ACCURACY("COLUMN", "Hold out one value of this column, such as a site, at a time."),
+    seed: int = ACCURACY("N", "Seed for the folds and the extents.", default=0),
+    out: Path = OUT,
     common: Common,
 ) -> None:
     """Find the regions. Preprocesses first if given images and a table.
@@ -64,31 +52,19 @@ def command(
     from skpd_cli.pipeline.fit.command import FitRequest, run_fit
     from skpd_cli.pipeline.preprocess import Inputs
     from skpd_cli.run.folder import RunFolder
-    from skpd_cli.run.records import Folds
 
-    options = Options(
-        preset=preset,
+    options = call_with_options(
+        Options,
+        locals(),
         block=numbers(block, int, "--block", "8 or 8,8,4"),
         rank=int(rank) if rank is not None and rank.isdecimal() else rank,
-        shifts=shifts,
-        dictionary=dictionary,
-        cell=cell,
         lam=None if lam is None else numbers(lam, float, "--lambda", "0.3 or 0.5,0.3,0.1"),
-        criterion=criterion,
-        hard_threshold=hard_threshold,
-        activation=activation,
-        family=family,
         adjust=given.get("adjust"),
-        seed=seed,
-        extent=extent,
     )
     inputs = None
     if given.keys() - {"adjust"}:
-        require_table(given)
         inputs = Inputs(**given)
-    request = FitRequest(
-        options, inputs, Folds(cv, cv_repeats, cv_by), common.jobs, common.force, ["skpd", *sys.argv[1:]]
-    )
+    request = call_with_options(FitRequest, locals(), command=["skpd", *sys.argv[1:]])
     show_each(common.json, run_fit(RunFolder(out), request), lambda results: results.fit.to_json(), _lines)
 
 

@@ -10,7 +10,7 @@ _MOST_WITHOUT_SECTIONS = 20
 
 
 class Section(Enum):
-    """Calling one declares an option in it. Without a metavar, the option is a flag."""
+    """Calling one declares an option in it."""
 
     EVERYDAY = "Everyday"
     DESIGN = "Study design"
@@ -20,11 +20,14 @@ class Section(Enum):
     MODEL = "Model"
     RUNNING = "Running"
 
-    def __call__(self, metavar: str | None, help: str, *names: str) -> Any:
-        return typer.Option(*names, metavar=metavar, help=help, show_default=False, rich_help_panel=self.value)
+    def __call__(self, metavar: str, help: str, *names: str, default: Any = None) -> Any:
+        return typer.Option(default, *names, metavar=metavar, help=help, rich_help_panel=self.value)
+
+    def flag(self, name: str, help: str) -> Any:
+        return typer.Option(False, name, help=help, rich_help_panel=self.value)
 
 
-EVERYDAY, DESIGN, IMAGES, TABLE, ACCURACY, MODEL, RUNNING = Section
+EVERYDAY, DESIGN, IMAGES, TABLE, ACCURACY, MODEL, option = Section  # the last also serves commands without sections
 
 
 class GroupedHelp(TyperCommand):
@@ -34,7 +37,7 @@ class GroupedHelp(TyperCommand):
         for param in self.get_params(ctx):
             if record := param.get_help_record(ctx):
                 records.append(record)
-                sections[getattr(param, "rich_help_panel", None) or RUNNING.value].append(record)
+                sections[getattr(param, "rich_help_panel", None) or Section.RUNNING.value].append(record)
         for title, rows in (sections if len(records) > _MOST_WITHOUT_SECTIONS else {"Options": records}).items():
             if rows:
                 with formatter.section(title):

@@ -12,9 +12,8 @@ import typer
 
 from skpd_cli.cli import export, fit, permute, predict, preprocess, simulate
 from skpd_cli.cli.options import ManyImages, show_version
-from skpd_cli.system.cpus import BLAS_VARIABLES
-from skpd_cli.system.errors import InputError, RunError
-from skpd_cli.system.memory import reuse_freed_memory
+from skpd_cli.system.errors import InputError, RunError, log
+from skpd_cli.system.job import BLAS_VARIABLES, reuse_freed_memory
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -62,7 +61,7 @@ def main() -> None:
         if os.environ.get("SKPD_DEBUG"):
             raise
         status, message = _explain(error)
-        logging.getLogger("skpd_cli").error(message)
+        log.error(message)
         sys.exit(status)
     finally:
         _flush_quietly()

@@ -10,12 +10,14 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from skpd_cli import __version__
-from skpd_cli.cli.help import DESIGN, EVERYDAY, IMAGES, TABLE, GroupedHelp
+from skpd_cli.cli.help import DESIGN, EVERYDAY, IMAGES, TABLE, GroupedHelp, option
 from skpd_cli.cli.output import start_logging
-from skpd_cli.system.cpus import available_cpus
 from skpd_cli.system.errors import InputError
+from skpd_cli.system.job import available_cpus
 
 Number = TypeVar("Number", int, float)
+Result = TypeVar("Result")
+NO_TABLE = "--outcome is needed with the images: a table with an ID and a score for each subject."
 _JOIN = "\0"  # cannot occur in an argument
 
 
@@ -37,12 +39,11 @@ class ManyImages(GroupedHelp):
         return super().parse_args(ctx, [_JOIN.join(words) for words in arguments])
 
 
-def option(metavar: str, help: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=help, show_default=False)
-
-
-def flag(name: str, help: str) -> Any:
-    return typer.Option(name, help=help)
+def call_with_options(function: Callable[..., Result], options: dict[str, Any], **parsed: Any) -> Result:
+    """`options` are a command's `locals()`. Each parameter takes the option of its name, or its `parsed` form."""
+    values = options | vars(options["common"]) | parsed
+    names = inspect.signature(function).parameters
+    return function(**{name: values[name] for name in names if values.get(name) is not None})
 
 
 def show_version(asked: bool) -> None:
@@ -73,19 +74,17 @@ def with_options(**builders: Callable[..., Any]) -> Callable[[Callable[..., None
     return decorate
 
 
-Out = Annotated[Path, EVERYDAY("DIR", "The run folder.  [default: skpd_out]")]
-Images = Annotated[
-    list[str] | None, EVERYDAY("PATH...", "Image files, a quoted glob, a folder, or one 4D file or .npy stack.")
-]
-ImagesFrom = Annotated[Path | None, IMAGES("FILE", "A list of images, one a line; - is standard input.")]
-IdColumn = Annotated[str | None, TABLE("NAME", "The column of subject IDs.")]
-ImageColumn = Annotated[str | None, TABLE("NAME", "A column of file names, to match by.")]
-Missing = Annotated[list[str] | None, TABLE("[COLUMN:]VALUE", "A value that means missing. Repeatable.")]
-Real = Annotated[list[str] | None, TABLE("[COLUMN:]VALUE", "A value that is no code for missing. Repeatable.")]
-Recode = Annotated[list[str] | None, TABLE("COLUMN:OLD=NEW", "Replace a value. Repeatable.")]
-Decimal = Annotated[str | None, TABLE(".|,", "The table's decimal mark, where it is ambiguous.")]
-Encoding = Annotated[str | None, TABLE("NAME", "The table's encoding, such as cp1250.")]
-Sheet = Annotated[str | None, TABLE("NAME", "The sheet of an Excel workbook.")]
+OUT = EVERYDAY("DIR", "The run folder.", default=Path("skpd_out"))
+IMAGE_FILES = EVERYDAY("PATH...", "Image files, a quoted glob, a folder, or one 4D file or .npy stack.")
+IMAGES_FROM = IMAGES("FILE", "A list of images, one a line; - is standard input.")
+ID_COLUMN = TABLE("NAME", "The column of subject IDs.")
+IMAGE_COLUMN = TABLE("NAME", "A column of file names, to match by.")
+MISSING = TABLE("[COLUMN:]VALUE", "A value that means missing. Repeatable.")
+REAL = TABLE("[COLUMN:]VALUE", "A value that is no code for missing. Repeatable.")
+RECODE = TABLE("COLUMN:OLD=NEW", "Replace a value. Repeatable.")
+DECIMAL = TABLE(".|,", "The table's decimal mark, where it is ambiguous.")
+ENCODING = TABLE("NAME", "The table's encoding, such as cp1250.")
+SHEET = TABLE("NAME", "The sheet of an Excel workbook.")
 
 
 @dataclass(frozen=True)
@@ -96,10 +95,10 @@ class Common:
 
 
 def common_options(
-    jobs: Annotated[int | None, option("N", "CPUs to use.  [default: those that this job was given]")] = None,
-    force: Annotated[bool, flag("--force", "Replace results that differ.")] = False,
-    quiet: Annotated[bool, flag("--quiet", "Print only results, warnings and errors.")] = False,
-    json: Annotated[bool, flag("--json", "Print the result as one JSON document.")] = False,
+    jobs: int | None = option("N", "CPUs to use.  [default: those that this job was given]"),
+    force: bool = option.flag("--force", "Replace results that differ."),
+    quiet: bool = option.flag("--quiet", "Print only results, warnings and errors."),
+    json: bool = option.flag("--json", "Print the result as one JSON document."),
     version: Annotated[bool, typer.Option("--version", callback=show_version, is_eager=True, hidden=True)] = False,
 ) -> Common:
     start_logging(quiet)
@@ -109,46 +108,34 @@ def common_options(
 
 
 def input_options(
-    images: Images = None,
-    images_from: ImagesFrom = None,
-    outcome: Annotated[Path | None, EVERYDAY("FILE", "The table: CSV, TSV, Excel, Stata, SPSS or SAS.")] = None,
-    column: Annotated[
-        str | None, EVERYDAY("NAME[,NAME]", "The outcome's column; several get a run folder each.")
-    ] = None,
-    id_column: IdColumn = None,
-    image_column: ImageColumn = None,
-    covariates: Annotated[list[str] | None, EVERYDAY("A,B", "Columns to adjust for.")] = None,
-    categorical: Annotated[list[str] | None, DESIGN("A,B", "Covariates whose numbers are categories.")] = None,
-    missing: Missing = None,
-    real: Real = None,
-    recode: Recode = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
-    shape: Annotated[
-        str | None, IMAGES("X,Y,Z|native", "The analysis grid.  [default: 80,96,80; native for .npy]")
-    ] = None,
-    mask: Annotated[Path | None, IMAGES("FILE", "Use only the voxels inside this mask.")] = None,
-    normalize: Annotated[
-        str | None, IMAGES("none|max|mean|zscore", "Put every image on one scale.  [default: none]")
-    ] = None,
-    adjust: Annotated[
-        str | None,
-        DESIGN(
-            "both|outcome",
-            "Take covariates out of images and outcome, or the outcome only.  [default: by preset]",
-        ),
-    ] = None,
-    groups: Annotated[str | None, DESIGN("COLUMN", "What relatives or repeated scans have in common.")] = None,
-    where: Annotated[list[str] | None, DESIGN("COLUMN=VALUE", "Use only those rows. Repeatable.")] = None,
-    adjust_total: Annotated[
-        bool, DESIGN(None, "Adjust for each image's total, such as lesion volume.", "--adjust-total")
-    ] = False,
-    min_overlap: Annotated[str | None, DESIGN("N|P%", "Use only voxels that are non-zero in so many subjects.")] = None,
-    cohort: Annotated[Path | None, IMAGES("DIR", "Read the images from another run folder's store.")] = None,
-    store: Annotated[
-        str | None, IMAGES("full|cells", "cells keeps only what the default model reads: a tenth.  [default: full]")
-    ] = None,
+    images: list[str] | None = IMAGE_FILES,
+    images_from: Path | None = IMAGES_FROM,
+    outcome: Path | None = EVERYDAY("FILE", "The table: CSV, TSV, Excel, Stata, SPSS or SAS."),
+    column: str | None = EVERYDAY("NAME[,NAME]", "The outcome's column; several get a run folder each."),
+    id_column: str | None = ID_COLUMN,
+    image_column: str | None = IMAGE_COLUMN,
+    covariates: list[str] | None = EVERYDAY("A,B", "Columns to adjust for."),
+    categorical: list[str] | None = DESIGN("A,B", "Covariates whose numbers are categories."),
+    missing: list[str] | None = MISSING,
+    real: list[str] | None = REAL,
+    recode: list[str] | None = RECODE,
+    decimal: str | None = DECIMAL,
+    encoding: str | None = ENCODING,
+    sheet: str | None = SHEET,
+    shape: str | None = IMAGES("X,Y,Z|native", "The analysis grid.  [default: 80,96,80; native for .npy]"),
+    mask: Path | None = IMAGES("FILE", "Use only the voxels inside this mask."),
+    normalize: str | None = IMAGES("none|max|mean|zscore", "Put every image on one scale.  [default: none]"),
+    adjust: str | None = DESIGN(
+        "both|outcome", "Take covariates out of images and outcome, or the outcome only.  [default: by preset]"
+    ),
+    groups: str | None = DESIGN("COLUMN", "What relatives or repeated scans have in common."),
+    where: list[str] | None = DESIGN("COLUMN=VALUE", "Use only those rows. Repeatable."),
+    adjust_total: bool = DESIGN.flag("--adjust-total", "Adjust for each image's total, such as lesion volume."),
+    min_overlap: str | None = DESIGN("N|P%", "Use only voxels that are non-zero in so many subjects."),
+    cohort: Path | None = IMAGES("DIR", "Read the images from another run folder's store."),
+    store: str | None = IMAGES(
+        "full|cells", "cells keeps only what the default model reads: a tenth.  [default: full]"
+    ),
 ) -> dict[str, Any]:
     """The fields of `Inputs` that were given."""
     given = {name: value for name, value in locals().items() if value not in (None, [], False)}
@@ -158,12 +145,9 @@ def input_options(
         given[name] = [word.strip() for text in given[name] for word in text.split(",") if word.strip()]
     if shape not in (None, "native"):
         given["shape"] = numbers(str(shape), int, "--shape", "80,96,80 or native")
+    if given.keys() - {"adjust"} and not outcome:
+        raise InputError(NO_TABLE)
     return given
-
-
-def require_table(given: dict[str, Any]) -> None:
-    if "outcome" not in given:
-        raise InputError("--outcome is needed with the images: a table with an ID and a score for each subject.")
 
 
 def image_list(images: list[str] | None) -> list[str]:

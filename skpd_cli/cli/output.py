@@ -10,9 +10,11 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from skpd_cli.system.errors import log
+
 if TYPE_CHECKING:
     from skpd_cli.pipeline.scores import PerScore, ScoreRow
-    from skpd_cli.run.records import RegionRow
+    from skpd_cli.run.records.derived import RegionRow
 
 Result = TypeVar("Result")
 _FORMATS = {"sign": "+d", "n_subjects": "d", "stability": ".2f", "replication": ".2f"}
@@ -29,10 +31,9 @@ class _Formatter(logging.Formatter):
 def start_logging(quiet: bool) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
-    logger = logging.getLogger("skpd_cli")
-    logger.handlers = [handler]
-    logger.propagate = False
-    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    log.handlers = [handler]
+    log.propagate = False
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
 
 

@@ -1,7 +1,8 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-from skpd_cli.cli.options import Common, Out, common_options, flag, option, with_options
+from skpd_cli.cli.help import option
+from skpd_cli.cli.options import OUT, Common, call_with_options, common_options, with_options
 from skpd_cli.cli.output import region_table, show_each, wrapped
 
 if TYPE_CHECKING:
@@ -11,19 +12,15 @@ if TYPE_CHECKING:
 @with_options(common=common_options)
 def command(
     *,
-    n: Annotated[int | None, option("N", "Permutations in all.  [default: 500]", "--n")] = None,
-    method: Annotated[
-        str | None, option("outcome|region", "outcome gives p-values; region, the paper's redetection rate.")
-    ] = None,
-    within: Annotated[
-        str | None, option("COLUMN", "Permute only inside the strata of this column, such as sites.")
-    ] = None,
-    alpha: Annotated[float, option("P", "The level of the verdict.  [default: 0.05]")] = 0.05,
-    shard: Annotated[str | None, option("K/N|auto", "Compute one part; auto reads it from a Slurm job array.")] = None,
-    merge: Annotated[bool, flag("--merge", "Join the shards' parts.")] = False,
-    scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler.")] = None,
-    seed: Annotated[int | None, option("N", "Seed for the permutations.  [default: 0]")] = None,
-    out: Out = Path("skpd_out"),
+    n: int | None = option("N", "Permutations in all.  [default: 500]", "--n"),
+    method: str | None = option("outcome|region", "outcome gives p-values; region, the paper's redetection rate."),
+    within: str | None = option("COLUMN", "Permute only inside the strata of this column, such as sites."),
+    alpha: float = option("P", "The level of the verdict.", default=0.05),
+    shard: str | None = option("K/N|auto", "Compute one part; auto reads it from a Slurm job array."),
+    merge: bool = option.flag("--merge", "Join the shards' parts."),
+    scheduler: str | None = option("ADDRESS", "Run on this Dask scheduler."),
+    seed: int | None = option("N", "Seed for the permutations.  [default: 0]"),
+    out: Path = OUT,
     common: Common,
 ) -> None:
     """Test the fit: is there a signal, and is any region singled out?
@@ -36,19 +33,7 @@ def command(
     from skpd_cli.pipeline.permute.command import PermuteRequest, run_permute
     from skpd_cli.run.folder import RunFolder
 
-    request = PermuteRequest(
-        n=n,
-        method=method,
-        within=within,
-        seed=seed,
-        alpha=alpha,
-        shard=shard,
-        merge=merge,
-        scheduler=scheduler,
-        jobs=common.jobs,
-        force=common.force,
-    )
-    tested = run_permute(RunFolder(out), request)
+    tested = run_permute(RunFolder(out), call_with_options(PermuteRequest, locals()))
     footer = "Across several scores, go by p_study."
     show_each(common.json, tested, lambda done: done.to_json(), lambda done: _lines(done, alpha), footer)
 
@@ -56,7 +41,7 @@ def command(
 def _lines(done: "ShardDone | Tested", alpha: float) -> list[str]:
     from skpd_cli.pipeline.permute.command import ShardDone
     from skpd_cli.report.verdict import verdict
-    from skpd_cli.run.records import PermutationRecord
+    from skpd_cli.run.records.derived import PermutationRecord
 
     if isinstance(done, ShardDone):
         return [f"Shard {done.shard} is done: {done.n_in_shard} of {done.n_permutations} permutations."]

@@ -12,8 +12,7 @@ from skpd_cli.cohort.matching.ids import natural_order
 from skpd_cli.cohort.matching.scans import scan_names
 from skpd_cli.cohort.tables.table import Table
 from skpd_cli.cohort.tables.values import Values
-from skpd_cli.system.errors import some
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import log, some
 
 NO_ROW = "no row in the table"
 NO_IMAGE = "no image"
@@ -35,8 +34,7 @@ class Listing:
     paths: Sequence[Path]
     volumes: int | None = None
     stack: Sequence[Image] = ()
-    stored: Collection[str] | None = None
-    """Where the images come from a store, the names of those in it. Their files are never opened."""
+    stored: Collection[str] | None = None  # for a store, the names of its images; their files are never opened
 
     @classmethod
     def of_files(cls, paths: Sequence[Path]) -> Self:

@@ -15,8 +15,7 @@ from skpd_cli.cohort.tables.choosing import chosen_rows, score_columns
 from skpd_cli.cohort.tables.values import Values
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.settings import MIN_SUBJECTS
-from skpd_cli.system.errors import InputError, plural, some
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import InputError, log, plural, some
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,18 +34,15 @@ class Roles:
 @dataclass(frozen=True)
 class Study:
     ids: list[str]
-    images: list[Image]
-    """Empty where they come from a store."""
+    images: list[Image]  # empty where they come from a store
     outcome: Variable
     y: np.ndarray
     covariates: list[Variable]
-    terms: np.ndarray
-    strata: dict[str, np.ndarray]
-    """Every column that could divide the subjects, as numbers."""
+    covariate_columns: np.ndarray
+    strata: dict[str, np.ndarray]  # every column that could divide the subjects, as numbers
     excluded: list[Exclusion]
     files: list[str]
-    groups: np.ndarray | None = None
-    """The numbers of `--groups`."""
+    groups: np.ndarray | None = None  # the numbers of `--groups`
 
 
 def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, list[Study]]:
@@ -80,7 +76,7 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
             _require_subjects(values, pairing, len(rows), covariate_columns.shape[1])
             variables.check_independent(table.path, outcome, y, adjusters, covariate_columns)
             groups = _read_groups(values, pairing, group_columns[0], rows) if group_columns else None
-            strata = variables.group_codes(values, rows)
+            strata = variables.strata_codes(values, rows)
         except InputError as error:
             if len(scores) == 1:
                 raise

@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any, Self
+from dataclasses import dataclass, fields
+from typing import Any, Self, cast
 
 import numpy as np
+from nibabel import Nifti1Image
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
@@ -22,21 +23,29 @@ from skpd_cli.model.designs import study_design
 from skpd_cli.model.fitted import WithBackground
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.settings import MIN_SUBJECTS, Options
-from skpd_cli.system.cpus import available_cpus
+from skpd_cli.system.job import available_cpus
 from skpd_cli.system.parallel import single_blas_thread
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class _SKPD(BaseEstimator):
-    """What the three estimators share."""
+    """What the three estimators share. Defaults on the class also serve pickles that are older than a parameter."""
+
+    preset: str = "default"
+    block: int | Sequence[int] = 8
+    rank: int | str | None = None
+    shifts: int | None = None
+    cell: int | None = None
+    lam: float | Sequence[float] | None = None
+    hard_threshold: float = 0.0
+    adjust: str | None = None
+    random_state: int | np.random.RandomState | None = 0
+    n_jobs: int | None = None
+    mask: Any = None
 
     _family = "gaussian"
-    random_state: int | np.random.RandomState | None
-    n_jobs: int | None
-    # For estimators that were pickled before they had these.
-    mask: Any = None
-    extent: str | None = None
-    space_: Space | None = None
-    with_background_: WithBackground | None = None
+    space_ = cast(Space | None, None)
+    with_background_ = cast(WithBackground | None, None)
 
     def _fit(self, X: np.ndarray, y: np.ndarray, covariates: Any, groups: Any) -> Self:
         given = {field.name: getattr(self, field.name) for field in fields(Options) if hasattr(self, field.name)}
@@ -71,7 +80,7 @@ class _SKPD(BaseEstimator):
             "probability": self.probability_,
         }
         for name, values in maps.items():
-            image = None if self.space_ is None or values is None else images.as_image(values, self.space_)
+            image = None if self.space_ is None or values is None else Nifti1Image(values, self.space_.affine)
             setattr(self, f"{name}_img_", image)
         self.converged_ = not result.unconverged
         if result.unconverged:
@@ -113,39 +122,11 @@ class _SKPD(BaseEstimator):
         return tags
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class _LinearSKPD(_SKPD):
-    def __init__(
-        self,
-        *,
-        preset: str = "default",
-        block: int | Sequence[int] = 8,
-        rank: int | str | None = None,
-        shifts: int | None = None,
-        dictionary: str | None = None,
-        cell: int | None = None,
-        lam: float | Sequence[float] | None = None,
-        criterion: str = "bic",
-        hard_threshold: float = 0.0,
-        adjust: str | None = None,
-        extent: str | None = None,
-        random_state: int | np.random.RandomState | None = 0,
-        n_jobs: int | None = None,
-        mask: Any = None,
-    ) -> None:
-        self.preset = preset
-        self.block = block
-        self.rank = rank
-        self.shifts = shifts
-        self.dictionary = dictionary
-        self.cell = cell
-        self.lam = lam
-        self.criterion = criterion
-        self.hard_threshold = hard_threshold
-        self.adjust = adjust
-        self.extent = extent
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.mask = mask
+    dictionary: str | None = None
+    criterion: str = "bic"
+    extent: str | None = None
 
 
 class _Regressor(RegressorMixin, _SKPD):
@@ -222,6 +203,7 @@ class SKPDClassifier(ClassifierMixin, _LinearSKPD):
 
 
 @documented
+@dataclass(kw_only=True, eq=False, repr=False)
 class NonlinearSKPDRegressor(_Regressor):
     """y = Σᵣ ⟨Aᵣ, g(X ∗ Bᵣ)⟩, with λ chosen on a fifth of the subjects.
 
@@ -238,34 +220,7 @@ class NonlinearSKPDRegressor(_Regressor):
     {attributes}
     """
 
-    def __init__(
-        self,
-        *,
-        activation: str = "relu",
-        preset: str = "default",
-        block: int | Sequence[int] = 8,
-        rank: int | str | None = None,
-        shifts: int | None = None,
-        cell: int | None = None,
-        lam: float | Sequence[float] | None = None,
-        hard_threshold: float = 0.0,
-        adjust: str | None = None,
-        random_state: int | np.random.RandomState | None = 0,
-        n_jobs: int | None = None,
-        mask: Any = None,
-    ) -> None:
-        self.activation = activation
-        self.preset = preset
-        self.block = block
-        self.rank = rank
-        self.shifts = shifts
-        self.cell = cell
-        self.lam = lam
-        self.hard_threshold = hard_threshold
-        self.adjust = adjust
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.mask = mask
+    activation: str = "relu"
 
 
 def _covariates(values: Any, n: int) -> np.ndarray:

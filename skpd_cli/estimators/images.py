@@ -46,10 +46,6 @@ def load_mask(mask: Any) -> tuple[np.ndarray, Space | None]:
     return values[0] > 0, space
 
 
-def as_image(values: np.ndarray, space: Space) -> nib.Nifti1Image:
-    return nib.Nifti1Image(values, space.affine)
-
-
 def _volumes(X: Any) -> Iterator[tuple[np.ndarray, Space]]:
     for item in [X] if isinstance(X, _IMAGE) else X:
         if isinstance(item, str | PathLike):

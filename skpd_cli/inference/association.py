@@ -14,15 +14,11 @@ _SUBJECTS_AT_ONCE = 64
 _VOXELS_AT_ONCE = 4096
 _VALUES_AT_ONCE = 1 << 18
 _MOST_READERS = 4
+Reading = Callable[[slice], AbstractContextManager[object]]
 
 
 def t_map(
-    images: Images,
-    mean: np.ndarray,
-    y: np.ndarray,
-    sample: Sample,
-    jobs: int = 1,
-    reading: Callable[[slice], AbstractContextManager[object]] = nullcontext,
+    images: Images, mean: np.ndarray, y: np.ndarray, sample: Sample, jobs: int = 1, reading: Reading = nullcontext
 ) -> np.ndarray:
     """Student's t of each voxel of (n, *shape) images; 0 where nothing varies.
 

@@ -24,8 +24,7 @@ class HeldOut:
     baseline: np.ndarray
     converged: bool
     background: np.ndarray | None = None
-    both: np.ndarray | None = None
-    """Of the background alone and with the regions, where the model has one."""
+    both: np.ndarray | None = None  # of the background alone and with the regions, where the model has one
 
     def accuracies(self, y: np.ndarray, family: Family, subjects: np.ndarray | slice = slice(None)) -> dict[str, float]:
         """By their keys in `fit.json`."""

@@ -13,18 +13,12 @@ from scipy.special import log_ndtr, ndtri, stdtr, stdtrit
 from skpd_cli.model.families.base import Fit, Outcome
 from skpd_cli.model.sample import Sample
 
-_SHAPE_FREEDOM = 8.0
-"""What fitting a region's place and shape adds to its z² by chance."""
-_PLACES_A_BLOCK = 8
-"""Shifted grids give a region about so many places for each block."""
-_SPENT = 0.005
-"""Of the 5%, on the bounds for all places."""
-_TAIL = 0.0225
-"""Half of the rest."""
-_LEAST_CLEARANCE = 0.2
-"""A z that is at or under the bar, as a further region's may be, is taken to have passed one this much lower."""
-_SPARE_DOF = 3
-"""Effects are given only if the regions leave so many degrees of freedom over."""
+_SHAPE_FREEDOM = 8.0  # what fitting a region's place and shape adds to its z² by chance
+_PLACES_A_BLOCK = 8  # shifted grids give a region about so many places for each block
+_SPENT = 0.005  # of the 5%, on the bounds for all places
+_TAIL = 0.0225  # half of the rest
+_LEAST_CLEARANCE = 0.2  # a z under the bar, as a further region's may be, is taken to have passed by this much
+_SPARE_DOF = 3  # effects are given only if the regions leave so many degrees of freedom over
 
 
 @dataclass(frozen=True)
@@ -34,8 +28,7 @@ class Slopes:
     fit: Fit
     errors: np.ndarray
     dof: int
-    information: np.ndarray
-    """The inverse of each slope's variance under the model, at a dispersion of 1."""
+    information: np.ndarray  # the inverse of each slope's variance under the model, at a dispersion of 1
 
     @property
     def p_values(self) -> np.ndarray:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_TIE = 1e-6
-"""Statistics within this share of each other are equal but for rounding."""
+_TIE = 1e-6  # statistics within this share of each other are equal but for rounding
 
 
 @dataclass(frozen=True)
@@ -30,8 +29,7 @@ class Observed:
 class PValues:
     p_global: float
     p_fwe: list[float]
-    p_specific: dict[int, float]
-    """By region, counted from 0; none without that test."""
+    p_specific: dict[int, float]  # by region, counted from 0; none without that test
 
     @classmethod
     def of(cls, observed: Observed, null: Sequence[float], specific_nulls: Sequence[Sequence[float]]) -> "PValues":
@@ -65,3 +63,22 @@ def interval(count: int, n: int) -> list[float]:
     low = float(betaincinv(count, n - count + 1, 0.025)) if count else 0.0
     high = float(betaincinv(count + 1, n - count, 0.975)) if count < n else 1.0
     return [low, high]
+
+
+def p_study(statistics: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """The step-down of Westfall and Young (1993) across several scores. `null` is (scores, permutations).
+
+    Permutation i must be the same for all scores, or nearly.
+    Scores are compared by their p-values, so that one with a long-tailed null does not drown the others. Ties,
+    which are common with few permutations, go by the standardised statistic.
+    """
+    every = np.column_stack([statistics, null])
+    ranks = np.array([np.searchsorted(np.sort(row), row) for row in every])
+    spread = every.std(axis=1, keepdims=True)
+    standard = (every - every.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
+    strengths = ranks + 0.5 + np.arctan(standard) / np.pi
+    order = np.argsort(-strengths[:, 0], kind="stable")
+    rivals = np.maximum.accumulate(strengths[order[::-1], 1:])[::-1]
+    steps = (1 + (rivals >= strengths[order, :1]).sum(axis=1)) / every.shape[1]
+    uncorrected = [p_value(float(statistics[k]), null[k].tolist()) for k in order]
+    return np.asarray(np.maximum.accumulate(np.maximum(steps, uncorrected))[np.argsort(order)])

@@ -1,6 +1,7 @@
 """The tests of `skpd permute`: is there any signal, and is each region specific?"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import groupby
 
@@ -17,29 +18,22 @@ BATCH = 16
 rounding never depends on how a series is split."""
 
 
+@dataclass(eq=False)
 class PermutationTest:
-    """Draw i depends on the seed and i alone. `signals` is (regions, n): each subject's value in each region.
+    """Draw i depends on the seed and i alone."""
 
-    Tests of one procedure may share `windows`, which are slow to make.
-    """
+    procedure: Procedure
+    y: np.ndarray
+    observed: Observed
+    signals: np.ndarray  # (regions, n): each subject's value in each region
+    seed: int
+    windows: Sums | None = None  # they are slow to make, so tests of one procedure may share them
 
-    def __init__(
-        self,
-        procedure: Procedure,
-        y: np.ndarray,
-        observed: Observed,
-        signals: np.ndarray,
-        seed: int,
-        windows: Sums | None = None,
-    ) -> None:
-        self.procedure = procedure
-        self.y = y
-        self.observed = observed
-        self.signals = signals
-        self.seed = seed
-        self.windows = windows or (all_windows(procedure) if observed.eliminations else None)
-        self.sampler = procedure.family(y, procedure.sample).null_sampler()
-        procedure.prepare_for_permutations()
+    def __post_init__(self) -> None:
+        if self.windows is None and self.observed.eliminations:
+            self.windows = all_windows(self.procedure)
+        self.sampler = self.procedure.family(self.y, self.procedure.sample).null_sampler()
+        self.procedure.prepare_for_permutations()
 
     def null_statistics(self, indices: Sequence[int]) -> list[tuple[float, bool]]:
         """The whole procedure's statistic for each permuted outcome, and whether its solver converged."""

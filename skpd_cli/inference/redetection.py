@@ -1,4 +1,4 @@
-"""The paper's check: shuffle the regions' voxels between subjects, refit, and see which are found again."""
+"""Is a region found again: in a random half of the cohort, or after its voxels are shuffled between subjects?"""
 
 from collections.abc import Sequence
 
@@ -10,11 +10,41 @@ from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.random_streams import RandomStream
 from skpd_cli.model.settings import Settings
 
-_COVERED = 0.5
-"""A region is found again if the new regions cover this share of it."""
+_COVERED = 0.5  # a region is found again if the new regions cover this share of it
+HALVES = 20  # ten splits, each with both of its halves
+_OVERLAP = 0.25  # of the smaller of the two regions
+
+
+def can_halve(procedure: Procedure) -> bool:
+    """A least-squares dictionary may need more subjects than a half has."""
+    return procedure.settings.suits(procedure.sample.n // 2, procedure.design.covariates.shape[1])
+
+
+def random_half(procedure: Procedure, y: np.ndarray, seed: int, index: int) -> np.ndarray:
+    """An odd index takes those whom the index before it left out."""
+    split, side = divmod(index, 2)
+    return procedure.design.half(procedure.family.classes(y), side, RandomStream.HALVES.generator(seed, split))
+
+
+def found_again(
+    procedure: Procedure, y: np.ndarray, members: np.ndarray, labels: np.ndarray, signs: list[int]
+) -> list[int]:
+    """The labels that a region of the same sign overlaps, when the whole procedure is run on `members` alone."""
+    maps = procedure.trained_on(members).run(np.where(members, y, 0), paths=False).maps
+    if maps is None:
+        return []
+    inside = maps.labels > 0
+    new = maps.labels[inside]
+    shared = np.zeros((len(signs) + 1, new.max() + 1))
+    np.add.at(shared, (labels[inside], new), 1)
+    smaller = np.minimum.outer(np.bincount(labels.ravel(), minlength=len(shared)), shared.sum(axis=0))
+    same_sign = np.outer([0, *signs], np.bincount(new, maps.levels[inside])) > 0
+    return np.flatnonzero((same_sign & (shared >= _OVERLAP * smaller)).any(axis=1)).tolist()
 
 
 class Redetection:
+    """The paper's check: shuffle, refit, and see which regions are still found."""
+
     def __init__(self, images: Images, labels: np.ndarray, settings: Settings, design: StudyDesign, seed: int) -> None:
         self.labels = labels
         self.settings = settings

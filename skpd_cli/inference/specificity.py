@@ -16,12 +16,9 @@ from skpd_cli.model.problem import Problem
 from skpd_cli.model.procedure import Result
 from skpd_cli.system.parallel import thread_map
 
-_CONTENDERS = 24
-"""In a draw, the likelihood ratio is worked out for this many windows, those with the largest score tests."""
-_WEIGHED = 8
-"""After the first round, only so many regions are weighed again: those that were weakest a round ago."""
-_MOST_HELD = 1 << 26
-"""Past so many values, the windows' sums are worked out from the cells whenever they are needed."""
+_CONTENDERS = 24  # in a draw, so many windows with the largest score tests get their likelihood ratio worked out
+_WEIGHED = 8  # after the first round, only so many regions are weighed again: those that were weakest a round ago
+_MOST_HELD = 1 << 26  # past so many values, the windows' sums are worked out from the cells whenever they are needed
 _WINDOWS_AT_ONCE = 512
 
 

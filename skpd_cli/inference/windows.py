@@ -11,8 +11,7 @@ from skpd_cli.model.rearrange import Shape
 
 _SIZES = ((0.42, 0.5), (0.75, 0.5), (1.25, 0.75))
 """Each radius and the step of its lattice, in block widths: by default about 6, 11 and 19 mm."""
-_MOST_PLACES = 10_000
-"""For each size. Steps grow where a small block would give more."""
+_MOST_PLACES = 10_000  # For each size. Steps grow where a small block would give more.
 _ENTRIES_AT_ONCE = 1 << 20
 
 

@@ -19,16 +19,14 @@ class Blocks:
         rows = grid.rearrange(cells.rows, fill=-1)
         self.cells = cells
         self.grid = grid
-        self.index = np.flatnonzero((rows >= 0).any(axis=1))
-        """Where each of the p blocks lies in the whole grid."""
+        self.index = np.flatnonzero((rows >= 0).any(axis=1))  # where each of the p blocks lies in the whole grid
         self.rows = rows[self.index]
         self.present = self.rows >= 0
         self.sizes = self.present.sum(axis=1)
         self._rows = self.rows.astype(np.intp)
         self.positions = np.stack(np.unravel_index(self.index, grid.counts), axis=1)
         self.p, self.d = self.rows.shape
-        self.jobs = 1
-        """Threads for a large product: more than one where there are fewer grids than CPUs."""
+        self.jobs = 1  # threads for a large product: more than one where there are fewer grids than CPUs
 
     def project(self, b: np.ndarray, blocks: np.ndarray | slice = slice(None)) -> np.ndarray:
         """R̄(Xᵢ) b for each term: (d, R) -> (R · blocks, n), term after term. One pass a term."""

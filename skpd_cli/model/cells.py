@@ -10,12 +10,10 @@ import numpy as np
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.parallel import thread_map
 
-LARGE_COHORT = 2000
-"""Past this many subjects no n × n matrix is formed, and passes over the images are spared."""
+LARGE_COHORT = 2000  # past this many subjects no n × n matrix is formed, and passes over the images are spared
 _SUBJECTS_AT_ONCE = 128
-_CELL_TILE = (128, 1000)
-_VOXEL_TILE = (1024, 250)
-"""Subjects and cells that are transposed at once. Single voxels need no pooled copy, and so allow more subjects."""
+_CELL_TILE = (128, 1000)  # subjects and cells that are transposed at once
+_VOXEL_TILE = (1024, 250)  # single voxels need no pooled copy, and so allow more subjects
 _ROWS_AT_ONCE = 4096
 _VALUES_AT_ONCE = 1 << 17
 
@@ -65,10 +63,8 @@ class Cells:
 
     values: np.ndarray
     cell: Shape
-    mean: np.ndarray
-    """The mean image, which `values` has had taken out."""
-    support: np.ndarray
-    """The voxels that differ between subjects."""
+    mean: np.ndarray  # the mean image, which `values` has had taken out
+    support: np.ndarray  # the voxels that differ between subjects
 
     @property
     def n(self) -> int:

@@ -1,28 +1,31 @@
-"""From a solution on each grid to one model and its regions."""
+"""From a solution on each grid to one model, and its regions in order of their statistics."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 
 from skpd_cli.model.blocks import Blocks
+from skpd_cli.model.cells import in_voxels
+from skpd_cli.model.dictionary import normal_equations, ridge_by_evidence
 from skpd_cli.model.families.base import Outcome
-from skpd_cli.model.problem import Problem
+from skpd_cli.model.problem import Problem, mean_contribution
 from skpd_cli.model.regions import RegionMaps, cut_regions
-from skpd_cli.model.stacking import restack
 from skpd_cli.model.terms import Solution, Terms
+
+_MOST_BLOCKS = 2000
+_MOST_LOSS = 0.5  # of that without images; in weaker fits, stacking mostly refits the noise that chose the blocks
+_LEAST_STATISTIC = 2.0  # a further region under this adds nothing: it is where the blocks of its neighbours overlap
 
 
 @dataclass(frozen=True)
 class Combined:
-    terms: list[Terms]
-    """For each grid, weighted so that the model is their mean."""
-    how: str
-    """One of "mean", "stacked" and "best"."""
+    terms: list[Terms]  # for each grid, weighted so that the model is their mean
+    how: str  # one of "mean", "stacked" and "best"
     whole_blocks: bool
     maps: RegionMaps | None
-    cost: float = 0.0
-    """The deviance that stacking costs, by its marginal likelihood."""
+    cost: float = 0.0  # the deviance that stacking costs, by its marginal likelihood
 
 
 def combine(problem: Problem, solutions: list[Solution], outcome: Outcome) -> Combined:
@@ -37,7 +40,7 @@ def combine(problem: Problem, solutions: list[Solution], outcome: Outcome) -> Co
     whole_blocks = solver.whole_blocks(len(grids))
     maps = cut_regions(grids, grid_terms, whole_blocks)
     may_stack = maps is not None and solver.linear and outcome.least_squares and not whole_blocks
-    refit = restack(grid_terms, problem.contributions(grid_terms), outcome) if may_stack else None
+    refit = _restack(grid_terms, problem.contributions(grid_terms), outcome) if may_stack else None
     if refit is None:
         return Combined(grid_terms, "mean", whole_blocks, maps)
     factors, cost = refit
@@ -57,3 +60,75 @@ def _finish(problem: Problem, terms: Terms, blocks: Blocks) -> Terms:
         terms = terms.thresholded(settings.hard_threshold * np.sqrt((np.log(n) + d * np.log(p)) / n))
         terms = terms.orthonormal() if linear else terms
     return terms
+
+
+def _restack(
+    grid_terms: Sequence[Terms], contributions: Sequence[np.ndarray], outcome: Outcome
+) -> tuple[list[np.ndarray], float] | None:
+    """A factor for each selected block of each grid, shrunk toward a common one; and the deviance that this costs.
+
+    None leaves the plain mean.
+    The mean of shifted grids blurs an edge over a block's width. Fitting all the weights together undoes that.
+    """
+    regressors = np.concatenate(contributions) / len(grid_terms)
+    if len(grid_terms) == 1 or not 1 < len(regressors) <= _MOST_BLOCKS:
+        return None
+    fit = outcome.with_offset(mean_contribution(contributions))
+    if fit.loss > _MOST_LOSS * outcome.null.loss:
+        return None
+    gram, moments, total = normal_equations(np.vstack([regressors.sum(axis=0), regressors]), outcome, fit.eta)
+    weights, loss, shrinkage, charge = ridge_by_evidence(gram, moments, total, np.arange(len(gram)) == 0, outcome)
+    if not charge:
+        return None
+    factors = np.split(weights[0] + weights[1:], np.cumsum([len(terms.blocks) for terms in grid_terms])[:-1])
+    return factors, charge + float(outcome.deviance(loss + shrinkage) - outcome.deviance(loss))
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """Regions by falling statistic: the square root of the deviance that one's contribution adds to the others'."""
+
+    maps: RegionMaps
+    statistics: np.ndarray
+    contributions: np.ndarray  # (regions, n): each region's part of the linear predictor
+    weights: np.ndarray  # how many location weights each region has, on all the grids together
+
+
+def rank_regions(problem: Problem, model: Combined, contributions: Sequence[np.ndarray], outcome: Outcome) -> Ranked:
+    assert model.maps is not None
+    ranked = _rank(problem, model.maps, model, contributions, outcome)
+    kept = max(1, int(np.count_nonzero(ranked.statistics >= _LEAST_STATISTIC)))
+    if kept == len(ranked.statistics) or model.whole_blocks:
+        return ranked
+    fewer = replace(ranked.maps, labels=np.where(ranked.maps.labels <= kept, ranked.maps.labels, 0))
+    return _rank(problem, fewer, model, contributions, outcome)
+
+
+def best_block(problem: Problem, outcome: Outcome) -> float:
+    """The score test's z of the best single block: the statistic of a fit without a region."""
+    residual = outcome.residual(outcome.null)
+    if not (len(problem.cells.values) and outcome.sample.dof > 0 and residual.any()):
+        return 0.0
+    largest = max(np.abs(grid.flat.gradient(residual)).max() for grid in problem.grids)
+    variance = outcome.sample.weights @ outcome.variance(outcome.mean(outcome.null.eta))
+    return float(largest / np.sqrt(variance * outcome.dispersion(outcome.null, outcome.sample.dof)))
+
+
+def _rank(
+    problem: Problem, maps: RegionMaps, model: Combined, contributions: Sequence[np.ndarray], outcome: Outcome
+) -> Ranked:
+    """A block's contribution goes to the region that fills most of it."""
+    count = int(maps.labels.max())
+    totals = np.zeros((count, len(outcome.y)))
+    weights = np.zeros(count, int)
+    for blocks, terms, of_grid in zip(problem.blocks, model.terms, contributions, strict=True):
+        for block, contribution in zip(terms.blocks, of_grid, strict=True):
+            voxels = in_voxels(blocks.box(block), problem.cells.cell)
+            overlap = np.bincount(maps.labels[voxels].ravel(), minlength=count + 1)[1:]
+            if overlap.any():
+                totals[overlap.argmax()] += contribution
+                weights[overlap.argmax()] += terms.rank
+    statistics = outcome.drop_one(totals)
+    order = np.argsort(-statistics, kind="stable")
+    labels = np.r_[0, np.argsort(order) + 1].astype(np.int32)[maps.labels]
+    return Ranked(replace(maps, labels=labels), statistics[order], totals[order] / len(model.terms), weights[order])

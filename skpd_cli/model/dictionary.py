@@ -11,10 +11,8 @@ from skpd_cli.model.lasso import solve_gram
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.terms import Terms
 
-_LENGTH = 4.0
-"""Of the prior's exponential covariance, in voxels."""
-_STRENGTHS = np.logspace(-2, 7, 46)
-"""The prior variances that are tried, in units of the inverse of the Gram matrix's largest eigenvalue."""
+_LENGTH = 4.0  # of the prior's exponential covariance, in voxels
+_STRENGTHS = np.logspace(-2, 7, 46)  # the prior variances tried, times the Gram matrix's largest eigenvalue
 
 
 @dataclass(frozen=True)

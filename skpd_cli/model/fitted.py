@@ -57,9 +57,7 @@ class Model:
             if terms.bias is not None:
                 bias[:, blocks.index[terms.blocks]] = terms.bias.T
             b = unpool(b, (1, *cells.cell), (terms.rank, *settings.block))
-            factors.append(
-                Factors(grid, a.reshape(terms.rank, *grid.counts), b, bias.reshape(terms.rank, *grid.counts))
-            )
+            factors.append(Factors(grid, a.reshape(-1, *grid.counts), b, bias.reshape(-1, *grid.counts)))
         model = cls(factors, settings.activation, float(result.gamma[0]), result.gamma[1:], cells.mean, cells.support)
         if model.is_linear:
             return replace(model, intercept=model.intercept - float(np.vdot(model.coef, cells.mean)))
@@ -97,10 +95,7 @@ class Model:
         return self.intercept + float(np.mean(contributions))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        arrays = {
-            name: np.asarray(getattr(self, name))
-            for name in ("activation", "intercept", "covariate_coef", "mean", "support")
-        }
+        arrays = {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)[1:]}
         arrays["offsets"] = np.array([factors.grid.offset for factors in self.factors])
         for k, factors in enumerate(self.factors):
             arrays |= {f"A_{k}": factors.a, f"B_{k}": factors.b, f"bias_{k}": factors.bias}
@@ -109,23 +104,12 @@ class Model:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Model":
         support = arrays["support"]
-        factors = [
-            Factors(
-                BlockGrid(support.shape, arrays[f"B_{k}"].shape[1:], tuple(offset)),
-                arrays[f"A_{k}"],
-                arrays[f"B_{k}"],
-                arrays[f"bias_{k}"],
-            )
-            for k, offset in enumerate(arrays["offsets"].tolist())
-        ]
-        return cls(
-            factors,
-            str(arrays["activation"]),
-            float(arrays["intercept"]),
-            arrays["covariate_coef"],
-            arrays["mean"],
-            support,
-        )
+        factors = []
+        for k, offset in enumerate(arrays["offsets"].tolist()):
+            a, b, bias = (arrays[f"{name}_{k}"] for name in ("A", "B", "bias"))
+            factors.append(Factors(BlockGrid(support.shape, b.shape[1:], tuple(offset)), a, b, bias))
+        activation = str(arrays["activation"])
+        return cls(factors, activation, float(arrays["intercept"]), arrays["covariate_coef"], arrays["mean"], support)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ def solve_gram(gram: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def lasso(
-    gram: np.ndarray, target: np.ndarray, penalty: float, start: np.ndarray, max_iter: int = 1000
+    gram: np.ndarray, target: np.ndarray, start: np.ndarray, penalty: float, max_iter: int = 1000
 ) -> tuple[np.ndarray, bool]:
     """Minimise ½ xᵀ gram x − targetᵀ x + penalty ‖x‖₁. Shapes (k, k), (k,) -> (k,), and convergence.
 

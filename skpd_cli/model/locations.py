@@ -1,6 +1,7 @@
 """The step for A: a Lasso over all blocks, solved on a working set."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,13 +9,10 @@ from skpd_cli.model.families.base import Fit, Outcome
 from skpd_cli.model.lasso import lasso
 from skpd_cli.model.sample import Sample
 
-_NEGLIGIBLE = 1e-4
-"""Blocks whose spread is under this share of the largest are never chosen."""
-_FLOOR = 0.5
-"""No column is scaled up as if its spread were under this share of the median."""
-_NEARLY_IN = 0.9
-_FIRST_WORKING_SET = 16
-"""Columns whose gradient is over that share of λ join the working set: so many, and half its size more, at a time."""
+_NEGLIGIBLE = 1e-4  # blocks whose spread is under this share of the largest are never chosen
+_FLOOR = 0.5  # no column is scaled up as if its spread were under this share of the median
+_NEARLY_IN = 0.9  # columns whose gradient is over this share of λ join the working set
+_FIRST_WORKING_SET = 16  # they join so many at a time, and half its size more
 
 
 @dataclass(frozen=True)
@@ -23,8 +21,7 @@ class Regressors:
 
     values: np.ndarray
     gain: np.ndarray
-    gram: np.ndarray | None = None
-    """Of the columns as `gram_sample` whitens them. With it, a least-squares gradient need not read the values."""
+    gram: np.ndarray | None = None  # of the columns as `gram_sample` whitens them; it spares reading the values
     gram_sample: Sample | None = None
 
     @classmethod
@@ -59,24 +56,18 @@ class LocationSolver:
         """On the scale of `regressors.columns`."""
         self.fit: Fit = outcome.null
         self._at_zero = regressors.gradient(outcome.residual(outcome.null))
-        self.gradient_sizes = np.abs(self._at_zero) / outcome.sample.n
-        """The size of the loss gradient for each column, at the last solution."""
-        self.largest = float(self.gradient_sizes.max())
-        """The smallest λ that selects nothing."""
+        self.gradient_sizes = np.abs(self._at_zero) / outcome.sample.n  # of the loss, at the last solution
+        self.largest = float(self.gradient_sizes.max())  # the smallest λ that selects nothing
 
     def solve(self, lam: float) -> np.ndarray:
         """Move to the solution at `lam`; return the selected columns."""
+        step = partial(lasso, penalty=lam * self.outcome.sample.n)
         working = self.coef != 0
         while True:
             near = np.flatnonzero(~working & (self.gradient_sizes > _NEARLY_IN * lam))
             working[near[np.argsort(-self.gradient_sizes[near])[: _FIRST_WORKING_SET + working.sum() // 2]]] = True
             chosen = np.flatnonzero(working)
-            self.fit = self.outcome.minimise(
-                self.regressors.columns(chosen),
-                lambda gram, target, start: lasso(gram, target, lam * self.outcome.sample.n, start),
-                self.coef[chosen],
-                self.fit.eta,
-            )
+            self.fit = self.outcome.minimise(self.regressors.columns(chosen), step, self.coef[chosen], self.fit.eta)
             self.coef[chosen] = self.fit.coef
             self.gradient_sizes = np.abs(self._gradient()) / self.outcome.sample.n
             if not (self.gradient_sizes[~working] > lam * (1 + 1e-5)).any():

@@ -1,7 +1,7 @@
 """Images, study design and training subjects: what every step of the procedure works on."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -23,36 +23,34 @@ from skpd_cli.system.parallel import thread_map
 _MOST_BLOCKS_FOR_GRAM = 2000
 
 
+@dataclass(eq=False)
 class Problem:
     """All but the outcome is fixed, so that folds and permutations can share the regressors."""
 
-    def __init__(
-        self,
-        cells: Cells,
-        settings: Settings,
-        design: StudyDesign,
-        jobs: int = 1,
-        train: np.ndarray | None = None,
-        shared: "Problem | None" = None,
-    ) -> None:
-        self.cells = cells
-        self.settings = settings
-        self.design = design
-        self.jobs = jobs
-        self.solver = settings.solver
-        self.family = family_named(settings.family)
-        self.sample = Sample(design, None if train is None else train.astype(float))
-        self._image_sample = self.sample
-        if settings.adjust == "outcome":
-            self._image_sample = Sample(design.without_covariates(), self.sample.weights)
-        self.blocks: list[Blocks] = (
-            shared.blocks if shared else [Blocks(cells, grid) for grid in settings.grids(cells.support.shape)]
-        )
-        self.background: Background = shared.background if shared else Background(cells, settings.block, jobs)
+    cells: Cells
+    settings: Settings
+    design: StudyDesign
+    jobs: int = 1
+    train: np.ndarray | None = None
+    shared: "Problem | None" = None  # another on the same cells, which lends its blocks and its background
+
+    def __post_init__(self) -> None:
+        self.solver = self.settings.solver
+        self.family = family_named(self.settings.family)
+        self.sample = self._image_sample = Sample(self.design, None if self.train is None else 1.0 * self.train)
+        if self.settings.adjust == "outcome":
+            self._image_sample = Sample(self.design.without_covariates(), self.sample.weights)
+        if self.shared is None:
+            grids = self.settings.grids(self.cells.support.shape)
+            self.blocks: list[Blocks] = [Blocks(self.cells, grid) for grid in grids]
+            self.background: Background = Background(self.cells, self.settings.block, self.jobs)
+        else:
+            self.blocks = self.shared.blocks
+            self.background = self.shared.background
 
     def trained_on(self, train: np.ndarray) -> Self:
         """The same with some subjects only. It shares what does not depend on them."""
-        return type(self)(self.cells, self.settings, self.design, self.jobs, train, self)
+        return replace(self, train=train, shared=self)
 
     def folds(self, y: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """A fold for each training subject, and -1 for the others."""

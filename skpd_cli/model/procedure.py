@@ -1,45 +1,36 @@
 """The whole way from an outcome to regions. Fits, folds, permutations and estimators all run this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skpd_cli.model.combining import combine
+from skpd_cli.model.combining import Ranked, best_block, combine, rank_regions
 from skpd_cli.model.problem import Problem, mean_contribution
-from skpd_cli.model.ranking import Ranked, best_block, rank_regions
+from skpd_cli.model.random_streams import RandomStream
 from skpd_cli.model.regions import RegionMaps
-from skpd_cli.model.terms import Solution, Terms
-from skpd_cli.model.tuning import tune
+from skpd_cli.model.solvers.base import FRACTIONS
+from skpd_cli.model.terms import PathPoint, Solution, Terms
+
+INNER_FOLDS = 5
+_ERRORS_FOR_ANY_REGION = 2  # the empty model stands unless it is so many standard errors behind the best
 
 
 @dataclass(frozen=True)
 class Result:
     solutions: list[Solution]
-    terms: list[Terms]
-    """For each grid. The model is their mean; all are empty if there is no region."""
-    combination: str
-    """How the grids were put together: "mean", "stacked" or "best"."""
-    dictionary_cost: float
-    """The deviance that the dictionaries, on average, and the stacking cost."""
+    terms: list[Terms]  # for each grid; the model is their mean, and all are empty if there is no region
+    combination: str  # how the grids were put together: "mean", "stacked" or "best"
+    dictionary_cost: float  # the deviance that the dictionaries, on average, and the stacking cost
     whole_blocks: bool
-    regions: Ranked | None
-    """As the blocks describe them."""
-    statistic: float
-    """The largest statistic; without a region, the z of the best single block."""
-    gamma: np.ndarray
-    """The intercept, for centred images, and the covariates' coefficients."""
-    eta: np.ndarray
-    """The linear predictor of every subject, held out or not."""
-    baseline: np.ndarray
-    """The same from the covariates alone."""
+    regions: Ranked | None  # as the blocks describe them
+    statistic: float  # the largest statistic; without a region, the z of the best single block
+    gamma: np.ndarray  # the intercept, for centred images, and the covariates' coefficients
+    eta: np.ndarray  # the linear predictor of every subject, held out or not
+    baseline: np.ndarray  # the same from the covariates alone
 
     @property
     def maps(self) -> RegionMaps | None:
         return None if self.regions is None else self.regions.maps
-
-    @property
-    def statistics(self) -> np.ndarray:
-        return np.empty(0) if self.regions is None else self.regions.statistics
 
     @property
     def unconverged(self) -> list[str]:
@@ -83,3 +74,44 @@ class Procedure(Problem):
             eta=fit.eta + offset,
             baseline=outcome.null.eta + offset,
         )
+
+
+def tune(problem: Problem, y: np.ndarray, moments: np.ndarray | None, give_up: bool = False) -> list[Solution]:
+    """Each grid's solution at the chosen λ."""
+    settings = problem.settings
+    if settings.criterion == "cv" and problem.solver.linear and len(settings.lam) != 1:
+        return _by_folds(problem, y, moments)
+    return problem.solve(y, moments, give_up=give_up)
+
+
+def _by_folds(problem: Problem, y: np.ndarray, moments: np.ndarray | None) -> list[Solution]:
+    """The largest λ within a standard error of the best held-out loss; the empty model competes."""
+    given = problem.solver.lambdas(lambda: problem.solve(y, moments)[0])
+    lams = [np.inf, *(given or FRACTIONS)]
+    folds = problem.folds(y, INNER_FOLDS, RandomStream.TUNING_FOLDS.generator(problem.settings.seed))
+    members = np.flatnonzero(folds >= 0)
+    losses = np.zeros((len(lams), len(y)))
+    for fold in np.unique(folds[members]):
+        held = folds == fold
+        inner = problem.trained_on((folds >= 0) & ~held)
+        outcome = inner.outcome(y)
+        solutions = inner.solve(y, lam=given, whole_path=True)
+        for k, lam in enumerate(lams):
+            terms = [_terms_at(solution, lam, problem.blocks[0].d) for solution in solutions]
+            fit = outcome.with_offset(mean_contribution(problem.contributions(terms)))
+            losses[k, held] = outcome.losses(fit.eta)[held]
+    losses = losses[:, members]
+    excess = losses - losses[losses.mean(axis=1).argmin()]
+    by_unit = [np.bincount(problem.design.units[members], row - row.mean()) for row in excess]
+    errors = np.linalg.norm(by_unit, axis=1) / len(members)
+    errors[0] *= _ERRORS_FOR_ANY_REGION
+    chosen = int(np.argmax(excess.mean(axis=1) <= errors))
+    solutions = problem.solve(y, moments, (lams[chosen],)) if chosen else problem.empty_solutions()
+    shares = losses.mean(axis=1) / (losses[0].mean() or 1)
+    path = [PathPoint(lam, Terms.empty(0), float(share)) for lam, share in zip(lams[1:], shares[1:], strict=True)]
+    return [replace(solution, path=path) for solution in solutions]
+
+
+def _terms_at(solution: Solution, lam: float, d: int) -> Terms:
+    reached = [point.terms for point in solution.path if point.lam >= lam]
+    return reached[-1] if reached else Terms.empty(d)

@@ -13,16 +13,11 @@ from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.cells import unpool
 from skpd_cli.model.terms import Terms
 
-_QUORUM = 0.5
-"""A region holds a voxel that this share of the grids chose."""
-CUT = 1 / 3
-"""It reaches as far as the weights stay above this share of its peak."""
-_NEGATIVE = -0.5
-"""A voxel counts as negative where the blocks' mean coefficient is under this share of their root mean square."""
-_LEVELS = 0.5 * 0.8 ** np.arange(8)
-"""Where a core is searched for lower hills, as shares of its peak: down to hills a fifth as high."""
-_SMOOTH = 0.5
-"""The weights are smoothed by a Gaussian of this share of the step between grids."""
+_QUORUM = 0.5  # a region holds a voxel that this share of the grids chose
+CUT = 1 / 3  # it reaches as far as the weights stay above this share of its peak
+_NEGATIVE = -0.5  # a voxel is negative where the mean coefficient is under this share of the root mean square
+_LEVELS = 0.5 * 0.8 ** np.arange(8)  # shares of a core's peak at which it is searched for hills, down to a fifth
+_SMOOTH = 0.5  # the weights are smoothed by a Gaussian of this share of the step between grids
 
 
 @dataclass(frozen=True)
@@ -32,8 +27,7 @@ class RegionMaps:
     labels: np.ndarray
     weights: np.ndarray
     votes: np.ndarray
-    levels: np.ndarray
-    """The mean coefficient of the blocks over each voxel, with its sign."""
+    levels: np.ndarray  # the mean coefficient of the blocks over each voxel, with its sign
 
 
 def is_quorum(count: int, grids: int) -> bool:

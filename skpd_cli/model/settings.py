@@ -16,8 +16,7 @@ from skpd_cli.model.terms import ACTIVATIONS
 from skpd_cli.system.errors import InputError
 
 MIN_SUBJECTS = 10
-_POOL_ABOVE = 256
-"""A preset that pools learns a dictionary of more voxels than this on cells of two voxels a side."""
+_POOL_ABOVE = 256  # a preset that pools learns a dictionary of more voxels than this on cells of two voxels a side
 _MAX_DICTIONARY = 8192
 _MAX_GRIDS = 4096
 
@@ -162,8 +161,7 @@ class Settings:
     preset: str
     block: Shape
     rank: int | str
-    texture_terms: bool
-    """Whether a first dictionary with next to no mean may get further terms, by BIC."""
+    texture_terms: bool  # whether a first dictionary with next to no mean may get further terms, by BIC
     shifts: int
     dictionary: str
     cell: Shape
@@ -175,10 +173,8 @@ class Settings:
     adjust: str
     seed: int
     extent: str = "blocks"
-    background: bool = False
-    """Whether the diffuse background is fitted, and the regions are tested against it. Not in format 1."""
-    peak_terms: bool = True
-    """Whether a peaked dictionary counts as a texture too, as it does in fits of format 1."""
+    background: bool = False  # whether it is fitted, and the regions are tested against it; not in format 1
+    peak_terms: bool = True  # whether a peaked dictionary counts as a texture too, as it does in fits of format 1
 
     @property
     def solver(self) -> Solver:

@@ -21,8 +21,7 @@ class Terms:
     blocks: np.ndarray
     a: np.ndarray
     b: np.ndarray
-    bias: np.ndarray | None = None
-    """(selected blocks, R), added before the activation: it centres each block on the training subjects."""
+    bias: np.ndarray | None = None  # (selected blocks, R): it centres each block before the activation
 
     @classmethod
     def empty(cls, d: int) -> "Terms":
@@ -94,9 +93,6 @@ class Solution:
     terms: Terms
     lam: float
     path: list[PathPoint]
-    unconverged: list[str] = field(default_factory=list)
-    """A phrase for each loop that ran out of iterations."""
-    held_errors: np.ndarray | None = None
-    """The prediction errors on validation subjects, where the solver keeps some."""
-    dictionary_cost: float = 0.0
-    """The deviance that the criterion charged for the dictionary's shape."""
+    unconverged: list[str] = field(default_factory=list)  # a phrase for each loop that ran out of iterations
+    held_errors: np.ndarray | None = None  # the prediction errors on validation subjects, where the solver keeps some
+    dictionary_cost: float = 0.0  # the deviance that the criterion charged for the dictionary's shape

@@ -9,11 +9,11 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from skpd_cli.inference.across_scores import p_study
+from skpd_cli.inference.p_values import p_study
 from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import CohortRecord, Score
+from skpd_cli.run.records.cohort import CohortRecord, Score
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import write_table
 from skpd_cli.system.errors import InputError

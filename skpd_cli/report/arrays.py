@@ -8,10 +8,9 @@ import numpy as np
 
 from skpd_cli.report.canvas import DIVERGING, new_figure, png
 from skpd_cli.report.maps import KINDS, LEGEND, Maps
-from skpd_cli.run.records import RegionRow
+from skpd_cli.run.records.derived import RegionRow
 
-Plane = tuple[str, tuple[Any, ...]]
-"""A title and an index into the array."""
+Plane = tuple[str, tuple[Any, ...]]  # a title and an index into the array
 
 _MOST_PLANES = 8
 _MOST_CHANNELS = 4  # a third axis no longer than RGBA is shown whole

@@ -14,8 +14,7 @@ from nibabel.affines import apply_affine
 from skpd_cli.cohort.images.reader import Image, open_image, open_stack, warn_of_doubts
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.report.atlas_names import read_names
-from skpd_cli.system.errors import InputError, some
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import InputError, log, some
 
 _UNLABELLED = "unlabelled"
 _LEAST_SHARE = 0.05  # smaller ones are left out of the table's label
@@ -25,8 +24,7 @@ _ROUNDING = 1e-3  # how far a label that was stored with a scale factor may lie 
 @dataclass(frozen=True)
 class Atlas:
     name: str
-    areas: np.ndarray
-    """Each voxel's place in `names`. The file's labels may be any whole numbers, and so index nothing."""
+    areas: np.ndarray  # each voxel's place in `names`; the file's labels may be any whole numbers, so index nothing
     space: Space
     names: list[str]
 

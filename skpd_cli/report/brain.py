@@ -12,7 +12,7 @@ from skpd_cli.cohort.images.space import Space, nonzero_box, resample, resample_
 from skpd_cli.report.canvas import DIVERGING, GREY, RED, new_figure, png
 from skpd_cli.report.maps import KINDS, LEGEND, Maps, RegionStyle, kind_of
 from skpd_cli.report.slices import Slices
-from skpd_cli.run.records import RegionRow
+from skpd_cli.run.records.derived import RegionRow
 
 _MOST_ROWS = 4
 _ROW_INCHES = 3.0

@@ -11,7 +11,8 @@ from skpd_cli.model.sample import Sample
 from skpd_cli.model.settings import Settings
 from skpd_cli.report.canvas import BLUE, GREY, RED, new_figure, png
 from skpd_cli.report.maps import CANDIDATE, SPECIFIC, kind_of
-from skpd_cli.run.records import FitRecord, PermutationRecord, RegionRow
+from skpd_cli.run.records.derived import PermutationRecord, RegionRow
+from skpd_cli.run.records.fit import FitRecord
 
 _MOST_PANELS = 12
 Rows = Sequence[Mapping[str, str]]

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from skpd_cli.run.records import RegionRow
+from skpd_cli.run.records.derived import RegionRow
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,9 @@ class Maps:
     labels: np.ndarray
     coef: np.ndarray
     probability: np.ndarray | None
-    owners: np.ndarray
-    """The label to which each voxel's probability belongs."""
+    owners: np.ndarray  # the label to which each voxel's probability belongs
     association: np.ndarray | None
-    overlap: np.ndarray | None
-    """For lesions: the count of subjects in whom each voxel is non-zero."""
+    overlap: np.ndarray | None  # for lesions: the count of subjects in whom each voxel is non-zero
 
     def kinds(self, regions: Sequence[RegionRow], beyond_masks: bool = False) -> np.ndarray:
         """Each voxel's `RegionStyle.code`, or 0."""

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from skpd_cli.model.extent.shapes import SHAPES
 from skpd_cli.report.verdict import verdict
-from skpd_cli.run.records import CohortRecord, ExportRecord, FitRecord, PermutationRecord, RedetectionRecord
+from skpd_cli.run.records.cohort import CohortRecord
+from skpd_cli.run.records.derived import ExportRecord, PermutationRecord, RedetectionRecord
+from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
 
 _REFERENCES = {
@@ -91,11 +93,8 @@ def _model(fit: FitRecord) -> list[str]:
         terms = f"a number of Kronecker terms chosen by {rule} (at most {max(fit.rank, 1)} were used)"
     else:
         terms = "one Kronecker term" if settings.rank == 1 else f"{settings.rank} Kronecker terms"
-    dictionary = {
-        "smooth": "had a smooth Gaussian prior",
-        "ols": "was fitted by least squares",
-        "flat": "was flat",
-    }[settings.dictionary if solver.linear else "smooth"]
+    dictionaries = {"smooth": "had a smooth Gaussian prior", "ols": "was fitted by least squares", "flat": "was flat"}
+    dictionary = dictionaries[settings.dictionary if solver.linear else "smooth"]
     if max(settings.cell) > 1 and settings.dictionary != "flat":
         dictionary += f", at a resolution of {_size(settings.cell)} voxels"
     if len(settings.lam) == 1:

@@ -9,8 +9,7 @@ from matplotlib.image import AxesImage
 
 from skpd_cli.cohort.images.space import Space
 
-_PLANES = ((1, 0, 2), (0, 1, 2), (2, 0, 1))
-"""Coronal, sagittal, axial: the axis that is cut, and those that run across and up."""
+_PLANES = ((1, 0, 2), (0, 1, 2), (2, 0, 1))  # coronal, sagittal, axial: the axes that are cut, across and up
 
 
 class Slices:

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from skpd_cli.run.records import FitRecord, PermutationRecord
+from skpd_cli.run.records.derived import PermutationRecord
+from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
 
 

@@ -23,34 +23,23 @@ from skpd_cli.model.families import family_named
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.sample import Sample
 from skpd_cli.run.links import Source
+from skpd_cli.run.outputs import Layout
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import CohortRecord
+from skpd_cli.run.records.cohort import CohortRecord
 from skpd_cli.run.tables import write_table
 from skpd_cli.system.errors import DamagedError, InputError, plural, some, suggestion
 from skpd_cli.system.files import fingerprint, read_arrays, write_arrays
 
-RECORD = "cohort.json"
-VARIABLES = "variables.npz"
-GROUPS = "groups.npz"
-SUBJECTS = "subjects.tsv"
-EXCLUDED = "excluded.tsv"
-OWN_FILES = (RECORD, VARIABLES, GROUPS, SUBJECTS, EXCLUDED)
-
 
 def variables_key(
-    y: np.ndarray,
-    covariate_columns: np.ndarray,
-    adjust: str | None,
-    outcome: Variable,
-    covariates: Sequence[Variable],
-    groups: np.ndarray | None = None,
+    y: np.ndarray, columns: np.ndarray, groups: np.ndarray | None, variables: Sequence[Variable], adjust: str | None
 ) -> str:
-    """Of what the table gave."""
-    described = [{"name": variable.name, "levels": variable.levels} for variable in (outcome, *covariates)]
+    """Of what the table gave. `variables` are the outcome, then the covariates of the `columns`."""
+    described = [{"name": variable.name, "levels": variable.levels} for variable in variables]
     roles: dict[str, Any] = {"outcome": described[0], "covariates": described[1:]}
     if groups is not None:
         roles["groups"] = groups.tolist()
-    return fingerprint(y.tolist(), covariate_columns.tolist(), adjust, roles)
+    return fingerprint(y.tolist(), columns.tolist(), adjust, roles)
 
 
 def choose_strata(
@@ -80,16 +69,16 @@ def choose_strata(
     return codes
 
 
-def write_study(folder: Path, study: Study, record: CohortRecord) -> None:
+def write_study(run: Layout, study: Study, record: CohortRecord) -> None:
     """All of a cohort's files but the store's."""
     related = {} if study.groups is None else {"related": study.groups}
-    write_arrays(folder / VARIABLES, ids=np.array(study.ids), outcome=study.y, covariates=study.terms, **related)
+    write_arrays(run.variables, ids=np.array(study.ids), outcome=study.y, covariates=study.covariate_columns, **related)
     names = json.dumps(list(study.strata))
-    write_arrays(folder / GROUPS, names=np.array(names), codes=np.array(list(study.strata.values())))
+    write_arrays(run.strata, names=np.array(names), codes=np.array(list(study.strata.values())))
     subjects = ({"id": id, "file": file} for id, file in zip(study.ids, study.files, strict=True))
-    write_table(folder / SUBJECTS, ["id", "file"], subjects)
-    write_table(folder / EXCLUDED, ["id", "file", "reason"], plain(study.excluded))
-    record.write(folder / RECORD)
+    write_table(run.subjects, ["id", "file"], subjects)
+    write_table(run.excluded, ["id", "file", "reason"], plain(study.excluded))
+    record.write(run.cohort_record)
 
 
 @dataclass(frozen=True)
@@ -111,11 +100,6 @@ class Cohort:
         selected = link is not None or record.min_overlap is not None
         return cls(folder, record, Selection(folder, shape, lambda: whole) if selected else whole)
 
-    @property
-    def own_store(self) -> ImageStore:
-        """The whole store in its folder, which is there unless the record links to another."""
-        return self.record.store_in(self.folder)
-
     @cached_property
     def info(self) -> dict[str, Any]:
         """The content of `cohort.json`."""
@@ -136,14 +120,14 @@ class Cohort:
     @cached_property
     def variables(self) -> dict[str, np.ndarray]:
         """`ids`, `outcome`, the (n, columns) `covariates` and, with `--groups`, each image's group as `related`."""
-        record = self.record
-        arrays = self._read(VARIABLES, "ids", "outcome", "covariates")
-        from_table = slice(-1 if record.adjust_total else None)
+        files = Layout(self.folder.parent)
+        arrays = _read(files.variables, "ids", "outcome", "covariates")
+        from_table = slice(-1 if self.record.adjust_total else None)
         columns = arrays["covariates"][:, from_table]
-        covariates = record.covariates[from_table]
-        key = variables_key(arrays["outcome"], columns, record.adjust, self.outcome, covariates, arrays.get("related"))
-        if key != record.variables_key:
-            raise DamagedError(f"{self.folder / VARIABLES} does not belong with {self.folder / RECORD}. {MEND_COHORT}")
+        variables = [self.outcome, *self.covariates[from_table]]
+        key = variables_key(arrays["outcome"], columns, arrays.get("related"), variables, self.record.adjust)
+        if key != self.record.variables_key:
+            raise DamagedError(f"{files.variables} does not belong with {files.cohort_record}. {MEND_COHORT}")
         return arrays
 
     def design(self, within: str | None = None, keyed: bool = False) -> StudyDesign:
@@ -178,9 +162,8 @@ class Cohort:
     def images(self) -> Any:
         return self.store.images
 
-    def cells(self, cell: Shape, jobs: int = 1, private: bool = False) -> Cells:
-        cells = self.store.cells(cell, jobs)
-        return self.store.existing_cells(cell, private=True) if private else cells
+    def cells(self, cell: Shape, jobs: int = 1) -> Cells:
+        return self.store.cells(cell, jobs)
 
     @cached_property
     def recipe(self) -> Recipe:
@@ -188,7 +171,7 @@ class Cohort:
 
     def strata(self, column: str, option: str = "--within") -> np.ndarray:
         """Each subject's stratum, from a column of the table."""
-        stored = self._read(GROUPS, "names", "codes")
+        stored = _read(Layout(self.folder.parent).strata, "names", "codes")
         columns = dict(zip(json.loads(str(stored["names"])), stored["codes"], strict=True))
         variables = self.variables
         return choose_strata(columns, column, option, self.record.table, variables["ids"], variables.get("related"))
@@ -197,8 +180,9 @@ class Cohort:
         """A fingerprint of who is in which stratum."""
         return fingerprint(self.strata(column).tolist()) if column else None
 
-    def _read(self, name: str, *keys: str) -> dict[str, np.ndarray]:
-        arrays = read_arrays(self.folder / name)
-        if not arrays.keys() >= set(keys):
-            raise DamagedError(f"{self.folder / name} is missing or damaged. {MEND_COHORT}")
-        return arrays
+
+def _read(path: Path, *keys: str) -> dict[str, np.ndarray]:
+    arrays = read_arrays(path)
+    if not arrays.keys() >= set(keys):
+        raise DamagedError(f"{path} is missing or damaged. {MEND_COHORT}")
+    return arrays

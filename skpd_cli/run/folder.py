@@ -11,7 +11,9 @@ from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.journal import is_pending, settle
 from skpd_cli.run.commit.lock import PRIVATE
 from skpd_cli.run.outputs import Layout
-from skpd_cli.run.records import MEND_FIT, CohortRecord, FitRecord, Series
+from skpd_cli.run.records.cohort import CohortRecord
+from skpd_cli.run.records.derived import Series
+from skpd_cli.run.records.fit import MEND_FIT, FitRecord
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays
 

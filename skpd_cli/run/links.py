@@ -14,7 +14,7 @@ from skpd_cli.cohort.pairing import Listing
 from skpd_cli.cohort.store.image_store import ImageStore
 from skpd_cli.cohort.store.ingest import place_mask
 from skpd_cli.run.outputs import Layout
-from skpd_cli.run.records import CohortRecord, StoreLink
+from skpd_cli.run.records.cohort import CohortRecord, StoreLink
 from skpd_cli.run.tables import read_table
 from skpd_cli.system.errors import DamagedError, InputError
 

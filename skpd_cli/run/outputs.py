@@ -7,8 +7,10 @@ from typing import Any, Literal
 
 from skpd_cli.cohort.store.image_store import IMAGES, SUMMARY
 from skpd_cli.cohort.store.selection import SELECTION
-from skpd_cli.run import records
 from skpd_cli.run.record import Record
+from skpd_cli.run.records.cohort import CohortRecord
+from skpd_cli.run.records.derived import AnatomyRecord, ExportRecord, PermutationRecord, RedetectionRecord
+from skpd_cli.run.records.fit import FitRecord
 
 Command = Literal["preprocess", "fit", "permute", "export --atlas", "export", "summary"]
 """The "summary" of several scores is brought up to date by each of the others."""
@@ -23,12 +25,9 @@ class Output:
     signature: bytes | str | type[Record] | None = None
     """What tells it from a user's file: its first bytes, an array that the `.npz` holds, or the class of the JSON file.
     Images, pictures and pages need none, since those of one format all begin alike."""
-    since: int = 1
-    """The first `format_version` that has it. In an older folder, a file of this name is the user's."""
-    when: Callable[[Any], object] | None = None
-    """Whether it is written, given the command's record: that of the cohort, the fit or the export."""
-    per: Literal["region", "term"] | None = None
-    """There is a file for each, with its number in the name: see `numbered`."""
+    since: int = 1  # The first `format_version` that has it. In an older folder, a file of this name is the user's.
+    when: Callable[[Any], object] | None = None  # whether it is written, given its command's record
+    per: Literal["region", "term"] | None = None  # a file for each, with its number in the name: see `numbered`
 
     def __get__(self, folder: "Layout", owner: type) -> Path:
         return folder.root / self.name
@@ -41,7 +40,7 @@ def _map(name: str) -> Output:
 class Layout:
     """The table of outputs. A JSON file comes before those that are made from it."""
 
-    cohort_record = Output("cohort/cohort.json", "preprocess", records.CohortRecord)
+    cohort_record = Output("cohort/cohort.json", "preprocess", CohortRecord)
     variables = Output("cohort/variables.npz", "preprocess", "ids")
     strata = Output("cohort/groups.npz", "preprocess", "codes")
     subjects = Output("cohort/subjects.tsv", "preprocess", b"id\tfile\n")
@@ -50,7 +49,7 @@ class Layout:
     image_summary = Output(f"cohort/{SUMMARY}", "preprocess", "support", when=lambda cohort: not cohort.store)
     selection = Output(f"cohort/{SELECTION}", "preprocess", "rows", since=2)
 
-    fit = Output("fit.json", "fit", records.FitRecord)
+    fit = Output("fit.json", "fit", FitRecord)
     model = Output("model.npz", "fit", "fit")
     coef = Output("coef.nii.gz", "fit")
     labels = Output("regions.nii.gz", "fit")
@@ -61,13 +60,13 @@ class Layout:
     probability = Output("probability.nii.gz", "fit", since=2, when=lambda fit: fit.has_probability)
     scores = Output("scores.tsv", "fit", b"id\tregion_1", when=lambda fit: fit.has_scores)  # a mended format 1 has it
 
-    permutation = Output("permutation.json", "permute", records.PermutationRecord)
-    redetection = Output("redetection.json", "permute", records.RedetectionRecord)
-    anatomy = Output("anatomy.json", "export --atlas", records.AnatomyRecord)
+    permutation = Output("permutation.json", "permute", PermutationRecord)
+    redetection = Output("redetection.json", "permute", RedetectionRecord)
+    anatomy = Output("anatomy.json", "export --atlas", AnatomyRecord)
     summary = Output("summary.tsv", "summary", b"outcome\tp_global\tp_study", since=2)
     index = Output("index.html", "summary", since=2)
 
-    export_record = Output("export/export.json", "export", records.ExportRecord)
+    export_record = Output("export/export.json", "export", ExportRecord)
     report = Output("export/report.html", "export")
     export_regions = Output("export/regions.tsv", "export", regions.signature)
     export_labels = Output("export/regions.nii.gz", "export")
@@ -92,11 +91,8 @@ class Layout:
         """What the command wrote, by its record; without one, all that it may write."""
         return [self.root / output.name for output in _outputs(command, record)]
 
-    def fit_files(self, fit: records.FitRecord | None = None) -> list[Path]:
-        return self.files("fit", fit)
-
     def export_files(
-        self, export: records.ExportRecord | None, regions: Sequence[int], terms: Sequence[int], spatial: bool
+        self, export: ExportRecord | None, regions: Sequence[int], terms: Sequence[int], spatial: bool
     ) -> list[Path]:
         """As `files`, with the numbers filled in. Images that are not `spatial` are also saved as arrays."""
         numbers = {"region": regions, "term": terms, None: [0]}

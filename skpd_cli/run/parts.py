@@ -1,4 +1,4 @@
-"""Finished batches of permutations: a small file each, which any number of jobs can write without the claim."""
+"""Finished batches of permutations: a small file each, which any number of jobs can write without the lock."""
 
 import re
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import Count, Record, optional
-from skpd_cli.run.records import Series
+from skpd_cli.run.records.derived import Series
 from skpd_cli.system.errors import InputError
 
 
@@ -17,13 +17,10 @@ from skpd_cli.system.errors import InputError
 class Draw:
     """All that is kept of one permutation."""
 
-    value: Any
-    """Its largest statistic or, for a shuffle of the regions, the labels that were found again."""
+    value: Any  # its largest statistic or, for a shuffle of the regions, the labels that were found again
     converged: bool
-    specific: list[float] | None = None
-    """The best window's statistic in each round of the test of specificity."""
-    half: list[int] | None = None
-    """The first few also fit a random half of the cohort: the labels that it found again."""
+    specific: list[float] | None = None  # the best window's statistic in each round of the test of specificity
+    half: list[int] | None = None  # the first few also fit a random half of the cohort: the labels that it found again
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +34,7 @@ class Plan(OfSeries):
 
     n: Annotated[int, Meta(ge=1)]
     shards: Annotated[int, Meta(ge=1)]
-    order: int = 0
-    """Higher for a later plan. Unlike a file's time, it survives a copy."""
+    order: int = 0  # Higher for a later plan. Unlike a file's time, it survives a copy.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,19 +102,16 @@ class Parts:
         paths = sorted(found, key=lambda path: (found[path].order, path.stat().st_mtime_ns, found[path].n))
         return [found[path] for path in reversed(paths)]
 
-    def files(self) -> list[Path]:
-        return self._files("*")
-
     def foreign(self, fit: str) -> list[Path]:
         """The files that were made from another fit."""
         return [path for path, part in self._read(OfSeries, "*").items() if part.series.fit != fit]
 
-    def _files(self, pattern: str) -> list[Path]:
+    def files(self, pattern: str = "*") -> list[Path]:
         return sorted(path for path in self.folder.glob(pattern) if is_part_name(path.name))
 
     def _read(self, kind: type[PartType], pattern: str) -> dict[Path, PartType]:
         found = {}
-        for path in self._files(pattern):
+        for path in self.files(pattern):
             try:
                 record = kind.read(path)
             except InputError:

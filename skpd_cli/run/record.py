@@ -41,8 +41,7 @@ def plain(value: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
-    remedy: ClassVar[str] = "Delete it."
-    """What mends a damaged file."""
+    remedy: ClassVar[str] = "Delete it."  # what mends a damaged file
 
     format_version: int = FORMAT_VERSION
 

@@ -8,9 +8,15 @@ from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Parts
 from skpd_cli.run.record import plain
+from skpd_cli.run.records.derived import (
+    AnatomyRecord,
+    PermutationRecord,
+    RedetectionRecord,
+    RegionRow,
+    Series,
+    SeriesResult,
+)
 from skpd_cli.run.records.fit import Derived, FitRecord
-from skpd_cli.run.records.series import PermutationRecord, RedetectionRecord, Series, SeriesResult
-from skpd_cli.run.records.views import AnatomyRecord, RegionRow
 from skpd_cli.run.tables import format_table
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import write_text

@@ -64,9 +64,3 @@ STUDIES = {
     "one-ball": SimulatedStudy(lambda _: _discs(PAPER_VOLUME, _BALLS[0]), n=1500, sigma=3, on_brains=True),
     "two-balls": SimulatedStudy(lambda _: _discs(PAPER_VOLUME, *_BALLS), n=1500, sigma=3, on_brains=True),
 }
-
-
-def true_coefficients(study: str, rng: np.random.Generator) -> np.ndarray:
-    draw = STUDIES[study].coefficients
-    assert draw is not None
-    return draw(rng)

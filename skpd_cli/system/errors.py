@@ -1,7 +1,10 @@
-"""The errors that reach users as one message, and helpers that word them."""
+"""What reaches users: errors as one message, notices through `log`, and helpers that word them."""
 
+import logging
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+log = logging.getLogger("skpd_cli")  # the command line sends it to stderr
 
 
 class InputError(ValueError):

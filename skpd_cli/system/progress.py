@@ -1,4 +1,4 @@
-"""Notices and progress. Both go through the `skpd_cli` logger, which the command line sends to stderr."""
+"""Progress, which is shown where notices are."""
 
 import logging
 import sys
@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-log = logging.getLogger("skpd_cli")
+from skpd_cli.system.errors import log
 
 _SECONDS_BETWEEN_LINES = 60
 

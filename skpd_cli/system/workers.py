@@ -9,9 +9,8 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
-from skpd_cli.system.errors import InputError, RunError
+from skpd_cli.system.errors import InputError, RunError, log
 from skpd_cli.system.parallel import Result, single_blas_thread
-from skpd_cli.system.progress import log
 
 Task = TypeVar("Task")
 _CONNECT_SECONDS = 20

@@ -33,8 +33,7 @@ _FORMS_AGREE_MM = 0.5
 class Header:
     layout: Layout
     affine: np.ndarray
-    to_mm: float = 1.0
-    """What the file's coordinates were multiplied by."""
+    to_mm: float = 1.0  # what the file's coordinates were multiplied by
     side_doubt: str | None = None
     unit_doubt: str | None = None
 

@@ -11,9 +11,9 @@ from skpd_cli.cohort.images.reader import Image, refuse
 from skpd_cli.cohort.images.recipe import Piece, cut
 from skpd_cli.cohort.images.space import Box, Space, commonest, union
 from skpd_cli.cohort.images.streams import BadImageError
-from skpd_cli.system.errors import InputError, plural, some
+from skpd_cli.system.errors import InputError, log, plural, some
 from skpd_cli.system.parallel import Result, thread_map
-from skpd_cli.system.progress import log, progress
+from skpd_cli.system.progress import progress
 
 _KEPT_BYTES = 256 << 20  # for images that were read to find the box and need not be read again
 _ONE_SAMPLED_IN = 40
@@ -37,19 +37,16 @@ class Reader:
         self._kept: dict[int, Piece] = {}
         self.source = Space(first.shape, np.eye(4))
         self.lattice = None
-        self.strays = []
         if first.affine is not None:
             spaces = [Space(image.shape, image.affine) for image in self.images if image.affine is not None]
             upright = [space.upright() for space in spaces]
             self.lattice = commonest(upright) if source is None else source.upright()
             on_lattice = [space.same_as(self.lattice) for space in upright]
-            self.strays = [image.name for image, same in zip(images, on_lattice, strict=True) if not same]
             self.source = source or commonest(list(compress(spaces, on_lattice)) or spaces)
-
-    def report_strays(self) -> None:
-        if self.strays:
-            message = "%s on another grid than the cohort's, resampled by world coordinates: %s"
-            log.warning(message, plural(len(self.strays), "image"), some(self.strays, 3))
+            strays = [image.name for image, same in zip(images, on_lattice, strict=True) if not same]
+            if strays:
+                message = "%s on another grid than the cohort's, resampled by world coordinates: %s"
+                log.warning(message, plural(len(strays), "image"), some(strays, 3))
 
     def piece(self, index: int, within: Box | None = None) -> Piece:
         image = self.images[index]

@@ -14,13 +14,10 @@ import numpy as np
 
 from skpd_cli.cohort.images.headers import Header, header_and_voxel_files, read_header
 from skpd_cli.cohort.images.streams import GZIP_MAGIC, BadImageError, Volumes, brief
-from skpd_cli.system.errors import InputError, plural, some
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import InputError, log, plural, some
 
-MAX_VOXELS = 1 << 28
-"""For one subject: 645³, which holds a whole head at 0.4 mm."""
-MAX_VOLUMES = 2_000_000
-"""In one stack: as many as a table may have rows."""
+MAX_VOXELS = 1 << 28  # for one subject: 645³, which holds a whole head at 0.4 mm
+MAX_VOLUMES = 2_000_000  # in one stack: as many as a table may have rows
 _LEAST_VOXEL_VOLUME = 1e-12  # mm³; an affine that gives less is singular
 _DOUBTS = {
     "side_doubt": ("Left and right cannot be trusted", "Check one against a known landmark, and set the header right"),
@@ -44,8 +41,7 @@ class Image:
     shape: tuple[int, ...]
     header: Header | None
     data: Volumes | np.ndarray
-    volume: int | None = None
-    """Its place in a stack."""
+    volume: int | None = None  # its place in a stack
 
     @property
     def name(self) -> str:

@@ -58,21 +58,16 @@ def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) ->
 
 @dataclass(frozen=True)
 class Recipe:
-    source: Space
-    """The space that most of the files have, in their orientation."""
+    source: Space  # the space that most of the files have, in their orientation
     target: Space
-    spatial: bool
-    """False for `.npy` arrays, whose affines are the identity and mean nothing."""
+    spatial: bool  # false for `.npy` arrays, whose affines are the identity and mean nothing
     normalize: str
     mask: np.ndarray | None = None
 
-    def to_json(self) -> dict[str, Any]:
-        spaces = {"input_grid": self.source.to_json(), "grid": self.target.to_json()}
-        return spaces | {"spatial": self.spatial, "normalize": self.normalize, "masked": self.mask is not None}
-
     @classmethod
     def from_json(cls, document: dict[str, Any], mask: np.ndarray | None) -> "Recipe":
-        source, target = (Space.from_json(document[name]) for name in ("input_grid", "grid"))
+        grids = document["input_grid"], document["grid"]
+        source, target = (Space(tuple(grid["shape"]), np.array(grid["affine"], float)) for grid in grids)
         return cls(source, target, document["spatial"], document["normalize"], mask)
 
     def place(self, piece: Piece) -> np.ndarray:

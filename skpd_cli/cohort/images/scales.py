@@ -27,12 +27,9 @@ _LEAST_PLANES, _LEAST_VOXELS = 12, 1 << 17  # a sample of an image that gives it
 class Level(NamedTuple):
     """How large one image's values are, whatever their number. All zero for an empty image."""
 
-    typical: float = 0.0
-    """The magnitude where the image's mass lies: a mask's one value, however small the lesion."""
-    peak: float = 0.0
-    """The largest magnitude."""
-    balance: float = 0.0
-    """Σv / Σ|v|: 1 if no value is negative, near 0 for a map of both signs."""
+    typical: float = 0.0  # the magnitude where the image's mass lies: a mask's one value, however small the lesion
+    peak: float = 0.0  # the largest magnitude
+    balance: float = 0.0  # Σv / Σ|v|: 1 if no value is negative, near 0 for a map of both signs
 
     @property
     def is_mask(self) -> bool:
@@ -84,10 +81,8 @@ def split_by_scale(levels: Sequence[Level]) -> list[list[int]]:
 
 
 class _Scale(NamedTuple):
-    logs: np.ndarray
-    """Of each image's typical value."""
-    fullness: np.ndarray
-    """Its typical value over its peak, which no change of scale alters."""
+    logs: np.ndarray  # of each image's typical value
+    fullness: np.ndarray  # its typical value over its peak, which no change of scale alters
 
 
 def _candidate_cuts(logs: np.ndarray) -> Iterator[list[int]]:

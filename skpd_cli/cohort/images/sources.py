@@ -9,8 +9,7 @@ from pathlib import Path
 
 from skpd_cli.cohort.images.headers import header_and_voxel_files
 from skpd_cli.cohort.tables.file import decode, read_content
-from skpd_cli.system.errors import InputError, plural, some
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import InputError, log, plural, some
 
 _PACKABLE = [kind + packing for kind in (".nii", ".hdr", ".img") for packing in (".gz", ".bz2", "")]
 IMAGE_SUFFIXES = (*_PACKABLE, ".mgz", ".mgh", ".voi", ".npy", ".gii")

@@ -12,8 +12,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff
 
 from skpd_cli.cohort.images.weights import Order, apply_weights, area_weights, true_span
 
-Box = np.ndarray
-"""(2, axes): the first voxel, and the one past the last."""
+Box = np.ndarray  # (2, axes): the first voxel, and the one past the last
 
 _AXIS_ORDERS = np.array(list(permutations(range(3))))
 _SAME = 0.02  # spaces whose voxels lie within this share of a voxel of each other are one space
@@ -25,10 +24,6 @@ _MOST_SAMPLES = 4  # along each axis of a voxel, when a rotated image is resampl
 class Space:
     shape: tuple[int, ...]
     affine: np.ndarray
-
-    @classmethod
-    def from_json(cls, document: dict[str, Any]) -> "Space":
-        return cls(tuple(document["shape"]), np.array(document["affine"], float))
 
     def to_json(self) -> dict[str, Any]:
         return {"shape": [int(size) for size in self.shape], "affine": self.affine.tolist()}

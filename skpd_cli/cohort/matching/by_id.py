@@ -9,8 +9,7 @@ from skpd_cli.cohort.matching.evidence import TrialPairing
 from skpd_cli.cohort.matching.readings import PathIndex, shared_folders
 from skpd_cli.cohort.matching.rule import Judgement, judge
 from skpd_cli.cohort.tables.table import Table
-from skpd_cli.system.errors import InputError, plural, some
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import InputError, log, plural, some
 
 BY_NAME = "list each subject's file in a column and name it with --image-column"
 _SHOWN = 3  # examples in a message

@@ -17,9 +17,9 @@ from skpd_cli.cohort.store.pooled import PooledSums
 from skpd_cli.cohort.store.tally import ImageEntry, Tally
 from skpd_cli.model.cells import pool
 from skpd_cli.model.rearrange import Shape
-from skpd_cli.system.errors import InputError, plural
+from skpd_cli.system.errors import InputError, log, plural
 from skpd_cli.system.files import write_arrays, write_at
-from skpd_cli.system.progress import log, progress
+from skpd_cli.system.progress import progress
 
 LEDGER, TALLY = "journal.part", "tally.part"
 _LEAST_UNSAVED, _MOST_UNSAVED = 8, 256  # images between two savings of the tally; the gap grows with the work done

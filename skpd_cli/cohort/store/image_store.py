@@ -114,10 +114,8 @@ def _damaged(path: Path) -> DamagedError:
 @dataclass(frozen=True)
 class ImageStore:
     folder: Path
-    shape: Shape
-    """(subjects, *analysis grid)"""
-    digest: str
-    """A fingerprint of the images' checksums."""
+    shape: Shape  # (subjects, *analysis grid)
+    digest: str  # a fingerprint of the images' checksums
     cells_only: bool = False
 
     @cached_property
@@ -163,10 +161,6 @@ class ImageStore:
             build_cells(self.images, cell, mean, support, jobs, lambda shape: create_array(scratch, shape))
             seal(scratch, self.digest, scratch.stat().st_size)
         return Cells(np.asarray(np.load(path, mmap_mode="r")), cell, mean, support)
-
-    def check(self, cell: Shape, jobs: int) -> None:
-        """Before workers start. Cells that were deleted or damaged are built again."""
-        self.cells(cell, jobs)
 
     def existing_cells(self, cell: Shape, private: bool = False) -> Cells:
         """For workers, after `cells` has checked the file."""

@@ -26,7 +26,6 @@ _PLAN = "plan.part"
 def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[Shape], None]) -> FilledStore:
     """Fill `folder` with the files of a store. `prepare` may refuse the analysis grid's shape."""
     reader = Reader(sources.images, sources.jobs)
-    reader.report_strays()
     lattice = reader.lattice
     mask = _read_mask(sources.mask, reader.source, lattice)
 

@@ -111,9 +111,6 @@ class Selection:
     def verify(self) -> None:
         self.open_store().verify()
 
-    def check(self, cell: Shape, jobs: int) -> None:
-        self.verify()
-
     def existing_cells(self, cell: Shape, private: bool = False) -> Cells:
         return self.cells(cell, private=private)
 

@@ -15,8 +15,7 @@ class ImageEntry(NamedTuple):
     """What is known of one stored image."""
 
     checksum: int
-    mass: float
-    """The sum of its absolute values."""
+    mass: float  # the sum of its absolute values
     not_finite: int
     level: Level
     total: float
@@ -39,8 +38,7 @@ class Tally:
     overlap: np.ndarray
     first: np.ndarray | None = None
     entries: list[ImageEntry] = field(default_factory=list)
-    checksum: int = 0
-    """The running CRC of their cell sums."""
+    checksum: int = 0  # the running CRC of their cell sums
 
     @classmethod
     def empty(cls, shape: Shape, n: int) -> Self:

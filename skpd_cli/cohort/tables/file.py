@@ -15,19 +15,16 @@ from pathlib import Path
 from typing import IO
 
 from skpd_cli.cohort.tables import formats
-from skpd_cli.system.errors import InputError
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import InputError, log
 
 MAX_BYTES = 1 << 30
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 50_000
 COMMENT = "# "
 CHUNK = 1 << 22
-_SPARE_LINES = 1000
-"""For titles, and for lines counted twice at the seam of two chunks."""
+_SPARE_LINES = 1000  # for titles, and for lines counted twice at the seam of two chunks
 
-Row = tuple[int, list[str]]
-"""A line number and its cells."""
+Row = tuple[int, list[str]]  # a line number and its cells
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

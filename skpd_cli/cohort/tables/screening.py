@@ -7,8 +7,7 @@ import numpy as np
 
 from skpd_cli.cohort.tables.codes import Evidence, find_codes, find_outliers
 from skpd_cli.cohort.tables.values import Values
-from skpd_cli.system.errors import InputError, plural, some
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import InputError, log, plural, some
 
 
 def screen(values: Values, column: int, rows: Sequence[int], numbers: np.ndarray, known: np.ndarray | None) -> None:

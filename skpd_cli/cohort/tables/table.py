@@ -9,11 +9,10 @@ from dataclasses import dataclass, field, replace
 from itertools import islice, product
 from pathlib import Path
 
+from skpd_cli.cohort.tables import binary, formats
 from skpd_cli.cohort.tables import file as table_file
-from skpd_cli.cohort.tables import formats, statistical, workbooks
 from skpd_cli.cohort.tables.file import COMMENT, Row, check_size
-from skpd_cli.system.errors import InputError, some, suggestion
-from skpd_cli.system.progress import log
+from skpd_cli.system.errors import InputError, log, some, suggestion
 
 _ID_NAME = re.compile(r"(participant|subject|subj|sub|patient|srcsubject)(id)?|id|f?eid|ptid")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
@@ -38,7 +37,7 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str | None
-    labels: statistical.ValueLabels = field(default_factory=dict)
+    labels: binary.ValueLabels = field(default_factory=dict)
 
     def find(self, name: str) -> list[int]:
         exact = [k for k, title in enumerate(self.names) if title == name]
@@ -81,10 +80,10 @@ def _read(path: Path, wanted: set[str], encoding: str | None, sheet: str | None)
     kind = formats.identify(content, path)
     rows: Iterable[Row]
     if kind is not None and kind.pyreadstat_reader:
-        rows, labels = statistical.read_rows(content, path, kind, encoding)
+        rows, labels = binary.read_statistical(content, path, kind, encoding)
         return replace(_assemble(path, rows, None), labels=labels)
     if kind is not None:
-        rows = workbooks.read_rows(content, path, kind, sheet)
+        rows = binary.read_workbook(content, path, kind, sheet)
         delimiter = None
         header = _find_header(rows[:SAMPLE_ROWS], wanted, may_guess=True)
     else:

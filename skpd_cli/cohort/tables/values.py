@@ -15,8 +15,7 @@ from skpd_cli.system.errors import InputError, some
 MISSING = frozenset(
     ["", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "missing", "<na>"]
 ) | {"#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#nv", "\\n"}
-_MISSING_AMONG_NUMBERS = frozenset(["none", "nil"])
-"""As categories these are real answers, such as no medication."""
+_MISSING_AMONG_NUMBERS = frozenset(["none", "nil"])  # as categories these are real answers, such as no medication
 Readings = dict[str, float]
 _PATTERNS = {
     mark: re.compile(rf"[-+]?(([1-9]\d{{0,2}}([{other}' ]\d{{3}})+|\d+)(\{mark}\d*)?|\{mark}\d+)(e[-+]?\d+)?", re.ASCII)

@@ -12,8 +12,7 @@ from skpd_cli.cohort.tables.table import Table, fold
 from skpd_cli.cohort.tables.values import Values
 from skpd_cli.system.errors import InputError, some, suggestion
 
-TOTAL = "image total"
-"""The name of the covariate that `--adjust-total` adds."""
+TOTAL = "image total"  # the name of the covariate that `--adjust-total` adds
 _MOST_NUMBERED_LEVELS = 10  # more texts that all begin with a digit are measurements with a unit, as in "71 years"
 _COLLINEAR_BELOW = 1e-6  # the share of a column's spread that the earlier ones leave: no more than rounding would
 _LEAST_WEIGHT = 1e-4  # of a standardised column that is named as a cause
@@ -145,7 +144,7 @@ def check_independent(
         )
 
 
-def group_codes(values: Values, rows: Sequence[int]) -> dict[str, np.ndarray]:
+def strata_codes(values: Values, rows: Sequence[int]) -> dict[str, np.ndarray]:
     """Every column in which a value repeats, as numbered strata, for permuting within any of them later."""
     return {
         name: numbered(values, column, rows)

@@ -1,9 +1,8 @@
 """Gaussian weights over the whole image, as the covariance that they give the subjects' outcomes."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 
 import numpy as np
@@ -13,14 +12,10 @@ from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.sample import Sample
 from skpd_cli.system.parallel import thread_map
 
-_FINE_SHARE = 0.25
-"""Of the kernel that regions are weighed against; the rest is smooth."""
-_SPREAD_FLOOR = 0.5
-"""No cell is scaled up as if its spread were under this share of the median."""
-_NEGLIGIBLE_BUMP = 1e-4
-"""Bumps with less than this share of the mean variance lie outside the brain."""
-_KNOT_STEP = 1.5
-"""In SDs of the smoothing: at that spacing the knots lose about a hundredth of a smooth field."""
+_FINE_SHARE = 0.25  # of the kernel that regions are weighed against; the rest is smooth
+_SPREAD_FLOOR = 0.5  # no cell is scaled up as if its spread were under this share of the median
+_NEGLIGIBLE_BUMP = 1e-4  # bumps with less than this share of the mean variance lie outside the brain
+_KNOT_STEP = 1.5  # in SDs of the smoothing: at that spacing the knots lose about a hundredth of a smooth field
 _MOST_KNOTS = 4000
 _VALUES_AT_ONCE = 1 << 22
 _ROWS_AT_ONCE = 4096
@@ -35,17 +30,18 @@ class Spectrum:
     values: np.ndarray
 
 
-class Kernel(ABC):
+@dataclass(frozen=True)
+class Kernel:
     """K, with a mean diagonal of 1."""
 
-    weights: Callable[[np.ndarray], np.ndarray]
-    """dual -> the weight of each cell that gives the contributions K · dual."""
+    spectrum: Callable[[Sample], Spectrum]
+    times: Callable[[np.ndarray], np.ndarray]
+    weights: Callable[[np.ndarray], np.ndarray]  # from a dual vector to the cells' weights that give K · dual
+    gram: np.ndarray | None = None  # K itself, unless the cohort is large
 
-    @abstractmethod
-    def spectrum(self, sample: Sample) -> Spectrum: ...
-
-    @abstractmethod
-    def times(self, dual: np.ndarray) -> np.ndarray: ...
+    @classmethod
+    def of_gram(cls, gram: np.ndarray, weights: Callable[[np.ndarray], np.ndarray]) -> "Kernel":
+        return cls(partial(_of_gram, gram), gram.__matmul__, weights, gram)
 
 
 @dataclass(frozen=True)
@@ -84,53 +80,6 @@ class Field:
         return _along_axes([bump.T for bump in self.bumps], heights[:, None])[self.cells.rows.ravel() >= 0, 0]
 
 
-@dataclass(frozen=True)
-class _GramKernel(Kernel):
-    gram: np.ndarray
-    weights: Callable[[np.ndarray], np.ndarray]
-
-    def spectrum(self, sample: Sample) -> Spectrum:
-        return _of_gram(self.gram, sample)
-
-    def times(self, dual: np.ndarray) -> np.ndarray:
-        return self.gram @ dual
-
-
-@dataclass(frozen=True)
-class _FeatureKernel(Kernel):
-    """K = featuresᵀ features, for more subjects than features."""
-
-    features: np.ndarray
-    weights: Callable[[np.ndarray], np.ndarray]
-    jobs: int = 1
-
-    def spectrum(self, sample: Sample) -> Spectrum:
-        train = np.flatnonzero(sample.weights)
-        pieces = np.array_split(train, 1 + len(train) // _SUBJECTS_AT_ONCE)
-        root = sample.root.astype(np.float32)
-        basis = sample.basis.astype(np.float32)
-        along = self.features @ (basis * root[:, None])
-
-        def white(subjects: np.ndarray) -> np.ndarray:
-            return self.features.take(subjects, axis=1) * root[subjects] - along @ basis[subjects].T
-
-        def cross_products(subjects: np.ndarray) -> np.ndarray:
-            features = white(subjects)
-            return features @ features.T
-
-        def fill(subjects: np.ndarray) -> None:
-            vectors[subjects] = white(subjects).T @ scaled
-
-        values, left = _positive_part(sum(thread_map(cross_products, pieces, self.jobs), np.zeros(1)))
-        scaled = (left / np.sqrt(values)).astype(np.float32)
-        vectors = np.zeros((len(root), len(values)), np.float32)
-        list(thread_map(fill, pieces, self.jobs))
-        return Spectrum(vectors, values)
-
-    def times(self, dual: np.ndarray) -> np.ndarray:
-        return product(self.features.T, product(self.features, dual))
-
-
 class Background:
     """Smooth weights and, unless the cohort is large, independent ones on the raw and standardised cells."""
 
@@ -155,7 +104,7 @@ class Background:
 
     def spectrum(self, sample: Sample) -> Spectrum:
         """Of the one kernel that regions are weighed against: mostly smooth, with some fine detail."""
-        if not isinstance(self._smooth, _GramKernel):
+        if self._smooth.gram is None or self._fine.gram is None:
             return self._smooth.spectrum(sample)
         return _of_gram((1 - _FINE_SHARE) * self._smooth.gram + _FINE_SHARE * self._fine.gram, sample)
 
@@ -180,14 +129,15 @@ class Background:
             return self.field.spread(heights)
 
         if self.cells.is_large:
-            return _FeatureKernel(features, weights, self.jobs)
-        return _GramKernel((features.T @ features).astype(float), weights)
+            spectrum = partial(_of_features, features, self.jobs)
+            return Kernel(spectrum, lambda dual: product(features.T, product(features, dual)), weights)
+        return Kernel.of_gram((features.T @ features).astype(float), weights)
 
     @cached_property
-    def _fine(self) -> _GramKernel:
+    def _fine(self) -> Kernel:
         return self._on_cells(None)
 
-    def _on_cells(self, gains: np.ndarray | None) -> _GramKernel:
+    def _on_cells(self, gains: np.ndarray | None) -> Kernel:
         """Independent weights, on the cells as they are or times `gains`."""
         values = self.cells.values
 
@@ -198,7 +148,7 @@ class Background:
         gram = self._over_cells(part)
         scale = len(gram) / (np.trace(gram) or 1)
         variances = scale if gains is None else scale * np.square(gains, dtype=float)
-        return _GramKernel(scale * gram, lambda dual: variances * product(values, dual))
+        return Kernel.of_gram(scale * gram, lambda dual: variances * product(values, dual))
 
     def _over_cells(self, part: Callable[[slice], np.ndarray]) -> np.ndarray:
         """A sum over all cells, taken piece by piece and added in double precision."""
@@ -217,6 +167,31 @@ def _of_gram(gram: np.ndarray, sample: Sample) -> Spectrum:
     values, on_train = _positive_part(sample.whiten(sample.whiten(gram).T)[np.ix_(train, train)])
     vectors = np.zeros((len(gram), len(values)), np.float32)
     vectors[train] = on_train
+    return Spectrum(vectors, values)
+
+
+def _of_features(features: np.ndarray, jobs: int, sample: Sample) -> Spectrum:
+    """For K = featuresᵀ features, with more subjects than features."""
+    train = np.flatnonzero(sample.weights)
+    pieces = np.array_split(train, 1 + len(train) // _SUBJECTS_AT_ONCE)
+    root = sample.root.astype(np.float32)
+    basis = sample.basis.astype(np.float32)
+    along = features @ (basis * root[:, None])
+
+    def white(subjects: np.ndarray) -> np.ndarray:
+        return features.take(subjects, axis=1) * root[subjects] - along @ basis[subjects].T
+
+    def cross_products(subjects: np.ndarray) -> np.ndarray:
+        whitened = white(subjects)
+        return whitened @ whitened.T
+
+    def fill(subjects: np.ndarray) -> None:
+        vectors[subjects] = white(subjects).T @ scaled
+
+    values, left = _positive_part(sum(thread_map(cross_products, pieces, jobs), np.zeros(1)))
+    scaled = (left / np.sqrt(values)).astype(np.float32)
+    vectors = np.zeros((len(root), len(values)), np.float32)
+    list(thread_map(fill, pieces, jobs))
     return Spectrum(vectors, values)
 
 

@@ -5,7 +5,7 @@ K's eigenvectors every τ is a diagonal weighting, so a whole row of them is tri
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -13,34 +13,20 @@ from skpd_cli.model.background.kernels import Spectrum
 from skpd_cli.model.sample import Sample
 
 _LARGEST_RATIO = 300
-_LEAST_INFLATION = 0.1
-"""The least τ above 0 that is tried adds this much variance along K's first eigenvector."""
+_LEAST_INFLATION = 0.1  # the least τ above 0 that is tried adds this much variance along K's first eigenvector
 _RATIOS_TRIED = 150
-_SPARE_DOF = 8
-"""Needed beyond two for each region."""
+_SPARE_DOF = 8  # needed beyond two for each region
 _SUBJECTS_AT_ONCE = 2048
 _AROUND = np.array([1, 0, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 0.4, 0.55, 0.7, 0.82, 0.91, 1.1, 1.22, 1.45, 2, 4, 10])
 """The τ that are tried, as multiples of the outcome's estimate: densely near it, and down to none at all."""
-
-
-class Matrix(Protocol):
-    """An array, or something that works out its products and rows when they are asked for."""
-
-    def __len__(self) -> int: ...
-
-    def __matmul__(self, other: np.ndarray, /) -> np.ndarray: ...
-
-    def __getitem__(self, rows: Any, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class Sums:
     """Each subject's sum over some windows or outlines, as the mixed model reads them."""
 
-    values: Matrix
-    """(windows, n) float32. Covariates may still be in them: they are only multiplied by residuals."""
-    rotated: np.ndarray
-    """(windows, r): their coordinates along K's eigenvectors."""
+    values: Any  # (windows, n) float32, or `WindowSums`; covariates may stay in, as they only meet residuals
+    rotated: np.ndarray  # (windows, r): their coordinates along K's eigenvectors
     squares: np.ndarray
 
     @classmethod
@@ -55,14 +41,11 @@ class Sums:
 class Response:
     """An outcome under each τ."""
 
-    values: np.ndarray
-    """(n,): without covariates and fixed effects by ordinary least squares."""
+    values: np.ndarray  # (n,): without covariates and fixed effects by ordinary least squares
     rotated: np.ndarray
-    loadings: np.ndarray
-    """(τ, fixed): its generalised projection on the fixed effects."""
+    loadings: np.ndarray  # (τ, fixed): its generalised projection on the fixed effects
     losses: np.ndarray
-    deviances: np.ndarray
-    """−2 restricted log likelihood, with σ² profiled out."""
+    deviances: np.ndarray  # −2 restricted log likelihood, with σ² profiled out
 
 
 class MixedModel:
@@ -76,8 +59,7 @@ class MixedModel:
         self._fixed_rotated = _in_double(self.fixed, spectrum.vectors)
         least = _LEAST_INFLATION / spectrum.values.max(initial=1)
         self._try(np.r_[0, np.geomspace(least, _LARGEST_RATIO, _RATIOS_TRIED)])
-        self.ratio = float(self.ratios[self.response(y).deviances.argmin()])
-        """The REML estimate of τ for `y`."""
+        self.ratio = float(self.ratios[self.response(y).deviances.argmin()])  # the REML estimate of τ for `y`
         self._try(max(self.ratio, 10 * least) * _AROUND)
         self.observed = self.response(y)
 
@@ -149,10 +131,8 @@ class PreparedSums:
     """Sums, with all that does not depend on the outcome."""
 
     sums: Sums
-    loadings: np.ndarray
-    """(windows, τ, fixed)."""
-    squares: np.ndarray
-    """(windows, τ): the generalised sum of squares that the fixed effects leave."""
+    loadings: np.ndarray  # (windows, τ, fixed)
+    squares: np.ndarray  # (windows, τ): the generalised sum of squares that the fixed effects leave
 
     def __getitem__(self, chosen: np.ndarray) -> "PreparedSums":
         return PreparedSums(self.sums[chosen], self.loadings[chosen], self.squares[chosen])

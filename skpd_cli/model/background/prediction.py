@@ -21,8 +21,7 @@ from skpd_cli.system.parallel import thread_map
 
 _RATIOS = np.logspace(-5, 3, 33)
 _INNER_FOLDS = 5
-_STEADY = 0.02
-"""A ridge on the standardised parts, which are nearly collinear."""
+_STEADY = 0.02  # a ridge on the standardised parts, which are nearly collinear
 _SUBJECTS_AT_ONCE = 1024
 
 
@@ -38,10 +37,8 @@ class Blend:
 
 @dataclass(frozen=True)
 class _Part:
-    contribution: np.ndarray
-    """Of every subject, from the fit to all the training subjects."""
-    unseen: np.ndarray
-    """Of each training subject, from a fit without them."""
+    contribution: np.ndarray  # of every subject, from the fit to all the training subjects
+    unseen: np.ndarray  # of each training subject, from a fit without them
 
 
 def blend(problem: Problem, y: np.ndarray, result: Result) -> tuple[Blend, Blend]:

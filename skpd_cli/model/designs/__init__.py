@@ -3,15 +3,10 @@
 import numpy as np
 
 from skpd_cli.model.designs.grouped import GroupedDesign
-from skpd_cli.model.designs.independent import StudyDesign
+from skpd_cli.model.designs.independent import Codes, StudyDesign
 
 
-def study_design(
-    covariates: np.ndarray,
-    groups: np.ndarray | None = None,
-    strata: np.ndarray | None = None,
-    keys: np.ndarray | None = None,
-) -> StudyDesign:
+def study_design(covariates: np.ndarray, groups: Codes = None, strata: Codes = None, keys: Codes = None) -> StudyDesign:
     if groups is None:
         return StudyDesign(covariates, strata, keys)
     return GroupedDesign(covariates, groups, strata, keys)

@@ -3,21 +3,14 @@
 import numpy as np
 from scipy.special import expit
 
-from skpd_cli.model.designs.independent import Sampler, StudyDesign
+from skpd_cli.model.designs.independent import Codes, Sampler, StudyDesign
 from skpd_cli.model.designs.labels import ConditionalLabels, deal, deal_to_match
 
-_FEWEST_ALIKE = 4
-"""Groups with fewer of their size in their stratum hardly move by trading places, so their signs are flipped too."""
+_FEWEST_ALIKE = 4  # groups with fewer of their size in their stratum hardly move, so their signs are flipped too
 
 
 class GroupedDesign(StudyDesign):
-    def __init__(
-        self,
-        covariates: np.ndarray,
-        groups: np.ndarray,
-        strata: np.ndarray | None = None,
-        keys: np.ndarray | None = None,
-    ) -> None:
+    def __init__(self, covariates: np.ndarray, groups: np.ndarray, strata: Codes, keys: Codes) -> None:
         super().__init__(covariates, strata, keys)
         _, first, self.units, self.sizes = np.unique(groups, return_index=True, return_inverse=True, return_counts=True)
         self.n_units = len(first)
@@ -27,8 +20,7 @@ class GroupedDesign(StudyDesign):
         self._rare = np.bincount(alike)[alike] < _FEWEST_ALIKE
         self._by_group = np.argsort(self.units, kind="stable")
         self._starts = np.cumsum(self.sizes) - self.sizes
-        self._places = np.argsort(self._by_group) - self._starts[self.units]
-        """Each subject's place among the members of its group."""
+        self._places = np.argsort(self._by_group) - self._starts[self.units]  # each subject's place in its group
 
     def folds(self, members: np.ndarray, classes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Each group in turn joins the fold that has the fewest of its classes so far; in a tie, the smallest."""
@@ -77,14 +69,13 @@ class GroupedDesign(StudyDesign):
         group_odds = sums / np.sqrt(self.sizes * (1 + (self.sizes - 1) * likeness))
 
         def draw(rng: np.random.Generator) -> np.ndarray:
-            if fitted:
-                dealt = deal_to_match(cases, self._between.strata, group_odds, means, float(cases @ means), rng)
-            else:
-                dealt = deal(cases, self._between.strata, group_odds + rng.logistic(size=self.n_units))
+            noise = rng.logistic(size=self.n_units)
+            if not fitted:
+                dealt = deal(cases, self._between.strata, group_odds + noise)
+                return ConditionalLabels(1.0 * (self._places < dealt[self.units]), log_odds, self.units).draw(rng)
+            dealt = deal_to_match(cases, self._between.strata, group_odds, noise, means, float(cases @ means))
             labels = 1.0 * (self._places < dealt[self.units])
-            if fitted:
-                return deal_to_match(labels, self.units, log_odds, log_odds, float(y @ log_odds), rng)
-            return ConditionalLabels(labels, log_odds, self.units).draw(rng)
+            return deal_to_match(labels, self.units, log_odds, rng.logistic(size=self.n), log_odds, float(y @ log_odds))
 
         return draw
 

@@ -9,22 +9,19 @@ from scipy.special import gammaln
 
 from skpd_cli.model.designs.labels import ConditionalLabels
 
-Sampler = Callable[[np.random.Generator], np.ndarray]
-"""Draws an outcome under a null hypothesis."""
+Codes = np.ndarray | None  # a whole number for each image, where the design has that kind
+Sampler = Callable[[np.random.Generator], np.ndarray]  # draws an outcome under a null hypothesis
 
 
 class StudyDesign:
     """`covariates` is (n, columns). Subjects trade places inside their `strata`, and `keys` name them across scores."""
 
-    def __init__(
-        self, covariates: np.ndarray, strata: np.ndarray | None = None, keys: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, covariates: np.ndarray, strata: Codes = None, keys: Codes = None) -> None:
         self.covariates = covariates
         self.n = len(covariates)
         self.strata = np.zeros(self.n, int) if strata is None else np.unique(strata, return_inverse=True)[1]
         self.keys = keys
-        self.units = np.arange(self.n)
-        """For each image, the independent unit that it belongs to, counted from 0."""
+        self.units = np.arange(self.n)  # for each image, the independent unit that it belongs to, counted from 0
         self.n_units = self.n
 
     def without_covariates(self) -> Self:

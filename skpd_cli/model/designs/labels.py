@@ -8,8 +8,7 @@ from scipy.special import expit
 
 _SHIFT_BISECTIONS = 40
 _ANGLE_BISECTIONS = 12
-_CERTAIN = 40
-"""Log odds at which a chance rounds to 1."""
+_CERTAIN = 40  # log odds at which a chance rounds to 1
 
 
 class ConditionalLabels:
@@ -48,15 +47,9 @@ def deal(values: np.ndarray, strata: np.ndarray, keys: np.ndarray) -> np.ndarray
 
 
 def deal_to_match(
-    values: np.ndarray,
-    strata: np.ndarray,
-    odds: np.ndarray,
-    weights: np.ndarray,
-    target: float,
-    rng: np.random.Generator,
+    values: np.ndarray, strata: np.ndarray, odds: np.ndarray, noise: np.ndarray, weights: np.ndarray, target: float
 ) -> np.ndarray:
-    """Deal by log odds plus logistic noise, mixed so that the values' product with `weights` comes to `target`."""
-    noise = rng.logistic(size=len(values))
+    """Deal by log odds plus noise, mixed so that the values' product with `weights` comes to `target`."""
     angle = 0.0
     for halvings in range(1, _ANGLE_BISECTIONS + 1):
         dealt = deal(values, strata, np.sin(angle) * odds + np.cos(angle) * noise)

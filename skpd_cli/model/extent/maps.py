@@ -12,24 +12,20 @@ from skpd_cli.model.extent.shapes.block_cut import BlockCut
 from skpd_cli.model.problem import Problem
 from skpd_cli.model.procedure import Result
 
-_PRIOR_LOG_ODDS = -4.0
-"""Before the data, that a region is at any one place."""
-_MASK_LOG_ODDS = -3.0
-"""The same for the masks. They are more lenient, since a candidate that was found must keep an outline."""
+_PRIOR_LOG_ODDS = -4.0  # before the data, that a region is at any one place
+_MASK_LOG_ODDS = -3.0  # the same for the masks: more lenient, since a candidate must keep an outline
 
 
 @dataclass(frozen=True)
 class RegionExtent:
-    statistic: float
-    """The blocks' statistic, which the permutations repeat."""
+    statistic: float  # the blocks' statistic, which the permutations repeat
     sign: int
     peak: np.ndarray
     voxels: int
     voxels_interval: tuple[float, float] | None
     stability: float
     shape: str
-    signal: np.ndarray
-    """Each subject's value in it, as the tests of the other regions adjust for it."""
+    signal: np.ndarray  # each subject's value in it, as the tests of the other regions adjust for it
 
 
 @dataclass(frozen=True)
@@ -39,8 +35,7 @@ class Extents:
     regions: list[RegionExtent]
     labels: np.ndarray
     probability: np.ndarray | None
-    owners: np.ndarray | None = None
-    """The label of the region that gives each voxel most of its probability."""
+    owners: np.ndarray | None = None  # the label of the region that gives each voxel most of its probability
 
     @property
     def signals(self) -> np.ndarray:
@@ -54,7 +49,7 @@ def find_extents(problem: Problem, y: np.ndarray, result: Result, spacing: np.nd
     candidates = _candidates(problem, result, geometry)
     labels = np.zeros(shape, np.int32)
     if problem.settings.extent == "blocks":
-        regions = [_describe(region, result, region.cut.mask, None) for region in candidates]
+        regions = [_describe(region, region.cut.mask, None) for region in candidates]
         return Extents(regions, labels if result.maps is None else result.maps.labels, None)
     probability = np.zeros(shape, np.float32)
     if not candidates:
@@ -68,7 +63,7 @@ def find_extents(problem: Problem, y: np.ndarray, result: Result, spacing: np.nd
     regions = []
     for region, membership, mask in zip(candidates, memberships, masks, strict=True):
         if mask.size:
-            regions.append(_describe(region, result, mask, membership))
+            regions.append(_describe(region, mask, membership))
             labels.flat[mask] = len(regions)
             voxels = membership.voxels
             chances = membership.chances * expit(region.best.log_evidence + _PRIOR_LOG_ODDS)
@@ -83,10 +78,11 @@ def _candidates(problem: Problem, result: Result, geometry: Geometry) -> list[Ca
     if ranked is None:
         return []
     price = np.log(problem.sample.n) / len(result.solutions) + result.dictionary_cost / max(ranked.weights.sum(), 1)
-    return [
-        Candidate(BlockCut(problem.cells, geometry, ranked.maps, k + 1, signal, float(price * ranked.weights[k])))
+    cuts = (
+        BlockCut(problem.cells, geometry, ranked.maps, k + 1, signal, float(price * ranked.weights[k]))
         for k, signal in enumerate(ranked.contributions)
-    ]
+    )
+    return list(map(Candidate, cuts, ranked.statistics.tolist()))
 
 
 def _masks(shapes: list[RegionShape], memberships: list[Membership], size: int) -> list[np.ndarray]:
@@ -113,7 +109,7 @@ def _masks(shapes: list[RegionShape], memberships: list[Membership], size: int) 
     return [membership.voxels[owners[membership.voxels] == k] for k, membership in enumerate(memberships)]
 
 
-def _describe(region: Candidate, result: Result, mask: np.ndarray, membership: Membership | None) -> RegionExtent:
+def _describe(region: Candidate, mask: np.ndarray, membership: Membership | None) -> RegionExtent:
     cut = region.cut
     interval = None
     if membership is not None:
@@ -121,7 +117,7 @@ def _describe(region: Candidate, result: Result, mask: np.ndarray, membership: M
     # The top is flat, so of equal voxels take the one nearest their middle.
     top = np.column_stack(np.unravel_index(region.best.summit(mask, membership), cut.geometry.shape))
     return RegionExtent(
-        statistic=float(result.statistics[cut.label - 1]),
+        statistic=region.statistic,
         sign=cut.sign,
         peak=top[np.square(top - top.mean(axis=0)).sum(axis=1).argmin()],
         voxels=len(mask),

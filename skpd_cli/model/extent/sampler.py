@@ -4,17 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-Likelihood = Callable[[np.ndarray], np.ndarray]
-"""(outlines, n) sums -> the log likelihood ratio of each against having no such region."""
+Likelihood = Callable[[np.ndarray], np.ndarray]  # (outlines, n) sums -> log likelihood ratios against no region
 
 PARTICLES = 128
-_KEPT = 0.5
-"""Each stage goes as far as leaves this share of the particles effective."""
+_KEPT = 0.5  # each stage goes as far as leaves this share of the particles effective
 _MOVES = 3
 _MOST_STAGES = 60
 _FIRST_STRIDE = 0.6
-_ACCEPTANCE = 0.25
-"""The random walk's stride, in SDs of the population, is steered toward taking this share of its proposals."""
+_ACCEPTANCE = 0.25  # the random walk's stride is steered toward taking this share of its proposals
 
 
 class Population:
@@ -30,8 +27,7 @@ class Population:
         self.sums = sums_of(self.parameters)
         self.log_evidence = 0.0
         self._likelihood: Likelihood = lambda sums: np.zeros(len(sums))
-        self._values = np.zeros(PARTICLES)
-        """The particles' log likelihoods."""
+        self._values = np.zeros(PARTICLES)  # the particles' log likelihoods
         self._stride = _FIRST_STRIDE
         self._turn = 0
 

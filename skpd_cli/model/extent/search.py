@@ -12,8 +12,7 @@ from skpd_cli.model.families.gaussian import Gaussian
 from skpd_cli.model.problem import Problem
 from skpd_cli.model.random_streams import RandomStream
 
-_LEAST_Z = 3.0
-"""A further region that adds less, once the stronger ones have their extents, was a piece of them."""
+_LEAST_Z = 3.0  # a further region that adds less, once the stronger ones have their extents, was a piece of them
 
 
 @dataclass(eq=False)
@@ -21,6 +20,7 @@ class Candidate:
     """One region while the search runs. It has no `shapes` before its first turn."""
 
     cut: BlockCut
+    statistic: float
     shapes: list[RegionShape] = field(default_factory=list)
 
     @property

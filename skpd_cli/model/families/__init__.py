@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from skpd_cli.model.families.base import Family
 
-FAMILIES = ("gaussian", "binomial")
-"""They are imported on use, so that `--help` can list them without NumPy."""
+FAMILIES = ("gaussian", "binomial")  # they are imported on use, so that `--help` can list them without NumPy
 
 
 def family_named(name: str) -> "Family":

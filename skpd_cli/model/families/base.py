@@ -15,13 +15,10 @@ from skpd_cli.model.lasso import solve_gram
 from skpd_cli.model.sample import Sample
 
 _NEWTON_STEPS = 50
-_NEWTON_TOLERANCE = 1e-5
-"""The change in deviance, for each subject, at which reweighting stops."""
+_NEWTON_TOLERANCE = 1e-5  # the change in deviance, for each subject, at which reweighting stops
 _LEAST_CURVATURE = 1e-4
-_LONGEST_STEP = 8
-"""In the linear predictor. Floors on the curvature damp the steps, and leave their fixed point where it is."""
-_PRIOR_PRECISION = 0.1
-"""Of a weak prior on each standardised coefficient, so that classes that separate leave it finite."""
+_LONGEST_STEP = 8  # in η; floors on the curvature damp the steps, and leave their fixed point where it is
+_PRIOR_PRECISION = 0.1  # on each standardised coefficient: weak, but classes that separate leave it finite
 
 LeastSquares = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, bool]]
 """(gram, target, start) -> (coefficients, converged)."""
@@ -43,11 +40,9 @@ class Words:
     """A family's phrases in the terminal, the report and the methods paragraph."""
 
     accuracy: str
-    effect: str
-    """A format for an effect's size."""
+    effect: str  # a format for an effect's size
     effect_heading: str
-    higher: str
-    """What a positive sign goes with."""
+    higher: str  # what a positive sign goes with
     link: str
     permuted: str
     permuted_with_covariates: str
@@ -57,10 +52,8 @@ class Words:
 class Outcome(ABC):
     """An outcome under its family. The defaults suit a generalised linear model with its canonical link."""
 
-    least_squares: ClassVar[bool] = False
-    """Whether the loss is a sum of squares. Then one step is exact, and covariates can be taken out beforehand."""
-    measure: ClassVar[str] = "r2"
-    """The name of `accuracy` in `fit.json`."""
+    least_squares: ClassVar[bool] = False  # if so, one step is exact, and covariates can be taken out beforehand
+    measure: ClassVar[str] = "r2"  # the name of `accuracy` in `fit.json`
 
     def __init__(self, y: np.ndarray, sample: Sample) -> None:
         self.y = y

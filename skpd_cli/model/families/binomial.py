@@ -14,12 +14,9 @@ from skpd_cli.model.sample import Sample
 from skpd_cli.system.errors import InputError
 
 _SMALLEST_CLASS = 5
-_SEPARATED = 1.0
-"""Covariates that leave less deviance than this leave the images nothing to explain."""
-_LEAST_SLOPE = 0.02
-"""Of the probability in the log odds, as a share of the labels' variance: it is near 0 where the classes separate."""
-_MOST_LOG_ODDS = 30
-"""A larger effect is shown as this one, which keeps odds ratios finite."""
+_SEPARATED = 1.0  # covariates that leave less deviance than this leave the images nothing to explain
+_LEAST_SLOPE = 0.02  # of the probability in η, as a share of the labels' variance; separated classes have none
+_MOST_LOG_ODDS = 30  # a larger effect is shown as this one, which keeps odds ratios finite
 
 
 class Binomial(Outcome):

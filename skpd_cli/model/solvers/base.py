@@ -16,27 +16,21 @@ if TYPE_CHECKING:
 
 FRACTIONS = tuple(float(fraction) for fraction in 0.8 ** np.arange(1, 31))
 """λ as a share of the smallest λ that selects nothing."""
-PATIENCE = 3
-"""A path ends after so many tries without gain."""
+PATIENCE = 3  # a path ends after so many tries without gain
 
 
 @dataclass(frozen=True)
 class Solver(ABC):
     settings: "Settings"
     title: ClassVar[str]
-    tuning_rule: ClassVar[str]
-    """What chooses λ, as the methods paragraph puts it."""
-    linear: ClassVar[bool] = True
-    """Linear terms may be rotated and refitted together, and their λ chosen by BIC or inner folds."""
-    has_background: ClassVar[bool] = False
-    """Whether its regions get extents and the test of specificity, both of which weigh them against the background."""
+    tuning_rule: ClassVar[str]  # what chooses λ, as the methods paragraph puts it
+    linear: ClassVar[bool] = True  # linear terms may be rotated and stacked, and their λ chosen by BIC or inner folds
+    has_background: ClassVar[bool] = False  # with it, regions get extents and the test of specificity
     finds_textures: ClassVar[bool] = False
-    needs_quorum: ClassVar[bool] = False
-    """Whether every region rests on the agreement of the grids. Fits to noise then end early, and are quick."""
+    needs_quorum: ClassVar[bool] = False  # regions need the grids to agree, so fits to noise end early and are quick
     absolute_lambda: ClassVar[bool] = False
     default_rank: ClassVar[int] = 1
-    auto_rank: ClassVar[int] = 3
-    """The most terms that `rank="auto"` tries."""
+    auto_rank: ClassVar[int] = 3  # the most terms that `rank="auto"` tries
 
     @abstractmethod
     def solve(self, grid: Grid, outcome: Outcome, moments: np.ndarray | None, whole_path: bool = False) -> Solution:

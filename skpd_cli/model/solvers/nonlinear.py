@@ -27,16 +27,13 @@ if TYPE_CHECKING:
     from skpd_cli.model.settings import Options
 
 _VALIDATION_SHARE = 0.2
-_LEAD = 0.9
-"""One grid is used alone only if its loss is clearly under this share of that of their mean."""
+_LEAD = 0.9  # one grid is used alone only if its loss is clearly under this share of that of their mean
 _LEAST_GAIN = 0.01
-_CLEARLY = 2.0
-_SOMEWHAT = 0.5
-"""In standard errors: to keep a model without a linear signal or a grid alone, and to go on to a smaller λ."""
+_CLEARLY = 2.0  # standard errors of gain, to keep a model without a linear signal, or to use one grid alone
+_SOMEWHAT = 0.5  # and to go on to a smaller λ
 _FRACTIONS = tuple(0.7**k for k in range(1, 15))
 _PATH_STEPS = 3
-_FINAL_STEPS = 50
-"""Steps for B in each round on the path, and in the final fit."""
+_FINAL_STEPS = 50  # steps for B in each round on the path, and in the final fit
 _TOLERANCE = 1e-3
 
 
@@ -94,8 +91,7 @@ class NonlinearSolver(Solver):
 
 @dataclass(frozen=True)
 class _Round:
-    b: np.ndarray
-    """Every filter, also those that no block uses just now."""
+    b: np.ndarray  # every filter, also those that no block uses just now
     terms: Terms
     fit: Fit
     converged: bool = True

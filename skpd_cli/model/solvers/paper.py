@@ -14,20 +14,15 @@ from skpd_cli.model.locations import LocationSolver, Regressors
 from skpd_cli.model.solvers.base import PATIENCE, Solver
 from skpd_cli.model.terms import PathPoint, Solution, Terms
 
-_KAPPA = 0.8
-"""κ: each iteration on the way to a target multiplies λ by it."""
-_LEAD_IN = 2
-"""λ(0) is this many steps of κ above the first target."""
+_KAPPA = 0.8  # κ: each iteration on the way to a target multiplies λ by it
+_LEAD_IN = 2  # λ(0) is this many steps of κ above the first target
 _TARGETS = tuple(0.32 * _KAPPA**k for k in range(9))
 """Shares of the largest useful λ. At the scale of the paper's simulations they span its 0.4 to 2."""
-_ITERATIONS = 20
-"""T₀: the most iterations at a target λ."""
+_ITERATIONS = 20  # T₀: the most iterations at a target λ
 _TOLERANCE = 1e-3
 _NEAR = 32
-_IN_REACH = 0.7
-"""A block whose gradient is over this share of λ may be selected next."""
-_SUBJECTS_A_NUMBER = 3
-"""The BIC does not charge for dictionaries, so `rank="auto"` tries only those that the subjects can carry."""
+_IN_REACH = 0.7  # a block whose gradient is over this share of λ may be selected next
+_SUBJECTS_A_NUMBER = 3  # the BIC does not charge for dictionaries, so "auto" adds only those that n can carry
 
 
 class PaperSolver(Solver):
@@ -61,8 +56,7 @@ class _Iterate:
     terms: Terms
     fit: Fit
     weights: int
-    gradient_sizes: np.ndarray
-    """For each block the size of its gradient when it was last read; infinite if it is selected."""
+    gradient_sizes: np.ndarray  # of each block when it was last read; infinite if it is selected
 
     def near(self, lam: float) -> np.ndarray:
         """The selected blocks, the next `_NEAR`, and any others that `lam` might let in."""

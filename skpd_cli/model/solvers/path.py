@@ -15,19 +15,13 @@ from skpd_cli.model.terms import PathPoint, Solution, Terms, blocks_reached
 
 _ROUNDS = 30
 _MIN_GAIN = 2.0
-_MIN_SHARE = 1 / 50
-"""To earn another, a round must gain `_MIN_GAIN` in deviance, and this share of the gain so far."""
+_MIN_SHARE = 1 / 50  # to earn another, a round must gain `_MIN_GAIN` in deviance, and this share of the gain so far
 _SPECTRAL_BLOCKS = 16
-_STRONG = 0.5
-"""Of the blocks of a spectral start, those with this share of the largest weight make its A."""
-_PROMISING = 1 / 4
-"""A spectral start is followed up if it gains this share of what the flat start did."""
-_NEAR = 64
-"""In a large cohort, later rounds read only the blocks that the path reached and so many that came closest."""
-_TEXTURED = 0.5
-"""A dictionary whose evenness is under this is a texture or a peak."""
-_MIXED = 0.2
-"""A texture has at least this share of its energy in its rarer sign; a peak has next to none."""
+_STRONG = 0.5  # of the blocks of a spectral start, those with this share of the largest weight make its A
+_PROMISING = 1 / 4  # a spectral start is followed up if it gains this share of what the flat start did
+_NEAR = 64  # in a large cohort, later rounds read only the blocks that the path reached and so many that came closest
+_TEXTURED = 0.5  # a dictionary whose evenness is under this is a texture or a peak
+_MIXED = 0.2  # a texture has at least this share of its energy in its rarer sign; a peak has next to none
 
 
 class PathSolver(Solver):
@@ -53,8 +47,7 @@ class _Selection:
     criterion: float
     lam: float = 1.0
     path: list[PathPoint] = field(default_factory=list)
-    near: np.ndarray | None = None
-    """The blocks that the path reached, and those that came closest."""
+    near: np.ndarray | None = None  # the blocks that the path reached, and those that came closest
 
 
 class _PathFit:

@@ -1,5 +1,3 @@
 """`skpd export`."""
 
-from skpd_cli.pipeline.export.command import export
-
-__all__ = ["export"]
+from skpd_cli.pipeline.export.command import export as export

@@ -26,12 +26,12 @@ from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.outputs import numbered
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import DEFAULT_ALPHA, MEND_FIT, AnatomyRecord, ExportRecord, RegionAnatomy, RegionRow
+from skpd_cli.run.records.derived import DEFAULT_ALPHA, AnatomyRecord, ExportRecord, RegionAnatomy, RegionRow
+from skpd_cli.run.records.fit import MEND_FIT
 from skpd_cli.run.results import Results, current
 from skpd_cli.run.tables import write_table
-from skpd_cli.system.errors import DamagedError, InputError, RunError, some
+from skpd_cli.system.errors import DamagedError, InputError, RunError, log, some
 from skpd_cli.system.parallel import side_by_side, single_blas_thread
-from skpd_cli.system.progress import log
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,8 +16,7 @@ from skpd_cli.run.volumes import write_array, write_volume
 class Placing:
     recipe: Recipe
     space: Space
-    code: str
-    """What the NIfTI header calls that space."""
+    code: str  # what the NIfTI header calls that space
 
     def labels(self, values: np.ndarray) -> np.ndarray:
         values = values.astype(np.int16)

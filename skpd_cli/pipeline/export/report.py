@@ -20,11 +20,12 @@ from skpd_cli.report.verdict import verdict
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.records import ExportRecord, FitRecord
+from skpd_cli.run.records.derived import ExportRecord
+from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import read_table
+from skpd_cli.system.errors import log
 from skpd_cli.system.files import write_bytes, write_text
-from skpd_cli.system.progress import log
 
 Template = tuple[np.ndarray, Space]
 Drawings = dict[str, Callable[[], Any]]

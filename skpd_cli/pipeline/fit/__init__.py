@@ -1,5 +1,3 @@
 """`skpd fit`."""
 
-from skpd_cli.pipeline.fit.command import fit
-
-__all__ = ["fit"]
+from skpd_cli.pipeline.fit.command import fit as fit

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from skpd_cli.model.families import family_named
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import Options, Settings
-from skpd_cli.pipeline.fit.feasibility import Subjects, check_folds, feasible_folds
+from skpd_cli.pipeline.fit.feasibility import check_folds, feasible_folds
 from skpd_cli.pipeline.fit.files import Fitted, describe, write_fit
 from skpd_cli.pipeline.fit.means import region_means
 from skpd_cli.pipeline.preprocess.command import each_score
@@ -31,47 +30,51 @@ from skpd_cli.run.cohort import Cohort, choose_strata
 from skpd_cli.run.commit.ownership import Ownership
 from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.records import FitRecord, Folds
+from skpd_cli.run.records.fit import FitRecord, Folds
 from skpd_cli.run.results import Results, tested_fits
-from skpd_cli.system.errors import DamagedError, InputError, some
+from skpd_cli.system.errors import DamagedError, InputError, log, some
 from skpd_cli.system.parallel import side_by_side, single_blas_thread
-from skpd_cli.system.progress import log, progress
+from skpd_cli.system.progress import progress
 
-_FEW_FOLDS = 10
-"""In a small cohort the extents, which keep one thread busy, take about as long as this many folds."""
+_FEW_FOLDS = 10  # in a small cohort the extents, which keep one thread busy, take about as long as this many folds
 _ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
 
 
 @dataclass(frozen=True)
 class FitRequest:
-    """The options of `skpd fit`."""
+    """The options of `skpd fit`. With `inputs`, the images are preprocessed first."""
 
     options: Options
-    inputs: Inputs | None
-    folds: Folds
-    jobs: int
-    force: bool
-    command: Sequence[str]
+    inputs: Inputs | None = None
+    cv: int = 5
+    cv_repeats: int = 1
+    cv_by: str | None = None
+    jobs: int = 1
+    force: bool = False
+    command: Sequence[str] = ()
+
+    @property
+    def folds(self) -> Folds:
+        return Folds(self.cv, self.cv_repeats, self.cv_by)
 
     def check(self, study: Study, shape: Shape, cells_only: bool) -> None:
         """Refuse a study that cannot be fitted, before its images are stored."""
         assert self.inputs is not None
-        table = str(self.inputs.outcome)
-
-        def strata(column: str) -> np.ndarray:
-            return choose_strata(study.strata, column, "--cv-by", table, np.array(study.ids), study.groups)
-
         settings = self._settings(shape, self.inputs.adjust)
-        design = study_design(study.terms, study.groups)
-        feasible_folds(settings, self.folds, Subjects(study.outcome, study.y, design, strata))
+        strata = None
+        if self.cv_by:
+            table = str(self.inputs.outcome)
+            strata = choose_strata(study.strata, self.cv_by, "--cv-by", table, np.array(study.ids), study.groups)
+        design = study_design(study.covariate_columns, study.groups)
+        feasible_folds(settings, self.folds, study.outcome, study.y, design, strata)
         if cells_only:
             require_stored_cell(settings.cell, shape)
 
     def resolve(self, run: RunFolder, cohort: Cohort) -> tuple[Settings, Folds]:
-        strata = partial(cohort.strata, option="--cv-by")
-        subjects = Subjects(cohort.outcome, cohort.variables["outcome"], cohort.design(), strata)
         settings = self._settings(tuple(cohort.record.grid.shape), cohort.record.adjust)
-        folds = feasible_folds(settings, self.folds, subjects)
+        strata = cohort.strata(self.cv_by, "--cv-by") if self.cv_by else None
+        y = cohort.variables["outcome"]
+        folds = feasible_folds(settings, self.folds, cohort.outcome, y, cohort.design(), strata)
         return settings.of_format_1() if self._keeps_procedure(run) else settings, folds
 
     def _settings(self, shape: Shape, cohort_adjust: str | None) -> Settings:
@@ -84,7 +87,7 @@ class FitRequest:
             run.probability: self.options.chosen_extent == "blocks" or self._keeps_procedure(run),
             run.scores: True,
         }
-        return [path for path in run.fit_files() if not unwritten.get(path)]
+        return [path for path in run.files("fit") if not unwritten.get(path)]
 
     def _keeps_procedure(self, run: RunFolder) -> bool:
         """The command that made a fit of format 1 still means that fit."""
@@ -92,23 +95,12 @@ class FitRequest:
         return old is not None and old.settings.is_of_format_1
 
 
-def fit(
-    options: Options | None = None,
-    out: Path | str = DEFAULT_FOLDER,
-    *,
-    inputs: Inputs | None = None,
-    cv: int = 5,
-    jobs: int = 1,
-    force: bool = False,
-    command: Sequence[str] = (),
-    cv_repeats: int = 1,
-    cv_by: str | None = None,
-) -> dict[str, Any]:
-    """Preprocess first if `inputs` are given. Returns the content of `fit.json`.
+def fit(options: Options | None = None, out: Path | str = DEFAULT_FOLDER, **further: Any) -> dict[str, Any]:
+    """`further` are the other fields of `FitRequest`. Returns the content of `fit.json`.
 
     For several scores it returns `summary`, the rows of `summary.tsv`, and `scores`, that content for each.
     """
-    request = FitRequest(options or Options(), inputs, Folds(cv, cv_repeats, cv_by), jobs, force, command)
+    request = FitRequest(options or Options(), **further)
     return run_fit(RunFolder(out), request).to_json(lambda results: results.fit.to_json())
 
 
@@ -133,7 +125,7 @@ def _fit_folder(run: RunFolder, cohort_request: CohortRequest | None, request: F
     def reusable(cohort: Cohort) -> Results | None:
         return None if request.force else _reusable(run, cohort, *request.resolve(run, cohort))
 
-    # A finished fit is read without the claim, so also from a folder that cannot be written to.
+    # A finished fit is read without the lock, so also from a folder that cannot be written to.
     results = run.read(lambda: reusable(run.require_cohort())) if cohort_request is None else None
     if results is None:
         with begin(run, "fit") as transaction:
@@ -141,9 +133,8 @@ def _fit_folder(run: RunFolder, cohort_request: CohortRequest | None, request: F
                 transaction.check(request.files(run))
                 cohort = run.require_cohort()
             else:
-                cohort = stage_cohort(
-                    transaction, cohort_request, request.jobs, request.force, request.check, later=request.files(run)
-                )
+                later = request.files(run)
+                cohort = stage_cohort(transaction, cohort_request, request.jobs, request.force, request.check, later)
             results = reusable(cohort)
             if results is None:
                 settings, folds = request.resolve(run, cohort)
@@ -167,7 +158,7 @@ def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, folds: Folds) 
         run.model_arrays(old)
     except DamagedError:
         return None
-    if not all(map(Ownership(run).is_intact, run.fit_files(old))):
+    if not all(map(Ownership(run).is_intact, run.files("fit", old))):
         return None
     log.info("Reusing the fit in %s.", run.root)
     if old.settings.is_of_format_1:
@@ -210,7 +201,7 @@ def _write_aside(transaction: Transaction, fitted: Fitted, request: FitRequest) 
     run = transaction.run
     record = describe(fitted, request.command)
     if os.path.lexists(run.scores) and not transaction.owned.owns(run.scores):  # a common name for a table of outcomes
-        log.warning("%s is not skpd's own, so the regions' means are not written there.", run.scores)
+        log.warning("%s was not written by skpd, so the regions' means are not written there.", run.scores)
         record = replace(record, has_scores=False)
     old = FitRecord.read_if_sound(run.fit)
     if old is not None and old.same_result(record):
@@ -218,7 +209,7 @@ def _write_aside(transaction: Transaction, fitted: Fitted, request: FitRequest) 
     elif old is not None and not request.force:
         raise InputError(f"The fit in {run.root} is damaged, and comes out otherwise now. {_ADD_FORCE}")
     earlier = tested_fits(run) if old is None else {old.fingerprint}
-    transaction.drop(run.fit_files())
+    transaction.drop(run.files("fit"))
     if record.fingerprint in earlier and not transaction.drops(run.permutation, run.redetection, run.anatomy):
         results = Results.read(run, fitted.cohort, record)
     else:

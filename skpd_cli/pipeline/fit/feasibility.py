@@ -1,32 +1,21 @@
 """Whether these subjects can support the settings and the folds. It is known before any image is stored."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.designs import StudyDesign
 from skpd_cli.model.families import family_named
+from skpd_cli.model.procedure import INNER_FOLDS
 from skpd_cli.model.sample import Sample
 from skpd_cli.model.settings import Settings
-from skpd_cli.model.tuning import INNER_FOLDS
-from skpd_cli.run.records import Folds
+from skpd_cli.run.records.fit import Folds
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import fingerprint
 
 _MOST_REPEATS = 1000
-_SPARE_SUBJECTS = 4
-"""A training fold needs so many beyond its covariates."""
-
-
-@dataclass(frozen=True)
-class Subjects:
-    outcome: Variable
-    values: np.ndarray
-    design: StudyDesign
-    strata: Callable[[str], np.ndarray]
-    """The name of a column of the table -> each subject's stratum in it."""
+_SPARE_SUBJECTS = 4  # a training fold needs so many beyond its covariates
 
 
 def check_folds(folds: Folds) -> None:
@@ -40,29 +29,29 @@ def check_folds(folds: Folds) -> None:
         raise InputError(f"--cv-by {folds.by} gives the same folds every time. Drop --cv-repeats.")
 
 
-def feasible_folds(settings: Settings, folds: Folds, subjects: Subjects) -> Folds:
-    """The folds, with those of `--cv-by` filled in; or the reason why these subjects cannot be fitted."""
-    design = subjects.design
+def feasible_folds(
+    settings: Settings, folds: Folds, outcome: Variable, y: np.ndarray, design: StudyDesign, strata: np.ndarray | None
+) -> Folds:
+    """The folds, with the `strata` of `--cv-by` filled in; or the reason why these subjects cannot be fitted."""
     n, columns = design.covariates.shape
     trained = n + (-n // folds.count) if folds.count else n
-    if folds.by:
-        strata = subjects.strata(folds.by)
+    if strata is not None:
         folds = replace(folds, count=int(strata.max()) + 1, key=fingerprint(strata.tolist()))
         trained = n - np.bincount(strata).max()
         enough = trained >= columns + _SPARE_SUBJECTS
-        if not (enough and all(np.ptp(subjects.values[strata != k]) for k in range(folds.count))):
+        if not (enough and all(np.ptp(y[strata != k]) for k in range(folds.count))):
             raise InputError(
                 f"--cv-by: without one value of '{folds.by}', too few subjects are left to fit "
-                f"'{subjects.outcome.name}'. Choose another column, or drop the option."
+                f"'{outcome.name}'. Choose another column, or drop the option."
             )
     if folds.count > design.n_units or (folds.count and trained < columns + _SPARE_SUBJECTS):
         units = f"{design.n_units} {'subjects' if design.n_units == n else 'groups'}"
         raise InputError(
-            f"--cv {folds.count} does not suit {units} and {columns} covariate terms. Choose another, or 0."
+            f"--cv {folds.count} does not suit {units} and {columns} covariate columns. Try another, or 0."
         )
     tuned = 1 - 1 / INNER_FOLDS if settings.criterion == "cv" else 1
     settings.check_subjects(int(n * tuned), columns, " in each tuning fold" if tuned < 1 else "")
     if folds.count:
         settings.check_subjects(int(trained * tuned), columns, " in each training fold")
-    family_named(settings.family).check(subjects.outcome.name, subjects.values, subjects.outcome.levels, Sample(design))
+    family_named(settings.family).check(outcome.name, y, outcome.levels, Sample(design))
     return folds

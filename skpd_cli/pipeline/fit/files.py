@@ -18,7 +18,7 @@ from skpd_cli.model.families import family_named
 from skpd_cli.model.settings import Settings
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.records import FitRecord, Folds, Region
+from skpd_cli.run.records.fit import FitRecord, Folds, Region
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import write_table
 from skpd_cli.run.volumes import write_volume
@@ -34,8 +34,7 @@ class Fitted:
     observed: Observed
     means: np.ndarray
     effects: list[Effect]
-    held_out: Sequence[HeldOut] = ()
-    """One for each repeat."""
+    held_out: Sequence[HeldOut] = ()  # one for each repeat
 
 
 def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
@@ -77,7 +76,7 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
 
 
 def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
-    """Every file of `RunFolder.fit_files`."""
+    """Every file of the command "fit" in `run/outputs.py`."""
     record = results.fit
     analysis = fitted.analysis
     extents = analysis.extents

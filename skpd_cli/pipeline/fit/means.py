@@ -5,9 +5,8 @@ from scipy.sparse import csr_array
 
 from skpd_cli.model.cells import Cells, pool
 from skpd_cli.run.cohort import Cohort
-from skpd_cli.system.errors import DamagedError
+from skpd_cli.system.errors import DamagedError, log
 from skpd_cli.system.parallel import thread_map
-from skpd_cli.system.progress import log
 
 _SUBJECTS_AT_ONCE = 64
 

@@ -1,5 +1,3 @@
 """`skpd permute`."""
 
-from skpd_cli.pipeline.permute.command import permute
-
-__all__ = ["permute"]
+from skpd_cli.pipeline.permute.command import permute as permute

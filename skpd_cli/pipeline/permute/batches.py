@@ -7,14 +7,13 @@ from functools import lru_cache
 import numpy as np
 
 from skpd_cli import __version__
-from skpd_cli.inference.halves import HALVES, can_halve, found_again, random_half
 from skpd_cli.inference.permutation import PermutationTest
-from skpd_cli.inference.redetection import Redetection
+from skpd_cli.inference.redetection import HALVES, Redetection, can_halve, found_again, random_half
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.pipeline.permute.released import design_of
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Draw
-from skpd_cli.run.records import Series
+from skpd_cli.run.records.derived import Series
 from skpd_cli.system.errors import InputError
 
 _SUBJECTS_A_THREAD = 5000

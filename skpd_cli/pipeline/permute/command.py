@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from skpd_cli import __version__
-from skpd_cli.cohort.store.image_store import voxels_needed
+from skpd_cli.cohort.store.image_store import ImageStore, voxels_needed
 from skpd_cli.inference.permutation import BATCH, in_batches
 from skpd_cli.pipeline.permute import batches
 from skpd_cli.pipeline.permute.merging import choose_plan, require_all
@@ -23,20 +23,19 @@ from skpd_cli.run.commit.transaction import begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.parts import Draw, Parts, Plan
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import DEFAULT_ALPHA, FitRecord, PermutationRecord, RedetectionRecord, Series
+from skpd_cli.run.records.derived import DEFAULT_ALPHA, PermutationRecord, RedetectionRecord, Series
+from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
-from skpd_cli.system.errors import InputError, plural
-from skpd_cli.system.progress import log, progress
-from skpd_cli.system.shards import Shard
+from skpd_cli.system.errors import InputError, log, plural
+from skpd_cli.system.job import Shard
+from skpd_cli.system.progress import progress
 from skpd_cli.system.workers import run_locally, run_on_dask
 
 DEFAULT_N = 500
 MAX_N = 1_000_000
 METHODS = ("outcome", "region")
-_SLOW_BATCH = 4
-"""For refits that take seconds each."""
-_FEWEST_ARRANGEMENTS = 10
-"""A design with fewer different permutations than this over α gets a warning."""
+_SLOW_BATCH = 4  # for refits that take seconds each
+_FEWEST_ARRANGEMENTS = 10  # a design with fewer different permutations than this over α gets a warning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +85,7 @@ class ShardDone:
 @dataclass(frozen=True)
 class Tested:
     record: PermutationRecord | RedetectionRecord
-    results: Results
-    """As they stood when the record was committed."""
+    results: Results  # as they stood when the record was committed
 
     def to_json(self) -> dict[str, Any]:
         return self.record.to_json()
@@ -119,7 +117,13 @@ def _require_testable_fit(run: RunFolder, request: PermuteRequest) -> tuple[Coho
     if request.method == "region" and not request.merge and cohort.store.cells_only:
         raise voxels_needed("--method region")
     if request.within:
-        _check_strata(cohort, request.within)
+        strata = cohort.strata(request.within)
+        y = cohort.variables["outcome"]
+        if all(np.ptp(y[strata == stratum]) == 0 for stratum in np.flatnonzero(np.bincount(strata) > 1)):
+            raise InputError(
+                f"--within: the outcome never varies inside a stratum of '{request.within}', so nothing can be "
+                "permuted. Choose another column."
+            )
     return cohort, fit
 
 
@@ -201,16 +205,6 @@ def _commit(run: RunFolder, series: Series, record: PermutationRecord | Redetect
     return Tested(record, results)
 
 
-def _check_strata(cohort: Cohort, column: str) -> None:
-    strata = cohort.strata(column)
-    y = cohort.variables["outcome"]
-    if all(np.ptp(y[strata == stratum]) == 0 for stratum in np.flatnonzero(np.bincount(strata) > 1)):
-        raise InputError(
-            f"--within: the outcome never varies inside a group of '{column}', so nothing can be permuted. Choose "
-            "another column."
-        )
-
-
 def _warn_of_few_arrangements(cohort: Cohort, fit: FitRecord, request: PermuteRequest) -> None:
     column = request.within or cohort.record.groups
     needed = np.log(_FEWEST_ARRANGEMENTS / request.alpha)
@@ -251,8 +245,10 @@ def _compute(
 
 
 def _check_store(run: RunFolder, series: Series, jobs: int) -> None:
-    """Once here, not in every worker."""
+    """Once here, not in every worker. Cells that were deleted or damaged are built again."""
     cohort, fit = run.require_series(series)
-    cohort.store.check(fit.settings.cell, jobs)
-    if series.method == "region":
+    has_cells_file = isinstance(cohort.store, ImageStore)
+    if has_cells_file:
+        cohort.cells(fit.settings.cell, jobs)
+    if series.method == "region" or not has_cells_file:
         cohort.store.verify()

@@ -4,10 +4,9 @@ from dataclasses import replace
 from shlex import quote
 
 from skpd_cli.run.parts import Draw, Parts, Plan
-from skpd_cli.run.records import Series
-from skpd_cli.system.errors import InputError, plural, some
-from skpd_cli.system.progress import log
-from skpd_cli.system.shards import Shard
+from skpd_cli.run.records.derived import Series
+from skpd_cli.system.errors import InputError, log, plural, some
+from skpd_cli.system.job import Shard
 
 
 def choose_plan(
@@ -35,11 +34,8 @@ def choose_plan(
     newest = {plan.series.method: plan.series.key for plan in reversed(plans)}
     plan = next((plan for plan in plans if plan.n == n and plan.series.key in newest.values()), plans[0])
     if others := {other.series.key: other.series for other in plans if other.series.key != plan.series.key}:
-        log.warning(
-            "Merging the series of `%s`. To merge another, give its options: %s.",
-            _options(plan.series),
-            some(f"`{_options(series)}`" for series in others.values()),
-        )
+        choices = some(f"`{_options(series)}`" for series in others.values())
+        log.warning(f"Merging the series of `{_options(plan.series)}`. To merge another, give its options: {choices}.")
     return replace(plan, n=n or plan.n)
 
 

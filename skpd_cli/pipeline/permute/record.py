@@ -6,7 +6,8 @@ from typing import Any
 
 from skpd_cli.inference.p_values import PValues, interval
 from skpd_cli.run.parts import Draw
-from skpd_cli.run.records import FitRecord, PermutationRecord, RedetectionRecord, RegionRedetection, RegionTest, Series
+from skpd_cli.run.records.derived import PermutationRecord, RedetectionRecord, RegionRedetection, RegionTest, Series
+from skpd_cli.run.records.fit import FitRecord
 
 
 def summarise(

@@ -10,8 +10,9 @@ from skpd_cli.model.designs.independent import Sampler
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Parts
-from skpd_cli.run.records import FitRecord, Series, SeriesResult
-from skpd_cli.system.progress import log
+from skpd_cli.run.records.derived import Series, SeriesResult
+from skpd_cli.run.records.fit import FitRecord
+from skpd_cli.system.errors import log
 
 _SWEEPS = 60
 

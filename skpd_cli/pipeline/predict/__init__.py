@@ -1,5 +1,3 @@
 """`skpd predict`."""
 
-from skpd_cli.pipeline.predict.command import predict
-
-__all__ = ["predict"]
+from skpd_cli.pipeline.predict.command import predict as predict

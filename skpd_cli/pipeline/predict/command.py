@@ -3,19 +3,19 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from skpd_cli.cohort.images.pieces import Reader
-from skpd_cli.cohort.images.reader import Image, open_images, open_stack, warn_of_doubts
+from skpd_cli.cohort.images.reader import Image, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
+from skpd_cli.cohort.images.scales import level_of
 from skpd_cli.cohort.images.sources import find_images, image_stem
 from skpd_cli.cohort.matching import Choice
 from skpd_cli.cohort.pairing import NO_IMAGE, Listing, Pairing, report_exclusions
-from skpd_cli.cohort.quality import ScaleCheck
+from skpd_cli.cohort.quality import warn_of_other_scales
 from skpd_cli.cohort.tables.table import Table, read_table
 from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.cohort.tables.variables import encode_new
@@ -24,13 +24,14 @@ from skpd_cli.model.fitted import Model, WithBackground
 from skpd_cli.pipeline.predict.new_cohort import NewCohort, replicate
 from skpd_cli.pipeline.scores import scores_in
 from skpd_cli.run import tables
-from skpd_cli.run.cohort import SUBJECTS, Cohort
+from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.records import FitRecord, ReplicationRecord
-from skpd_cli.system.errors import InputError, plural, some
+from skpd_cli.run.records.derived import ReplicationRecord
+from skpd_cli.run.records.fit import FitRecord
+from skpd_cli.system.errors import InputError, log, plural, some
 from skpd_cli.system.files import read_json, write_json
 from skpd_cli.system.parallel import single_blas_thread
-from skpd_cli.system.progress import log, progress
+from skpd_cli.system.progress import progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,13 +51,6 @@ class PredictRequest:
     replication: Path | str | None = None
 
 
-@dataclass(frozen=True)
-class Predicted:
-    rows: list[dict[str, Any]]
-    replication: dict[str, Any] | None
-    """A `ReplicationRecord`'s content; for several scores, a list of them under "scores"."""
-
-
 def predict(
     images: Sequence[str | Path] = (), out: Path | str = DEFAULT_FOLDER, **options: Any
 ) -> list[dict[str, Any]]:
@@ -65,11 +59,11 @@ def predict(
     `options` are the fields of `PredictRequest`. If the table holds the outcome, the accuracy and the regions' effects
     in it go to the JSON file `replication`.
     """
-    return run_predict(RunFolder(out), PredictRequest(images=images, **options)).rows
+    return run_predict(RunFolder(out), PredictRequest(images=images, **options))["predictions"]
 
 
-def run_predict(run: RunFolder, request: PredictRequest) -> Predicted:
-    """With several scores, the rows of one follow those of another, and name their `outcome`."""
+def run_predict(run: RunFolder, request: PredictRequest) -> dict[str, Any]:
+    """The `predictions`, and any `replication`. Of several scores, one's rows follow another's and name it."""
     several = scores_in(run)
     fits = [_load(folder, request.background) for folder in several.values() or [run]]
     paths = find_images(request.images, request.images_from)
@@ -89,7 +83,7 @@ def run_predict(run: RunFolder, request: PredictRequest) -> Predicted:
     document = None if not records else {"scores": records} if several else records[0]
     if request.replication is not None:
         write_json(Path(request.replication), document)
-    return Predicted(rows, document)
+    return {"predictions": rows, "replication": document} if records else {"predictions": rows}
 
 
 @dataclass(frozen=True)
@@ -99,8 +93,7 @@ class _Loaded:
     recipe: Recipe
     model: Model | WithBackground
     labels: np.ndarray
-    means: np.ndarray | None
-    """(regions, n) in the cohort that was fitted, unless the fit is of format 1."""
+    means: np.ndarray | None  # (regions, n) in the cohort that was fitted, unless the fit is of format 1
 
 
 def _load(run: RunFolder, background: bool) -> _Loaded:
@@ -153,7 +146,8 @@ def _predict(
         names = some(variable.name for variable in needed)
         raise InputError(f"The fit used the covariates {names}. Give their values for the new images with --table.")
     else:
-        opened = (open_stack(paths[0]) if len(paths) == 1 else None) or open_images(paths)
+        listing = Listing.of_files(paths)
+        opened = listing.open(range(len(listing.names)))
         ids = [image_stem(image.path.name) if image.volume is None else str(image.volume + 1) for image in opened]
         covariates = np.empty((len(opened), 0))
     from_images, totals, means = _measure(loaded, opened, request.jobs)
@@ -174,7 +168,7 @@ def _predict(
 def _replication(loaded: _Loaded, new: NewCohort, required: bool) -> ReplicationRecord | None:
     """Unless it was asked for, an outcome that cannot be used does not stop the predictions."""
     try:
-        known = {row.get("file", "") for row in tables.read_table(loaded.cohort.folder / SUBJECTS)}
+        known = {row.get("file", "") for row in tables.read_table(RunFolder(loaded.cohort.folder.parent).subjects)}
         record = replicate(loaded.cohort, loaded.fit, new, known)
     except InputError as error:
         if required:
@@ -187,9 +181,8 @@ def _replication(loaded: _Loaded, new: NewCohort, required: bool) -> Replication
         "regions' effects too."
     )
     if record.n_in_fit:
-        (log.warning if required else log.info)(
-            "The fit itself used %s of these, so this is no replication.", plural(record.n_in_fit, "image")
-        )
+        report = log.warning if required else log.info
+        report("The fit itself used %s of these, so this is no replication.", plural(record.n_in_fit, "image"))
     return record
 
 
@@ -198,36 +191,32 @@ def _measure(loaded: _Loaded, images: Sequence[Image], jobs: int) -> tuple[np.nd
     recipe = loaded.recipe
     first = images[0]
     if recipe.spatial != (first.affine is not None) or (not recipe.spatial and first.shape != recipe.source.shape):
-        wanted = (
-            "image files in the same space"
-            if recipe.spatial
-            else f"a .npy stack of shape (subjects, {some(recipe.source.shape)})"
-        )
+        stack = f"a .npy stack of shape (subjects, {some(recipe.source.shape)})"
+        wanted = "image files in the same space" if recipe.spatial else stack
         raise InputError(f"{first.path} does not suit this fit. Give {wanted}.")
     warn_of_doubts(images)
     reader = Reader(images, jobs, recipe.source)
-    scales = ScaleCheck(recipe, loaded.cohort.store)
-    reader.report_strays()
     voxels = np.flatnonzero(loaded.labels)
     owners = loaded.labels.ravel()[voxels] - 1
 
-    def measure(index: int) -> tuple[float, float, np.ndarray, bool, int]:
+    def measure(index: int) -> tuple[Any, ...]:
         piece = reader.piece(index)
         image = recipe.apply(piece, images[index].name)
-        scales.add(index, piece, image)
         means = np.bincount(owners, image.ravel()[voxels]) / np.bincount(owners)
-        return loaded.model.from_image(image), recipe.total(piece, image), means, not image.any(), piece.not_finite
+        checks = piece.level, level_of(image), piece.not_finite
+        return loaded.model.from_image(image), recipe.total(piece, image), means, *checks
 
     results = []
     with single_blas_thread(), progress("Predicting", len(images)) as advance:
         for result in reader.each(measure, range(len(images))):
             results.append(result)
             advance(1)
-    scales.warn([image.name for image in images])
-    from_images, totals, means, empty, not_finite = map(np.array, zip(*results, strict=True))
-    if empty.any():
-        names = some(image.name for image in compress(images, empty))
-        log.warning("Empty on the analysis grid; are they in the fit's space? %s", names)
-    if not_finite.any():
-        log.warning("%s NaN or infinite voxels set to 0.", f"{not_finite.sum():,}")
-    return from_images, totals, means.T
+    from_images, totals, means, levels, placed, not_finite = zip(*results, strict=True)
+    if recipe.normalize == "none":
+        warn_of_other_scales(loaded.cohort.store, [image.name for image in images], levels, placed)
+    empty = [image.name for image, level in zip(images, placed, strict=True) if not level.peak]
+    if empty:
+        log.warning("Empty on the analysis grid; are they in the fit's space? %s", some(empty))
+    if any(not_finite):
+        log.warning("%s NaN or infinite voxels set to 0.", f"{sum(not_finite):,}")
+    return np.array(from_images), np.array(totals), np.array(means).T

@@ -11,11 +11,11 @@ from skpd_cli.inference.effects import slopes
 from skpd_cli.model.designs import study_design
 from skpd_cli.model.sample import Sample
 from skpd_cli.run.cohort import Cohort
-from skpd_cli.run.records import FitRecord, RegionReplication, ReplicationRecord
+from skpd_cli.run.records.derived import RegionReplication, ReplicationRecord
+from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.system.errors import InputError, some
 
-_SPARE = 5
-"""Subjects needed beyond the covariates and the regions."""
+_SPARE = 5  # subjects needed beyond the covariates and the regions
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """`skpd preprocess`."""
 
-from skpd_cli.pipeline.preprocess.command import preprocess, summarise
-from skpd_cli.pipeline.preprocess.inputs import Inputs
-
-__all__ = ["Inputs", "preprocess", "summarise"]
+from skpd_cli.pipeline.preprocess.command import preprocess as preprocess
+from skpd_cli.pipeline.preprocess.command import summarise as summarise
+from skpd_cli.pipeline.preprocess.inputs import Inputs as Inputs

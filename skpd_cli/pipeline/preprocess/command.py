@@ -61,6 +61,6 @@ def summarise(cohort: Cohort) -> dict[str, Any]:
 
 def _store(run: RunFolder, request: CohortRequest, command: str, jobs: int, force: bool, check: StudyCheck) -> Cohort:
     with begin(run, command) as transaction:
-        staged = stage_cohort(transaction, request, jobs, force, check)
+        staged = stage_cohort(transaction, request, jobs, force, check, later=[])
         transaction.commit()
     return Cohort.at(run.cohort, staged.record)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from skpd_cli.cohort.images.recipe import NORMALIZATIONS
 from skpd_cli.cohort.images.sources import find_images
-from skpd_cli.cohort.lesions import least_overlap
 from skpd_cli.cohort.matching import listed_images
 from skpd_cli.cohort.pairing import Listing
+from skpd_cli.cohort.quality import least_overlap
 from skpd_cli.cohort.study import Roles, Study, assemble
 from skpd_cli.cohort.tables.table import read_table
 from skpd_cli.cohort.tables.values import Rules, Values
@@ -55,8 +55,7 @@ class CohortRequest:
     inputs: Inputs
     study: Study
     scores: Sequence[Study] = ()
-    source: Source | None = None
-    """Where the images are stored already."""
+    source: Source | None = None  # where the images are stored already
 
     @property
     def adjusts_total(self) -> bool:

@@ -21,23 +21,19 @@ from skpd_cli.run.cohort import Cohort, variables_key, write_study
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import plain
-from skpd_cli.run.records import CohortRecord, FitRecord, Score, SeriesResult, VoxelGrid
+from skpd_cli.run.records.cohort import CohortRecord, Score, VoxelGrid
+from skpd_cli.run.records.derived import SeriesResult
+from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results, current, has_same_strata
-from skpd_cli.system.errors import InputError, some
+from skpd_cli.system.errors import InputError, log, some
 from skpd_cli.system.files import fingerprint, write_arrays
-from skpd_cli.system.progress import log
 
 StudyCheck = Callable[[Study, Shape, bool], object]
 """It may refuse a study, given the grid and whether only cells are kept, before any image is stored."""
 
 
 def stage_cohort(
-    transaction: Transaction,
-    request: CohortRequest,
-    jobs: int,
-    force: bool,
-    check: StudyCheck,
-    later: Sequence[Path] = (),
+    transaction: Transaction, request: CohortRequest, jobs: int, force: bool, check: StudyCheck, later: list[Path]
 ) -> Cohort:
     """The cohort as it will be after the commit. `later` is what else the transaction may write."""
     run = transaction.run
@@ -89,7 +85,7 @@ def _require_room(
     writes += [*later, *(store_files if sources else ())]
     if request.scores:
         writes.append(run.summary)
-    transaction.check(writes, [*run.fit_files(), *transaction.owned.made_from_fit(), *store_files])
+    transaction.check(writes, [*run.files("fit"), *transaction.owned.made_from_fit(), *store_files])
 
 
 def _keeps_cells_only(run: RunFolder, request: CohortRequest, old: CohortRecord | None, force: bool) -> bool:
@@ -106,7 +102,7 @@ def _keeps_cells_only(run: RunFolder, request: CohortRequest, old: CohortRecord 
 
 
 def _variables_key(study: Study, adjust: str | None) -> str:
-    return variables_key(study.y, study.terms, adjust, study.outcome, study.covariates, study.groups)
+    return variables_key(study.y, study.covariate_columns, study.groups, [study.outcome, *study.covariates], adjust)
 
 
 def _write(
@@ -129,7 +125,7 @@ def _write(
     if "rows" in summary:
         write_arrays(transaction.aside.selection, **summary)
     record = _describe(request, study, stored, known_as)
-    write_study(transaction.aside.cohort, study, record)
+    write_study(transaction.aside, study, record)
     return Cohort.at(transaction.aside.cohort, record, stored.store)
 
 
@@ -141,7 +137,7 @@ def _describe(request: CohortRequest, study: Study, stored: storing.StoredImages
     key = _variables_key(request.study, inputs.adjust)
     from_images: dict[str, object] = {} if request.min_overlap is None else {"min_overlap": request.min_overlap}
     if request.adjusts_total:
-        from_images["totals"] = study.terms[:, -1].astype(np.float32).tolist()
+        from_images["totals"] = study.covariate_columns[:, -1].astype(np.float32).tolist()
     folders = zip(request.scores, folder_names([score.outcome.name for score in request.scores]), strict=True)
     scores = [Score(score.outcome.name, folder, _variables_key(score, inputs.adjust)) for score, folder in folders]
     return CohortRecord(
@@ -191,9 +187,9 @@ def _with_total(request: CohortRequest, summary: dict[str, np.ndarray]) -> Study
             "--adjust-total: all the images have the same total, so there is nothing to adjust for. Drop it."
         )
     covariates = [*study.covariates, Variable(TOTAL)]
-    columns = np.column_stack([study.terms, totals])
+    columns = np.column_stack([study.covariate_columns, totals])
     check_independent(f"{request.inputs.outcome} with --adjust-total", study.outcome, study.y, covariates, columns)
-    return replace(study, covariates=covariates, terms=columns)
+    return replace(study, covariates=covariates, covariate_columns=columns)
 
 
 def _tell(record: CohortRecord, request: CohortRequest, repeat_notes: bool) -> None:
@@ -225,7 +221,7 @@ def _drop_stale(transaction: Transaction, old: CohortRecord | None, cohort: Coho
         _require_force(run, force, "other images or variables")
     results_of = fit.cohort if fit else old and old.fingerprint
     if results_of != new:
-        transaction.drop([*run.fit_files(), *transaction.owned.made_from_fit()])
+        transaction.drop([*run.files("fit"), *transaction.owned.made_from_fit()])
     elif old is not None and old.scores != cohort.record.scores:
         transaction.drop([run.summary, run.index])
     elif fit is not None:

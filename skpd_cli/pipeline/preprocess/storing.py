@@ -10,8 +10,7 @@ import numpy as np
 from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.scales import mixed_scales
-from skpd_cli.cohort.lesions import look_like_lesions
-from skpd_cli.cohort.quality import flag_subjects
+from skpd_cli.cohort.quality import flag_subjects, look_like_lesions
 from skpd_cli.cohort.store.filling import Filling
 from skpd_cli.cohort.store.image_store import SUMMARY, ImageStore
 from skpd_cli.cohort.store.ingest import discard, ingest
@@ -22,11 +21,10 @@ from skpd_cli.model.rearrange import Shape
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.links import Source
-from skpd_cli.run.records import CohortRecord, StoreLink
-from skpd_cli.system.errors import DamagedError, InputError, plural
+from skpd_cli.run.records.cohort import CohortRecord, StoreLink
+from skpd_cli.system.errors import DamagedError, InputError, log, plural
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays, require_disk
 from skpd_cli.system.parallel import single_blas_thread
-from skpd_cli.system.progress import log
 
 ROUNDING = 1e-5  # a smaller relative difference between sums of float32 images is no difference
 _MOST_AXES = 7  # NIfTI's limit
@@ -45,8 +43,7 @@ class StoredImages:
     flags: dict[str, list[str]]
     notes: list[str]
     link: StoreLink | None = None
-    selection: dict[str, np.ndarray] | None = None
-    """For another folder's store: the summary of this cohort's subjects."""
+    selection: dict[str, np.ndarray] | None = None  # for another folder's store: the summary of this cohort's subjects
 
     @property
     def are_lesions(self) -> bool:

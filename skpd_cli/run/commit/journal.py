@@ -14,15 +14,13 @@ from pathlib import Path
 
 from skpd_cli.run.commit.lock import PATIENCE_SECONDS, POLL_SECONDS, PRIVATE, BusyError, Lock
 from skpd_cli.run.record import Record
-from skpd_cli.system.errors import InputError
+from skpd_cli.system.errors import InputError, log
 from skpd_cli.system.files import atomic, remove_if_empty, same_content, sync_folder
-from skpd_cli.system.progress import log
 
 _OUT = f"{PRIVATE}/swap-out.json"
 _IN = f"{PRIVATE}/swap-in.json"
 
-Move = tuple[str, str]
-"""From and to, relative to the run folder."""
+Move = tuple[str, str]  # from and to, relative to the run folder
 
 
 @dataclass(frozen=True, kw_only=True)

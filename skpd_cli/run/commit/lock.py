@@ -21,15 +21,12 @@ from skpd_cli.run.record import Record
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import remove_if_empty
 
-PRIVATE = ".skpd"
-"""The folder, inside a run folder, for what only skpd reads."""
+PRIVATE = ".skpd"  # the folder, inside a run folder, for what only skpd reads
 BEAT_SECONDS = 2.0
-STALE_SECONDS = 60.0
-"""A holder on another host is dead once its heartbeat is this old."""
+STALE_SECONDS = 60.0  # a holder on another host is dead once its heartbeat is this old
 PATIENCE_SECONDS = 30.0
 POLL_SECONDS = 0.05
-_BRIEF_COMMANDS = ("permute", "export", "summary", "repair")
-"""These hold the lock for seconds, so others wait for them."""
+_BRIEF_COMMANDS = ("permute", "export", "summary", "repair")  # these hold the lock for seconds, so others wait for them
 
 _held_here: set[str] = set()
 
@@ -43,14 +40,11 @@ class Holder(Record):
     command: str
     host: str
     pid: int
-    job: str | None
-    """Its Slurm job."""
-    machine: str | None
-    """The boot and the namespace in which `pid` has a meaning."""
+    job: str | None  # its Slurm job
+    machine: str | None  # the boot and the namespace in which `pid` has a meaning
     started: str | None
     root: str
-    inode: int
-    """Of the lock's directory. With `root`, it tells a lock from a copy of it."""
+    inode: int  # Of the lock's directory. With `root`, it tells a lock from a copy of it.
 
 
 class Lock:

@@ -5,27 +5,41 @@ first release, the command's JSON file implies the names. A file of such a name 
 """
 
 import os
+import zipfile
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from isal import igzip
+
 from skpd_cli.cohort.store.image_store import is_cells_file, map_array
 from skpd_cli.run.cohort import Cohort
-from skpd_cli.run.commit.signatures import ARRAY_KEYS, has_arrays_like_ours, is_broken, starts_like_ours
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.outputs import OUTPUTS
 from skpd_cli.run.parts import OfSeries, Parts, is_part_name
 from skpd_cli.run.record import Record
-from skpd_cli.run.records import CohortRecord, ExportRecord, FitRecord
+from skpd_cli.run.records.cohort import CohortRecord
+from skpd_cli.run.records.derived import ExportRecord
+from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
 from skpd_cli.system.errors import DamagedError, InputError, some
 from skpd_cli.system.files import checksum
 
+_STARTS = {
+    ".gz": b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff",  # no name, time, level or system: unlike nibabel's and FSL's
+    ".npy": b"\x93NUMPY",
+    ".png": b"\x89PNG",
+    ".html": b'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n<meta name="viewport"',
+    ".csv": b"participant_id,",  # this and the next are written by `skpd simulate` alone
+    ".md": b"# Simulated data\n",
+} | {Path(output.name).name: output.signature for output in OUTPUTS if isinstance(output.signature, bytes)}
+_ENDS = {".png": b"IEND\xaeB`\x82", ".html": b"</html>"}
+_ARRAY_KEYS = {Path(output.name).name: output.signature for output in OUTPUTS if isinstance(output.signature, str)}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest(Record):
-    files: dict[str, str | None]
-    """A checksum for each name, or None: for the store, which is checked when used, and for implied names."""
+    files: dict[str, str | None]  # checksums; None for implied names, and for the store, which is checked on use
 
 
 class Ownership:
@@ -41,7 +55,7 @@ class Ownership:
         if self._fit is not None and not os.path.lexists(run.cohort_record):
             self.adopt(self._cohort_names())
         self._infer(run.cohort_record, self._cohort_names)
-        self._infer(run.fit, lambda: run.fit_files(self._fit))
+        self._infer(run.fit, lambda: run.files("fit", self._fit))
         self._infer(run.export_record, self._export_names)
 
     def _infer(self, record: Path, names: Callable[[], list[Path]]) -> None:
@@ -71,21 +85,21 @@ class Ownership:
             return self.run.images in self._known or self.run.image_summary in self._known
         if path not in self._known:
             return False
-        if path.name in ARRAY_KEYS:
-            return has_arrays_like_ours(path)
+        if path.name in _ARRAY_KEYS:
+            return _has_arrays_like_ours(path)
         if path == self.run.images:
             images = map_array(path)
             return images is None or self._cohort is None or images.shape == self._cohort.store_in(path.parent).shape
         if self._checksums.get(path) is None:
-            return starts_like_ours(path)
-        return self._is_as_written(path) or (starts_like_ours(path) and is_broken(path))
+            return _starts_like_ours(path)
+        return self._is_as_written(path) or (_starts_like_ours(path) and _is_broken(path))
 
     def is_intact(self, path: Path) -> bool:
         if not self.owns(path):
             return False
         if self._checksums.get(path) is not None:
             return self._is_as_written(path)
-        return path.suffix in (".json", ".npz") or not is_broken(path)
+        return path.suffix in (".json", ".npz") or not _is_broken(path)
 
     def require_intact(self, path: Path, remedy: str) -> None:
         if os.path.lexists(path) and not self.owns(path):
@@ -143,3 +157,35 @@ class Ownership:
             return self.run.export_files(export, export.labels, export.terms, spatial)
         n_regions, rank = (0, 0) if self._fit is None else (self._fit.n_regions, self._fit.rank)
         return self.run.export_files(None, range(1, n_regions + 1), range(1, rank + 1), spatial)
+
+
+def _starts_like_ours(path: Path) -> bool:
+    start = _STARTS.get(path.name) or _STARTS.get(path.suffix)
+    with path.open("rb") as handle:
+        return start is not None and start.startswith(handle.read(len(start)))
+
+
+def _has_arrays_like_ours(path: Path) -> bool:
+    """For an `.npz` file. One that is damaged or empty may be ours."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name.removesuffix(".npy") for name in archive.namelist()]
+    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+        return True
+    return not names or _ARRAY_KEYS[path.name] in names
+
+
+def _is_broken(path: Path) -> bool:
+    """Whether it is cut short, or fails its format's check."""
+    if path.suffix == ".npy":
+        return map_array(path) is None
+    if path.suffix == ".gz" and path.stat().st_size:
+        try:
+            with igzip.open(path) as stream:
+                while stream.read(1 << 20):
+                    pass
+        except Exception:  # of several kinds, by where the damage is
+            return True
+        return False
+    tail = path.read_bytes()[-16:]  # an end mark, and any line break after it
+    return not (_ENDS[path.suffix] in tail if path.suffix in _ENDS else tail.endswith(b"\n"))

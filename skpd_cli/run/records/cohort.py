@@ -43,10 +43,8 @@ class CohortRecord(Record):
 
     remedy = MEND_COHORT
 
-    fingerprint: str
-    """Of the stored images, the grid and the variables: content alone."""
-    images_key: str
-    """The image files' stamp."""
+    fingerprint: str  # of the stored images, the grid and the variables: content alone
+    images_key: str  # the image files' stamp
     variables_key: str
     n_subjects: Count
     n_excluded: Count
@@ -61,20 +59,16 @@ class CohortRecord(Record):
     spatial: bool
     normalize: str
     masked: bool
-    images_digest: str
-    """Of the images as stored."""
+    images_digest: str  # of the images as stored
     flags: dict[str, list[str]]
     notes: list[str]
-    sources_digest: str | None = optional()
-    """Of the image files' bytes."""
+    sources_digest: str | None = optional()  # of the image files' bytes
     store: StoreLink | None = optional()
-    scores: list[Score] | None = optional()
-    """With these, the folder has no outcome itself."""
+    scores: list[Score] | None = optional()  # with these, the folder has no outcome itself
     where: list[str] | None = optional()
     groups: str | None = optional()
     n_groups: int | None = optional()
-    adjust_total: bool | None = optional()
-    """If so, the total is the last of the covariates."""
+    adjust_total: bool | None = optional()  # if so, the total is the last of the covariates
     min_overlap: int | None = optional()
     lesions: bool | None = optional()
     cells_only: bool | None = optional()

@@ -29,14 +29,11 @@ class Region:
     statistic: float
     voxels: int
     peak_voxel: list[int]
-    extent: str | None = optional()
-    """The name of its shape, with `--extent auto`."""
+    extent: str | None = optional()  # the name of its shape, with `--extent auto`
     volume_mm3_interval: Interval | None = optional()
-    specific_step: int | None = optional()
-    """The round of the test of specificity that eliminates it, from 1, and its statistic then."""
+    specific_step: int | None = optional()  # the round of the test of specificity that eliminates it, from 1
     specific_statistic: float | None = optional()
-    effect: float | None = optional()
-    """The change in the outcome for one SD of its mean; for two classes, the odds ratio."""
+    effect: float | None = optional()  # the change in the outcome for one SD of its mean, or the odds ratio
     effect_interval: Interval | None = optional()
     variance_added: float | None = optional()
     variance_added_interval: Interval | None = optional()
@@ -58,8 +55,7 @@ class Accuracy:
 
     value: float
     interval: Interval | None
-    covariates: float | None
-    """Of the covariates alone. A measure without it counts only what lies beyond them."""
+    covariates: float | None  # Of the covariates alone. A measure without it counts only what lies beyond them.
     background: float | None
     both: float | None
 
@@ -70,10 +66,8 @@ class FitRecord(Record):
 
     remedy = MEND_FIT
 
-    key: str
-    """Of what was asked for."""
-    fingerprint: str
-    """Of that and what came out. Tests and exports name their fit by it."""
+    key: str  # of what was asked for
+    fingerprint: str  # Of that and what came out. Tests and exports name their fit by it.
     cohort: str
     outcome: str
     classes: Annotated[list[str], Meta(min_length=2, max_length=2)] | None
@@ -94,8 +88,7 @@ class FitRecord(Record):
     cv_auc_interval: Interval | None = optional()
     cv_auc_background_interval: Interval | None = optional()
     cv_auc_both_interval: Interval | None = optional()
-    cv_each: list[float] | None = optional()
-    """`cv_r2` or `cv_auc` of each repeat, if there are several."""
+    cv_each: list[float] | None = optional()  # `cv_r2` or `cv_auc` of each repeat, if there are several
     statistic: float
     regions: list[Region]
     rank: Count
@@ -105,11 +98,9 @@ class FitRecord(Record):
     settings: Settings
     cv: Count
     cv_repeats: int | None = optional()
-    cv_by: str | None = optional()
-    """In the file, these three are among the settings."""
+    cv_by: str | None = optional()  # in the file, these three are among the settings
     cv_by_key: str | None = optional()
-    has_scores: bool | None = optional()
-    """Whether `scores.tsv` was written."""
+    has_scores: bool | None = optional()  # whether `scores.tsv` was written
     converged: bool
     warnings: list[str]
     command: list[str]
@@ -199,5 +190,5 @@ class Derived(Record):
     fit: str
 
     def suits(self, fit: FitRecord) -> bool:
-        """Whether it has what it should for each of the fit's regions."""
-        return True
+        """Whether it lists all of the fit's regions, if it lists any."""
+        return len(getattr(self, "regions", fit.regions)) == fit.n_regions

@@ -10,10 +10,8 @@ import numpy as np
 from skpd_cli.model.background.mixed import MixedModel, Sums
 from skpd_cli.model.rearrange import Shape
 
-_LEAST_SHOWN = 0.8
-"""However weak a region is, its mask holds the voxels above this share of its highest chance."""
-_SUMMIT = 0.05
-"""Chances within this share of the highest differ by Monte Carlo error alone."""
+_LEAST_SHOWN = 0.8  # however weak a region is, its mask holds the voxels above this share of its highest chance
+_SUMMIT = 0.05  # chances within this share of the highest differ by Monte Carlo error alone
 
 
 @dataclass(frozen=True)
@@ -52,25 +50,19 @@ class RegionLikelihood:
 class Membership:
     """The chance that each voxel belongs to one region, if that region is real."""
 
-    voxels: np.ndarray
-    """Flat indices, rising."""
+    voxels: np.ndarray  # flat indices, rising
     chances: np.ndarray
-    interval: tuple[float, float]
-    """95%, for the count of voxels."""
+    interval: tuple[float, float]  # 95%, for the count of voxels
 
 
 class RegionShape(ABC):
     """One way to describe one region."""
 
     name: ClassVar[str]
-    method: ClassVar[str]
-    """How it is estimated, as the methods paragraph puts it."""
-    margin: ClassVar[float] = 0.0
-    """The log evidence by which it must beat the other shapes."""
-    signal: np.ndarray
-    """Each subject's value in the region."""
-    log_evidence = 0.0
-    """Against there being no region at this place."""
+    method: ClassVar[str]  # how it is estimated, as the methods paragraph puts it
+    margin: ClassVar[float] = 0.0  # the log evidence by which it must beat the other shapes
+    signal: np.ndarray  # each subject's value in the region
+    log_evidence = 0.0  # against there being no region at this place
 
     @abstractmethod
     def update(self, likelihood: RegionLikelihood) -> None:

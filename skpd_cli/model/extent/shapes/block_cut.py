@@ -1,5 +1,7 @@
 """A region as the blocks describe it. They follow any outline, but their size is the block's whatever the truth."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import expit
 
@@ -9,32 +11,28 @@ from skpd_cli.model.regions import CUT, RegionMaps
 
 _HIGHEST_CHANCE = 0.92
 _HALFWAY = 0.4
-_WIDTH = 0.1
-"""With the two above, the logistic curve from a voxel's share of the region's largest weight to its chance."""
-_VOLUME_CUTS = (0.6, 0.2)
-"""The shares at which the region has its least and its most plausible volume."""
+_WIDTH = 0.1  # with the two above, the logistic curve from a voxel's share of the region's largest weight to its chance
+_VOLUME_CUTS = (0.6, 0.2)  # the shares at which the region has its least and its most plausible volume
 
 
+@dataclass(eq=False)
 class BlockCut(RegionShape):
-    """The region `label` of `maps`. `cost` is its share of the deviance that the BIC charged."""
+    cells: Cells
+    geometry: Geometry
+    maps: RegionMaps
+    label: int
+    signal: np.ndarray
+    cost: float  # its share of the deviance that the BIC charged
 
     name = "blocks"
     margin = 20.0
     """The mean of many grids fits noise beyond what their BIC charges: where the truth is an ellipsoid, blocks still
     come out ahead by up to about this much."""
 
-    def __init__(
-        self, cells: Cells, geometry: Geometry, maps: RegionMaps, label: int, signal: np.ndarray, cost: float
-    ) -> None:
-        self.cells = cells
-        self.geometry = geometry
-        self.maps = maps
-        self.label = label
-        self.signal = signal
-        self.cost = cost
-        self.mask = np.flatnonzero(maps.labels == label)
-        self.voxels = np.column_stack(np.unravel_index(self.mask, geometry.shape))
-        self.sign = 1 if maps.levels.flat[self.mask].sum() >= 0 else -1
+    def __post_init__(self) -> None:
+        self.mask = np.flatnonzero(self.maps.labels == self.label)
+        self.voxels = np.column_stack(np.unravel_index(self.mask, self.geometry.shape))
+        self.sign = 1 if self.maps.levels.flat[self.mask].sum() >= 0 else -1
 
     def update(self, likelihood: RegionLikelihood) -> None:
         unit = (self.signal / (np.abs(self.signal).max() or 1)).astype(np.float32)

@@ -16,27 +16,19 @@ from skpd_cli.model.extent.shapes.base import Geometry, Membership, RegionLikeli
 from skpd_cli.model.extent.shapes.block_cut import BlockCut
 from skpd_cli.model.rearrange import Shape
 
-RADIUS = 0.72
-RADIUS_SD = 0.55
-"""The median radius in block widths, which is 11 mm by default, and the SD of its logarithm."""
-CENTRE_SD = 0.5
-"""In block widths, around the place where the blocks put the region."""
-STRETCH = 0.15
-STRETCH_SD = 0.9
-"""The median SD of the log axis lengths, and the SD of its logarithm: many regions are round, and some very long."""
-_LONGEST = 1.5
-"""No axis is more than e to this power times the radius, or less than the inverse."""
-_DENSE = 0.08
-"""For cells that lie in over this share of the ellipsoids, a dense product is quicker than a sparse one."""
+RADIUS = 0.72  # the median, in block widths: 11 mm by default
+RADIUS_SD = 0.55  # of its logarithm
+CENTRE_SD = 0.5  # in block widths, around the place where the blocks put the region
+STRETCH = 0.15  # the median SD of the log axis lengths
+STRETCH_SD = 0.9  # of its logarithm: many regions are round, and some very long
+_LONGEST = 1.5  # no axis is more than e to this power times the radius, or less than the inverse
+_DENSE = 0.08  # for cells that lie in over this share of the ellipsoids, a dense product is quicker than a sparse one
 _SUBJECTS_AT_ONCE = 2048
 _ELLIPSOIDS_AT_ONCE = 16
-_MOVES_BETWEEN = 3
-"""The population is read twice, so many moves apart."""
+_MOVES_BETWEEN = 3  # the population is read twice, so many moves apart
 _BLOCKS_PER_DOUBT = 1.5
-_MOST_BLOCKS = 0.8
-"""The blocks' share in the chances grows with the ellipsoids' doubt about the edge, up to this."""
-_VOLUME_TOLERANCE = 2.0
-"""The blocks lose their share as their log volume leaves the ellipsoids' posterior, widened to so many variances."""
+_MOST_BLOCKS = 0.8  # the blocks' share in the chances grows with the ellipsoids' doubt about the edge, up to this
+_VOLUME_TOLERANCE = 2.0  # the blocks' log volume is judged by the posterior's, with so many times its variance
 
 
 class Ellipsoids(RegionShape):

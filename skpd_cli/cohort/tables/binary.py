@@ -1,4 +1,4 @@
-"""The rows of an Excel workbook, new (.xlsx) or old (.xls)."""
+"""The rows of a binary table: an Excel workbook, new or old, or a Stata, SPSS or SAS data file."""
 
 import io
 import re
@@ -8,11 +8,46 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from skpd_cli.cohort.tables.file import CHUNK, Row, cell_text, check_size, tidy_rows
+from skpd_cli.cohort.tables.file import CHUNK, MAX_ROWS, Row, cell_text, check_size, tidy_rows
 from skpd_cli.cohort.tables.formats import XLSX, BinaryFormat
 from skpd_cli.system.errors import InputError, some
 
 _ROW_TAG = re.compile(rb"<(?:\w+:)?row[ >]")
+ValueLabels = dict[str, dict[float, str]]  # for a column's name, the label of each code
+
+
+def read_statistical(
+    content: bytes, path: Path, kind: BinaryFormat, encoding: str | None
+) -> tuple[list[Row], ValueLabels]:
+    """The names, as line 0, and the cases, numbered from 1. Labelled values stay numbers, as in those programs.
+
+    Whatever the file declares missing is missing: SPSS's user-missing values, and `.a` to `.z`.
+    """
+    try:
+        import pyreadstat
+
+        read = getattr(pyreadstat, kind.pyreadstat_reader)
+        _, about = read(io.BytesIO(content), metadataonly=True, encoding=encoding, output_format="dict")
+        cases = about.number_rows or 0  # not every format says
+        check_size(path, size=8 * cases * about.number_columns, rows=cases, columns=about.number_columns)
+        limit = 0 if cases else MAX_ROWS + 1
+        columns, about = read(io.BytesIO(content), row_limit=limit, encoding=encoding, output_format="dict")
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # ReadStat's own errors, and Python's from decoding
+        raise InputError(
+            f"{path} is a {kind.name} file that cannot be read ({error}). Export it from {kind.name.split()[0]} as CSV."
+        ) from None
+    records = zip(*columns.values(), strict=True)
+    cells = (["" if value != value else cell_text(value) for value in record] for record in records)  # NaN is missing
+    rows = list(tidy_rows(enumerate(cells, 1)))
+    if not rows:
+        raise InputError(f"{path} is a {kind.name} file without cases. Give one with a row for each subject.")
+    labels = {
+        name: {float(code): label for code, label in labelled.items() if not isinstance(code, str)}
+        for name, labelled in about.variable_value_labels.items()
+    }
+    return [(0, list(columns)), *rows], labels
 
 
 class _Sheet(NamedTuple):
@@ -21,7 +56,7 @@ class _Sheet(NamedTuple):
     rows: Iterable[Sequence[object]]
 
 
-def read_rows(content: bytes, path: Path, kind: BinaryFormat, sheet: str | None) -> list[Row]:
+def read_workbook(content: bytes, path: Path, kind: BinaryFormat, sheet: str | None) -> list[Row]:
     """Of the named sheet, or of the only visible one that holds data."""
     try:
         sheets = _new_sheets(content, path, sheet) if kind == XLSX else _old_sheets(content)

@@ -1,0 +1,192 @@
+"""What is made from a fit: the results of permutations, and what `export` and `predict` write."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from skpd_cli.run.record import Count, Interval, optional
+from skpd_cli.run.records.fit import Derived
+from skpd_cli.system.files import fingerprint
+
+DEFAULT_ALPHA = 0.05
+
+
+@dataclass(frozen=True)
+class Series:
+    """All that decides the result of permutation i."""
+
+    fit: str
+    method: str
+    seed: int
+    within: str | None
+    groups: str | None  # a fingerprint of who is in which stratum of `within`
+    sampler: str | None = optional()
+    """Usually "keyed": tied to the IDs. On a fit of format 1, None, or "exact" for labels that are not swapped."""
+
+    @property
+    def key(self) -> str:
+        return fingerprint(self.fit, self.method, self.seed, self.groups, *filter(None, [self.sampler]))[:12]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesResult(Derived):
+    key: str  # the series of permutations
+    method: str
+    seed: int
+    within: str | None
+    sampler: str | None = optional()
+    n_permutations: Count
+    n_unconverged: Count
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionTest:
+    region: int
+    statistic: float
+    p_fwe: float
+    p_fwe_interval: Interval
+    p_specific: float | None = optional()
+    p_specific_interval: Interval | None = optional()
+    replication: float | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PermutationRecord(SeriesResult):
+    """`permutation.json`"""
+
+    remedy = "Run `skpd permute --force` with the original options; it reuses the finished permutations."
+
+    statistic: float
+    p_global: float
+    p_global_interval: Interval
+    verdict: str | None = optional()  # one of "none", "unlocated" and "located", at the level `alpha`
+    alpha: float | None = optional()
+    n_halves: int | None = optional()
+    regions: list[RegionTest]
+    null_max: list[float]
+
+    @property
+    def level(self) -> float:
+        return self.alpha or DEFAULT_ALPHA
+
+    def is_specific(self, region: RegionTest) -> bool:
+        return region.p_specific is not None and region.p_specific <= self.level
+
+    def judged(self, alpha: float) -> Self:
+        """With its verdict at that level."""
+        at = replace(self, alpha=alpha)
+        located = any(map(at.is_specific, self.regions))
+        return replace(at, verdict="located" if located else "unlocated" if self.p_global <= alpha else "none")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionRedetection:
+    region: int
+    redetection_rate: float
+    redetection_rate_interval: Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class RedetectionRecord(SeriesResult):
+    """`redetection.json`"""
+
+    remedy = "Run `skpd permute --method region --force` with the original options; it reuses the finished shuffles."
+
+    regions: list[RegionRedetection]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionAnatomy:
+    region: int
+    label: str
+    shares: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnatomyRecord(Derived):
+    """`anatomy.json`"""
+
+    remedy = "Run `skpd export` with the original --atlas, or delete the file."
+
+    atlas: str
+    doubt: str | None
+    regions: list[RegionAnatomy]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionRow:
+    """A row of `regions.tsv`. The fields are its columns, in order."""
+
+    region: int
+    x: float
+    y: float
+    z: float
+    volume_mm3: float
+    sign: int
+    stability: float
+    p_fwe: float | None = optional()
+    redetection_rate: float | None = optional()
+    label: str | None = optional()
+    p_specific: float | None = optional()
+    replication: float | None = optional()
+    volume_low: float | None = optional()
+    volume_high: float | None = optional()
+    status: str | None = optional()  # either "specific" or "candidate"
+    effect: float | None = optional()
+    effect_low: float | None = optional()
+    effect_high: float | None = optional()
+    variance_added: float | None = optional()
+    variance_added_low: float | None = optional()
+    variance_added_high: float | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportRecord(Derived):
+    """`export/export.json`"""
+
+    remedy = "Run `skpd export` again."
+
+    space: str
+    template: str | None
+    atlas: str | None
+    alpha: float | None
+    specific: bool = False
+    terms: list[int]
+    maps: list[str] = field(default_factory=list)  # which of "probability", "association" and "overlap" were written
+    n_regions: Count
+    n_dropped: Count
+    columns: list[str]
+    regions: list[RegionRow]
+    warnings: list[str]
+
+    @property
+    def labels(self) -> list[int]:
+        return [row.region for row in self.regions]
+
+    @property
+    def none_kept(self) -> str:
+        return f"No {'specific' if self.specific else 'significant'} region"
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionReplication:
+    region: int
+    effect: float
+    effect_interval: Interval
+    p: float
+    same_sign: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplicationRecord(Derived):
+    """What `predict --replication` writes. It lies wherever the user says."""
+
+    outcome: str
+    n_subjects: Count
+    n_in_fit: Count  # image files that the fit itself used
+    r2: float | None
+    r2_interval: Interval | None
+    auc: float | None
+    auc_interval: Interval | None
+    auc_covariates: float | None
+    correlation: float | None
+    regions: list[RegionReplication]
