@@ -18,7 +18,7 @@ import numpy as np
 from nibabel.freesurfer.mghformat import MGHHeader, header_dtype
 
 from skpd_cli.cohort.images.space import Space
-from skpd_cli.cohort.images.streams import BadImageError, Layout, brief, read_start
+from skpd_cli.cohort.images.streams import BadImageError, VoxelLayout, brief, read_start
 
 PAIR_NAME = re.compile(r"(.*)\.(hdr|img)(\.gz|\.bz2|\.zst|)", re.IGNORECASE | re.DOTALL)
 _SINGLE_NAME = re.compile(r".*\.(nii|voi|mgh|mgz)(\.gz|\.bz2|\.zst|)", re.IGNORECASE | re.DOTALL)
@@ -31,7 +31,7 @@ _FORMS_AGREE_MM = 0.5
 
 @dataclass(frozen=True)
 class Header:
-    layout: Layout
+    layout: VoxelLayout
     affine: np.ndarray
     to_mm: float = 1.0  # what the file's coordinates were multiplied by
     side_doubt: str | None = None
@@ -81,10 +81,10 @@ def read_header(path: Path) -> Header:
         raise BadImageError(path, f"not a readable NIfTI, Analyze or MGZ image ({brief(error)})") from None
 
 
-def _layout(header: Any, least_offset: int = 0) -> Layout:
+def _layout(header: Any, least_offset: int = 0) -> VoxelLayout:
     shape = tuple(int(size) for size in header.get_data_shape())
     slope, intercept = header.get_slope_inter()
-    return Layout(
+    return VoxelLayout(
         shape=(*shape, 1, 1, 1)[:3],
         count=prod(shape[3:]),
         file_shape=shape,

@@ -80,7 +80,7 @@ def _discard(stream: Any, count: float = np.inf) -> int:
 
 
 @dataclass(frozen=True)
-class Layout:
+class VoxelLayout:
     """What a header says of its voxels: `count` volumes of `shape` in Fortran order, from byte `offset`."""
 
     shape: tuple[int, ...]
@@ -103,7 +103,7 @@ class Layout:
 class Volumes:
     """The volumes of one file, by index. Reading them in order is fastest."""
 
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path, layout: VoxelLayout) -> None:
         self.path = path
         self.layout = layout
         self._verified = False
