@@ -14,11 +14,13 @@ from benchmarks.truths import balls
 from skpd_cli.model.extent.maps import find_extents
 from skpd_cli.simulate.brains import add_noise
 
-PAIRS, NULLS = 20, 400
+PAIRS = 20
+NULLS = 400
 
 
 def figures(name: str, images: Images) -> list[str]:
-    procedure, n = images.procedure(), len(images.values)
+    procedure = images.procedure()
+    n = len(images.values)
     procedure.spectrum  # noqa: B018 (made before the workers fork)
 
     def two_balls(seed: int) -> bool:

@@ -57,10 +57,12 @@ def compare(python: str, folder: Path, images: Path, y: np.ndarray, lams: list[f
 
 
 def main() -> None:
-    rng, python = np.random.default_rng(0), sys.argv[1]
+    rng = np.random.default_rng(0)
+    python = sys.argv[1]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        truth, flat = np.load(shared_data() / "paper_signals" / "butterfly.npy"), rng.standard_normal((1000, 128, 128))
+        truth = np.load(shared_data() / "paper_signals" / "butterfly.npy")
+        flat = rng.standard_normal((1000, 128, 128))
         np.save(folder / "flat.npy", flat)
         y = np.tensordot(flat, truth) + rng.standard_normal(1000)
         rows = [["128×128, butterfly, n = 1000", *compare(python, folder, folder / "flat.npy", y, [2, 1, 0.4], 9)]]

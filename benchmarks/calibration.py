@@ -25,7 +25,8 @@ from skpd_cli.model.cells import pool
 from skpd_cli.model.procedure import Procedure
 
 PERMUTATIONS = 19
-SHAPE, SUBJECTS = (16, 16, 16), 120
+SHAPE = (16, 16, 16)
+SUBJECTS = 120
 
 Case = tuple[Procedure, np.ndarray]
 """A procedure with its study design, and an outcome."""
@@ -109,7 +110,8 @@ def families_in_sites(rng: np.random.Generator) -> Case:
 def classes_in_families(rng: np.random.Generator) -> Case:
     """At two sites; age drives the images and the class."""
     groups, images, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
-    age, site = 0.8 * rng.standard_normal(60)[groups] + 0.6 * rng.standard_normal(len(groups)), groups % 2
+    age = 0.8 * rng.standard_normal(60)[groups] + 0.6 * rng.standard_normal(len(groups))
+    site = groups % 2
     values = images + np.multiply.outer(age, smooth(rng, 1)[0]) + smooth(rng, 2)[site]
     y = 1.0 * (0.7 * age + 0.5 * site + noise > 0.6)
     return small(values).procedure(np.column_stack([age, site]), groups, site, family="binomial"), y
@@ -127,7 +129,8 @@ def specific_in_families(family: str) -> Trial:
 
     def rejects(rng: np.random.Generator, seed: int) -> bool:
         groups, images, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
-        signal, site = np.tensordot(images, gaussian_filter(rng.standard_normal(SHAPE), 2, mode="wrap"), 3), groups % 2
+        signal = np.tensordot(images, gaussian_filter(rng.standard_normal(SHAPE), 2, mode="wrap"), 3)
+        site = groups % 2
         y = 0.7 * signal / signal.std() + 0.5 * site + noise
         y = y if family == "gaussian" else 1.0 * (y > 0.5)
         images = pool(images, (2, 2, 2))
@@ -143,7 +146,9 @@ def specific_in_families(family: str) -> Trial:
 
 def ten_scores(rng: np.random.Generator, seed: int) -> bool:
     """They correlate 0.6, and each lacks its own twentieth of the subjects. Two hundred fits need a quick model."""
-    images, common, results = smooth(rng, SUBJECTS)[:, 0], rng.standard_normal(SUBJECTS), []
+    images = smooth(rng, SUBJECTS)[:, 0]
+    common = rng.standard_normal(SUBJECTS)
+    results = []
     for _ in range(10):
         kept = np.flatnonzero(rng.random(SUBJECTS) > 0.05)
         y = (np.sqrt(0.6) * common + np.sqrt(0.4) * rng.standard_normal(SUBJECTS))[kept]

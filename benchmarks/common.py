@@ -108,7 +108,8 @@ def brain_maker(shape: Sequence[int] = GRID, seed: int = 0) -> Brains:
 
 def brains(n: int, shape: Sequence[int] = GRID, seed: int = 0) -> Images:
     """Simulated brains; balls go about 10 mm or more under the surface."""
-    maker, values = brain_maker(shape, seed), np.empty((n, *shape), np.float32)
+    maker = brain_maker(shape, seed)
+    values = np.empty((n, *shape), np.float32)
     for k in range(n):
         values[k] = maker.person(k).image
     places = binary_erosion(maker.brain, iterations=max(1, shape[0] // 16))
@@ -138,7 +139,8 @@ def timed(*command: object) -> tuple[float, float]:
     """A whole process: seconds, and the peak GB that are not file cache, summed over its children."""
     unset = (*BLAS_VARIABLES, "PYTHONDONTWRITEBYTECODE")  # an installed package has its bytecode
     environment = {name: value for name, value in os.environ.items() if name not in unset}
-    start, peak = time.perf_counter(), 0
+    start = time.perf_counter()
+    peak = 0
     process = psutil.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, env=environment)
     while True:
         with suppress(psutil.Error):

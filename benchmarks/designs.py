@@ -21,7 +21,10 @@ from skpd_cli.pipeline.fit import fit
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.simulate.brains import add_noise
 
-STREAM, VOLUME_RUNS, EFFECT_RUNS, SCORES = 7002, 200, 50, 10
+STREAM = 7002
+VOLUME_RUNS = 200
+EFFECT_RUNS = 50
+SCORES = 10
 
 
 def lesion_volume(images: Images, totals: np.ndarray) -> None:
@@ -38,7 +41,8 @@ def lesion_volume(images: Images, totals: np.ndarray) -> None:
 
 def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
     """Against the effect that the reported masks have on the outcome without its noise, and the planted part's."""
-    procedure, n = images.procedure(), len(images.values)
+    procedure = images.procedure()
+    n = len(images.values)
 
     def run(seed: int) -> list[list[bool | None]]:
         truth, y = draw(images, kind, r2, STREAM, seed)
@@ -49,7 +53,8 @@ def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
         scale = np.sqrt(r2) / truth.signal.std()
         slopes = np.linalg.lstsq(np.column_stack([*(means / spreads(means)), np.ones(n)]), scale * truth.signal)[0]
         planted = scale if len(truth.parts) > 1 else np.sqrt(r2)  # several parts enter with an SD of 1 each
-        hits, covered = truth.hits(labels), []
+        hits = truth.hits(labels)
+        covered = []
         effects = effect_sizes(procedure.family(y, procedure.sample), means, procedure.blocks[0].p)
         for label, (effect, slope) in enumerate(zip(effects, slopes, strict=False), 1):
             _, low, high = effect.size
@@ -69,7 +74,8 @@ def disk(folder: Path) -> int:
 
 def ten_scores(folder: Path, cohort: RunFolder) -> None:
     """Each is `nihss` plus noise, and lacks its own tenth of the subjects."""
-    variables, rng = cohort.require_cohort().variables, np.random.default_rng(STREAM)
+    variables = cohort.require_cohort().variables
+    rng = np.random.default_rng(STREAM)
     names = [f"score{k}" for k in range(SCORES)]
     values = (variables["outcome"] + 4 * rng.standard_normal((SCORES, len(variables["ids"])))).round(2).astype(str)
     values[rng.random(values.shape) < 0.1] = "n/a"
@@ -77,7 +83,10 @@ def ten_scores(folder: Path, cohort: RunFolder) -> None:
         csv.writer(handle).writerows([["id", *names], *zip(variables["ids"], *values, strict=True)])
     inputs = replace(soop_inputs(), outcome=folder / "scores.csv")
     together = fit(out=folder / "all", inputs=replace(inputs, column=names), cv=0, jobs=JOBS)["scores"]
-    sizes, same_grid, equal, shifts = [], 0, 0, [0.0]
+    sizes = []
+    same_grid = 0
+    equal = 0
+    shifts = [0.0]
     for name, shared in zip(names, together, strict=True):
         alone = fit(out=folder / "one", inputs=replace(inputs, column=name), cv=0, jobs=JOBS)
         maps = [nib.load(run / "probability.nii.gz") for run in (folder / "one", folder / "all" / name)]
@@ -108,7 +117,8 @@ def effects(folder: Path, lesions: Images) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        lesions, run = soop(folder / "soop"), RunFolder(folder / "soop")
+        lesions = soop(folder / "soop")
+        run = RunFolder(folder / "soop")
         lesion_volume(lesions, run.require_cohort().summary["totals"])
         effects(folder, lesions)
         ten_scores(folder, run)

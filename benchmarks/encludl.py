@@ -48,7 +48,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         images = ixi(folder / "grey", "grey")
-        cells, tester = images.cells, tester_for(images)
+        cells = images.cells
+        tester = tester_for(images)
         parts = ndimage.label(cells.rows >= 0)[0]
         live = parts == np.bincount(parts[parts > 0]).argmax()  # Ward's clustering needs one connected piece
         values = cells.values[cells.rows[live]].astype(float)

@@ -12,7 +12,8 @@ from skpd_cli.cohort.images.template import anatomy
 from skpd_cli.run.volumes import write_volume
 from skpd_cli.simulate.brains import Brains, ball
 
-PLACE, RADIUS = (34, -52, 38), 12
+PLACE = (34, -52, 38)
+RADIUS = 12
 _DISTINCT_FULL_SIZE = 20
 
 
@@ -36,8 +37,10 @@ def full_size_files(folder: Path, n: int) -> list[Path]:
 
 def distinct_files(folder: Path, n: int) -> tuple[list[Path], np.ndarray]:
     """n different brains on the analysis grid, and each one's sum over a ball. Files that are there are kept."""
-    maker, paths = brain_maker(), [folder / f"sub-{k}.nii.gz" for k in range(n)]
-    truth, known = np.nonzero(ball(maker.brain.shape, maker.affine, PLACE, RADIUS)), folder / ".sums.npy"
+    maker = brain_maker()
+    paths = [folder / f"sub-{k}.nii.gz" for k in range(n)]
+    truth = np.nonzero(ball(maker.brain.shape, maker.affine, PLACE, RADIUS))
+    known = folder / ".sums.npy"
     sums = np.load(known).tolist() if known.exists() else []
 
     def write(k: int) -> float:

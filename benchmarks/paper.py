@@ -123,7 +123,8 @@ def random_signs(seeds: range) -> None:
 def balls(seeds: range) -> None:
     """As in the paper, the images stay and the noise is drawn anew."""
     cohort = brains(1500)
-    procedure, rows = cohort.procedure(), []
+    procedure = cohort.procedure()
+    rows = []
     procedure.spectrum  # noqa: B018 (made before the workers fork)
     for study, theirs in (("one-ball", "3.2, 100.0"), ("two-balls", "3.7, 85.2")):
         truth = STUDIES[study].coefficients(np.random.default_rng(0))

@@ -26,7 +26,9 @@ from benchmarks.results import publish, resumable
 from skpd_cli import SKPDRegressor
 from skpd_cli.simulate.brains import add_noise
 
-SHAPE, RADII, STREAM = (40, 48, 40), (8, 16), 7003
+SHAPE = (40, 48, 40)
+RADII = (8, 16)
+STREAM = 7003
 CUTS = np.arange(0.02, 1, 0.02)
 
 Fitted = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray] | None]
@@ -34,7 +36,8 @@ Fitted = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray] | None]
 
 
 def methods(cohort: Images) -> dict[str, Callable[[np.ndarray, np.ndarray], Fitted]]:
-    inside, affine = cohort.cells.support, cohort.space.affine
+    inside = cohort.cells.support
+    affine = cohort.space.affine
     mask = nib.Nifti1Image(inside.astype(np.uint8), affine)
 
     def as_image(values: np.ndarray) -> nib.Nifti1Image:
@@ -53,7 +56,8 @@ def methods(cohort: Images) -> dict[str, Callable[[np.ndarray, np.ndarray], Fitt
         def fit(images: np.ndarray, y: np.ndarray) -> Fitted:
             model.fit(as_image(images), y)
             # nilearn would standardise the test set by its own spread, so scale it as the training set was.
-            centre, spread = images[:, inside].mean(axis=0), images[:, inside].std(axis=0, ddof=1)
+            centre = images[:, inside].mean(axis=0)
+            spread = images[:, inside].std(axis=0, ddof=1)
             weights = np.ravel(model.coef_) / np.where(spread > 0, spread, np.inf)
             if not predicts:  # FREM gives each voxel its whole cluster's weight, which inflates its predictions
                 return unmask(np.ravel(model.coef_)), None
@@ -80,15 +84,20 @@ def methods(cohort: Images) -> dict[str, Callable[[np.ndarray, np.ndarray], Fitt
 
 def compare(name: str, cohort: Images, r2: float, places: int) -> list[list[str]]:
     held = np.random.default_rng(STREAM).permutation(len(cohort.values)) % 4 == 0
-    train, test, rows, reference = cohort.values[~held], cohort.values[held], [], None
+    train = cohort.values[~held]
+    test = cohort.values[held]
+    rows = []
+    reference = None
     for method, fit in methods(cohort).items():
 
         def run(place: int, fit: Callable[[np.ndarray, np.ndarray], Fitted] = fit) -> dict[str, Any]:
             rng = np.random.default_rng([STREAM, place])
             truth, signal = cohort.plant(rng, RADII[place % len(RADII)])
-            y, start = add_noise(signal, r2, rng), time.perf_counter()
+            y = add_noise(signal, r2, rng)
+            start = time.perf_counter()
             image, predict = fit(train, y[~held])
-            seconds, image = time.perf_counter() - start, np.abs(image.astype(float))
+            seconds = time.perf_counter() - start
+            image = np.abs(image.astype(float))
             return {
                 "dice": [dice(image > cut * image.max(), truth) for cut in CUTS],
                 "r2": None if predict is None else r2_score(y[held], predict(test)),

@@ -24,7 +24,8 @@ from skpd_cli.inference.crossval import cross_validate
 DRAWS = 39
 DIFFUSE = ("Global", "Patchy")
 """These truths decide the rate of false regions, and get twice the runs."""
-SPLITS, STREAM = 5, 7001
+SPLITS = 5
+STREAM = 7001
 TWO_CLASSES = ("12 mm ball", "Global", "Patchy")
 HEADER = ["Cohort", "Truth", "Dice", "Dice of the blocks", "Volume in its interval", "True region specific"]
 HEADER += ["A false region specific", "A false region past `p_fwe`"]
@@ -88,7 +89,9 @@ def fifths(runs: list[Run]) -> list[str]:
 
 def held_out(images: Images, name: str) -> list[str]:
     """Means over the splits. The ridge has all the cells, and its strength by leave-one-out inside each fold."""
-    y, cells, shared = images.outcome, images.cells.values.T, images.procedure()
+    y = images.outcome
+    cells = images.cells.values.T
+    shared = images.procedure()
     gram = (cells @ cells.T).astype(float)
     values, vectors = np.linalg.eigh(gram)
     coordinates = vectors * np.sqrt(np.maximum(values, 0) / gram.diagonal().mean())  # the same ridge, in n columns
@@ -97,7 +100,8 @@ def held_out(images: Images, name: str) -> list[str]:
     def split(seed: int) -> list[float]:
         procedure = images.procedure(seed=seed)
         procedure.background = shared.background
-        held, errors = cross_validate(procedure, y, 5), 0.0
+        held = cross_validate(procedure, y, 5)
+        errors = 0.0
         for fold in range(5):
             test = held.folds == fold
             ridge = RidgeCV(np.logspace(-3, 4, 29)).fit(coordinates[~test], y[~test])
@@ -124,9 +128,11 @@ def planted(cohort: str, images: Images, tester: Tester, kind: str, r2: float, s
 
 
 def continuous(folder: Path, stream: int, runs: int) -> None:
-    rows, chances = [], []
+    rows = []
+    chances = []
     for name, images, r2, _ in cohorts(folder):
-        tester, every = tester_for(images), []
+        tester = tester_for(images)
+        every = []
         for kind in KINDS:
             found = planted(name, images, tester, kind, r2, stream, 2 * runs if kind in DIFFUSE else runs)
             every += found

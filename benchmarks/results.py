@@ -15,7 +15,8 @@ from typing import Any
 from skpd_cli.system.job import available_cpus
 
 HERE = Path(__file__).parent
-RUNS, TABLES = HERE / ".runs", HERE / "results"
+RUNS = HERE / ".runs"
+TABLES = HERE / "results"
 _MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n)(?:\|.*\n)*")
 
 _work: Callable[[Any], Any]
@@ -35,7 +36,8 @@ def _run(item: Any) -> tuple[Any, Any]:
 def resumable(name: str, work: Callable[[Any], Any], items: Iterable[Any], jobs: int | None = None) -> list[Any]:
     """`map` over forked processes, which share the cohort. Items are numbers or text, and results what JSON holds."""
     global _work
-    _work, items = work, list(items)
+    _work = work
+    items = list(items)
     path = RUNS / _code() / (re.sub(r"\W+", "-", name) + ".jsonl")
     path.parent.mkdir(parents=True, exist_ok=True)
     lines = path.read_text().split("\n")[:-1] if path.exists() else []

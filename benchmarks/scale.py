@@ -27,8 +27,11 @@ from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.results import Results
 from skpd_cli.simulate.brains import add_noise, ball
 
-SMALL, LARGE, BIOBANK = 1500, 15_000, 40_000
-WEAK, DIFFUSE_RUNS = 0.02, 6
+SMALL = 1500
+LARGE = 15_000
+BIOBANK = 40_000
+WEAK = 0.02
+DIFFUSE_RUNS = 6
 COMMANDS = ("preprocess", "fit", "permute --n 500", "export")
 
 
@@ -43,13 +46,17 @@ def disk(folder: Path) -> int:
 def four_commands(scratch: Path, n: int, r2: float, *options: str) -> list[tuple[float, float, int]]:
     """For each: seconds, GB of memory, and the most bytes that the run folder held."""
     paths, sums = distinct_files(scratch / "brains", n)
-    table, run = write_outcome(scratch / "score.csv", add_noise(sums, r2, np.random.default_rng(n))), scratch / str(n)
+    table = write_outcome(scratch / "score.csv", add_noise(sums, r2, np.random.default_rng(n)))
+    run = scratch / str(n)
     (scratch / "images.txt").write_text("".join(f"{path}\n" for path in paths))
     shutil.rmtree(run, ignore_errors=True)
-    inputs, results = ["--images-from", scratch / "images.txt", "--outcome", table, *options], []
+    inputs = ["--images-from", scratch / "images.txt", "--outcome", table, *options]
+    results = []
     for words in COMMANDS:
+        arguments = [*words.split(), *inputs] if words == "preprocess" else words.split()
         with ThreadPoolExecutor(1) as pool:
-            most, done = 0, pool.submit(timed, *SKPD, *words.split(), *inputs * (words == "preprocess"), "--out", run)
+            most = 0
+            done = pool.submit(timed, *SKPD, *arguments, "--out", run)
             while not done.done():
                 most = max(most, disk(run))
                 time.sleep(1)
@@ -78,14 +85,16 @@ def growth(scratch: Path) -> None:
 
 
 def biobank(scratch: Path) -> None:
-    results, run = four_commands(scratch, BIOBANK, WEAK, "--store", "cells"), RunFolder(scratch / str(BIOBANK))
+    results = four_commands(scratch, BIOBANK, WEAK, "--store", "cells")
+    run = RunFolder(scratch / str(BIOBANK))
     rows = [
         [f"`{words}`", f"{seconds:.0f}", f"{memory:.2f}", f"{most / BIOBANK / 1e6:.2f}"]
         for words, (seconds, memory, most) in zip(COMMANDS, results, strict=True)
     ]
     publish("biobank", ["Command", "Seconds", "GB", "Most disk, MB a subject"], rows)
     cohort, fit = run.require_fit()
-    space, test = cohort.recipe.target, Results.read(run, cohort, fit).permutation
+    space = cohort.recipe.target
+    test = Results.read(run, cohort, fit).permutation
     overlap = dice(run.model_arrays(fit)["labels"] > 0, ball(space.shape, space.affine, PLACE, RADIUS))
     first = test.regions[0]
     row = [fit.n_regions, f"{overlap:.2f}", f"{fit.cv_r2:.3f}", f"{first.p_specific:.3f}", first.replication]

@@ -23,7 +23,8 @@ from benchmarks.results import publish
 from skpd_cli.system.files import checksum
 from skpd_cli.system.job import BLAS_VARIABLES
 
-FILES, REPEATS = 750, 5
+FILES = 750
+REPEATS = 5
 _PASS = """
 import sys, time, numpy as np
 x, v = np.ones((int(sys.argv[1]), 614400), np.float32), np.ones(614400, np.float32)
@@ -50,7 +51,8 @@ def _cache(folder: Path) -> None:
 
 
 def reading(scratch: Path) -> list[str]:
-    paths, rounds = full_size_files(scratch / "images", FILES), []
+    paths = full_size_files(scratch / "images", FILES)
+    rounds = []
     inputs = ["--images", scratch / "images", "--outcome", write_outcome(scratch / "score.csv", np.arange(FILES) / 7)]
     for _ in range(REPEATS):
         _cache(scratch / "images")
@@ -68,11 +70,14 @@ def reading(scratch: Path) -> list[str]:
 
 def on_soop(run: Path) -> list[list[str]]:
     """Each round has its own pass, and starts without the permutations of the last."""
-    n, commands, rounds = len(soop(run).values), ("fit", "permute --n 500", "export"), []
+    n = len(soop(run).values)
+    commands = ("fit", "permute --n 500", "export")
+    rounds = []
     os.sync()
     for _ in range(REPEATS):
         shutil.rmtree(run / "permutations", ignore_errors=True)
-        unit, results = one_pass(n), []
+        unit = one_pass(n)
+        results = []
         for words in commands:
             _cache(run)
             seconds, memory = timed(*SKPD, *words.split(), "--out", run, "--force", "--quiet")

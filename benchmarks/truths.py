@@ -60,7 +60,8 @@ def _aal() -> Atlas:
 
 
 def atlas_area(images: Images, rng: np.random.Generator) -> Truth:
-    atlas, name = _aal(), f"{rng.choice(AREAS)}_{rng.choice(['L', 'R'])}"
+    atlas = _aal()
+    name = f"{rng.choice(AREAS)}_{rng.choice(['L', 'R'])}"
     area = resample_nearest((atlas.areas == atlas.names.index(name)).astype(np.uint8), atlas.space, images.space)
     mask = (area > 0) & images.cells.support
     return Truth([mask], images.total(mask))
