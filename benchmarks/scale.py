@@ -18,7 +18,6 @@ from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import JOBS, SKPD, dice, timed
 from benchmarks.files import PLACE, RADIUS, distinct_files, write_outcome
-from benchmarks.regions import DRAWS
 from benchmarks.results import publish, resumable
 from benchmarks.testing import Tester
 from skpd_cli.model.procedure import Procedure
@@ -32,6 +31,7 @@ LARGE = 15_000
 BIOBANK = 40_000
 WEAK = 0.02
 DIFFUSE_RUNS = 6
+DRAWS = 79
 COMMANDS = ("preprocess", "fit", "permute --n 500", "export")
 
 
