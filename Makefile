@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo develop test lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/skpd fit --images example_data/images/*.nii.gz --outcome example_data/tmt.csv --covariates age,sex --out demo_out --force
@@ -10,10 +10,12 @@ demo: $(VENV)/.installed
 	$(BIN)/skpd export --out demo_out
 	@echo "The data are simulated. Open the report: $(CURDIR)/demo_out/export/report.html"
 
-test: $(VENV)/.installed-dev
+develop: $(VENV)/.installed-dev
+
+test: develop
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-lint: $(VENV)/.installed-dev
+lint: develop
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
