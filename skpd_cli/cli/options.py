@@ -123,12 +123,14 @@ def input_options(
     encoding: str | None = ENCODING,
     sheet: str | None = SHEET,
     shape: str | None = IMAGES("X,Y,Z|native", "The analysis grid.  [default: 80,96,80; native for .npy]"),
+    space: str | None = IMAGES("NAME", "The images' space, where names or headers say otherwise."),
     mask: Path | None = IMAGES("FILE", "Use only the voxels inside this mask."),
     normalize: str | None = IMAGES("none|max|mean|zscore", "Put every image on one scale.  [default: none]"),
     adjust: str | None = DESIGN(
         "both|outcome", "Take covariates out of images and outcome, or the outcome only.  [default: by preset]"
     ),
     groups: str | None = DESIGN("COLUMN", "What relatives or repeated scans have in common."),
+    paired: str | None = DESIGN("COLUMN", "The subject, where only differences between a subject's scans count."),
     where: list[str] | None = DESIGN("COLUMN=VALUE", "Use only those rows. Repeatable."),
     adjust_total: bool = DESIGN.flag("--adjust-total", "Adjust for each image's total, such as lesion volume."),
     min_overlap: str | None = DESIGN("N|P%", "Use only voxels that are non-zero in so many subjects."),

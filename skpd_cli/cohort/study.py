@@ -29,6 +29,7 @@ class Roles:
     categorical: Sequence[str] = ()
     where: Sequence[str] = ()
     groups: str | None = None
+    paired: str | None = None
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,9 @@ class Study:
     strata: dict[str, np.ndarray]  # every column that could divide the subjects, as numbers
     excluded: list[Exclusion]
     files: list[str]
-    groups: np.ndarray | None = None  # the numbers of `--groups`
+    groups: np.ndarray | None = None  # a number for each image: its group or, if `paired`, its subject
+    groups_name: str | None = None  # their column, or what else they were told from
+    paired: bool = False
 
 
 def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, list[Study]]:
@@ -53,7 +56,10 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
     table = values.table
     factors = [table.index(name, "--categorical") for name in roles.categorical]
     covariates = list(dict.fromkeys([table.index(name, "--covariates") for name in roles.covariates] + factors))
-    group_columns = [] if roles.groups is None else [table.index(roles.groups, "--groups")]
+    groups_name = roles.paired or roles.groups
+    group_columns = (
+        [] if groups_name is None else [table.index(groups_name, "--paired" if roles.paired else "--groups")]
+    )
     scores = score_columns(table, roles.column) if roles.column else []
     taken = {*covariates, *(scores or table.find(table.path.name.split(".")[0]))}
     choice = Choice(chosen_rows(values, roles.where), repeats=bool(group_columns))
@@ -83,7 +89,8 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
             raise InputError(f"Score '{name}': {error} Or take that score out of --column.") from None
         ids = [pairing.ids[row] for row in rows]
         files = [pairing.file(row) for row in rows]
-        studies.append(Study(ids, [], outcome, y, adjusters, covariate_columns, strata, excluded, files, groups))
+        study = Study(ids, [], outcome, y, adjusters, covariate_columns, strata, excluded, files, groups)
+        studies.append(replace(study, groups_name=groups_name, paired=roles.paired is not None))
         members.update(rows)
     for variable in studies[0].covariates:
         kind = f"categories {some(variable.levels)}" if variable.levels else "numeric"

@@ -1,8 +1,7 @@
 """A methods paragraph that says what this run did, and the works that it cites."""
 
-from collections.abc import Sequence
-
 from skpd_cli.model.extent.shapes import SHAPES
+from skpd_cli.report.methods_images import image_sentences, size
 from skpd_cli.report.verdict import verdict
 from skpd_cli.run.records.cohort import CohortRecord
 from skpd_cli.run.records.derived import ExportRecord, PermutationRecord, RedetectionRecord
@@ -46,26 +45,8 @@ def methods(cohort: CohortRecord, results: Results, export: ExportRecord) -> tup
     return text, [reference for key, reference in _REFERENCES.items() if key in text]
 
 
-def _size(shape: Sequence[int]) -> str:
-    return "×".join(map(str, shape))
-
-
 def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
-    steps = []
-    if cohort.masked or cohort.spatial:
-        steps.append("restricted to a mask" if cohort.masked else "cropped to their non-empty box")
-    grid = _size(cohort.grid.shape)
-    if cohort.resampled:
-        steps.append(f"resampled from {_size(cohort.input_grid.shape)} to {grid} voxels by volume-weighted averaging")
-    else:
-        steps.append(f"analysed on a grid of {grid}")
-    scaling = {
-        "max": " Each was first divided by its largest absolute value.",
-        "mean": " Each was divided by the mean of its non-zero voxels.",
-        "zscore": " The non-zero voxels of each were z-scored.",
-    }
-    subject = f"{fit.n_subjects:,} images" if cohort.groups else f"Images of {fit.n_subjects:,} subjects"
-    sentences = [f"{subject} were {' and '.join(steps)}.{scaling.get(cohort.normalize, '')}"]
+    sentences = image_sentences(cohort, fit)
     if cohort.where:
         sentences.append(f"Only rows with {' and '.join(cohort.where)} were used.")
     if cohort.groups:
@@ -96,7 +77,7 @@ def _model(fit: FitRecord) -> list[str]:
     dictionaries = {"smooth": "had a smooth Gaussian prior", "ols": "was fitted by least squares", "flat": "was flat"}
     dictionary = dictionaries[settings.dictionary if solver.linear else "smooth"]
     if max(settings.cell) > 1 and settings.dictionary != "flat":
-        dictionary += f", at a resolution of {_size(settings.cell)} voxels"
+        dictionary += f", at a resolution of {size(settings.cell)} voxels"
     if len(settings.lam) == 1:
         unit = "" if solver.absolute_lambda else " of the smallest value that selects nothing"
         penalty = f"was fixed at {settings.lam[0]:g}{unit}"
@@ -107,7 +88,7 @@ def _model(fit: FitRecord) -> list[str]:
     sentences = [
         f"The outcome ({fit.outcome}) was regressed on the images{fit.words.link} by {kind}Sparse Kronecker Product "
         f"Decomposition (Wu & Feng, 2023; skpd-cli {fit.versions.get('skpd-cli', '')}, {settings.preset} preset), "
-        f"using blocks of {_size(settings.block)} voxels and {terms}.",
+        f"using blocks of {size(settings.block)} voxels and {terms}.",
         f"The dictionary {dictionary}, and the L1 penalty on the location weights {penalty}.",
     ]
     if settings.hard_threshold:

@@ -32,13 +32,18 @@ from skpd_cli.system.files import fingerprint, read_arrays, write_arrays
 
 
 def variables_key(
-    y: np.ndarray, columns: np.ndarray, groups: np.ndarray | None, variables: Sequence[Variable], adjust: str | None
+    y: np.ndarray,
+    columns: np.ndarray,
+    groups: np.ndarray | None,
+    variables: Sequence[Variable],
+    adjust: str | None,
+    paired: bool = False,
 ) -> str:
     """Of what the table gave. `variables` are the outcome, then the covariates of the `columns`."""
     described = [{"name": variable.name, "levels": variable.levels} for variable in variables]
     roles: dict[str, Any] = {"outcome": described[0], "covariates": described[1:]}
     if groups is not None:
-        roles["groups"] = groups.tolist()
+        roles["paired" if paired else "groups"] = groups.tolist()
     return fingerprint(y.tolist(), columns.tolist(), adjust, roles)
 
 
@@ -125,7 +130,8 @@ class Cohort:
         from_table = slice(-1 if self.record.adjust_total else None)
         columns = arrays["covariates"][:, from_table]
         variables = [self.outcome, *self.covariates[from_table]]
-        key = variables_key(arrays["outcome"], columns, arrays.get("related"), variables, self.record.adjust)
+        paired = bool(self.record.paired)
+        key = variables_key(arrays["outcome"], columns, arrays.get("related"), variables, self.record.adjust, paired)
         if key != self.record.variables_key:
             raise DamagedError(f"{files.variables} does not belong with {files.cohort_record}. {MEND_COHORT}")
         return arrays

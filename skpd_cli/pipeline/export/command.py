@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +10,9 @@ import numpy as np
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import mni_doubt, mni_template, read_volume
 from skpd_cli.cohort.store.image_store import MEND_COHORT
-from skpd_cli.cohort.store.scanning import read_once
 from skpd_cli.cohort.store.stamps import files_of
-from skpd_cli.inference.association import t_map, t_map_of_cells
 from skpd_cli.model.fitted import Model
+from skpd_cli.pipeline.export.association import association_map
 from skpd_cli.pipeline.export.placing import Placing
 from skpd_cli.pipeline.export.report import Template, load_plotting, write_report
 from skpd_cli.pipeline.scores import PerScore, scores_in, update_summary
@@ -30,8 +28,8 @@ from skpd_cli.run.records.derived import DEFAULT_ALPHA, AnatomyRecord, ExportRec
 from skpd_cli.run.records.fit import MEND_FIT
 from skpd_cli.run.results import Results, current
 from skpd_cli.run.tables import write_table
-from skpd_cli.system.errors import DamagedError, InputError, RunError, log, some
-from skpd_cli.system.parallel import side_by_side, single_blas_thread
+from skpd_cli.system.errors import InputError, RunError, log, some
+from skpd_cli.system.parallel import side_by_side
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,7 +197,8 @@ def _write(
     aside = transaction.aside
     plan = _plan(request, cohort, results)
     notes = _doubts(request, cohort, results, template)
-    _, association = side_by_side(load_plotting, lambda: _association(cohort, results, request, notes), request.jobs)
+    jobs = request.jobs
+    _, association = side_by_side(load_plotting, lambda: association_map(cohort, results, jobs, notes), jobs)
     model = Model.from_arrays(arrays)
     labels = arrays["labels"] * np.isin(arrays["labels"], plan.labels)
     kept = np.ones(labels.shape, bool) if plan.alpha is None else labels > 0
@@ -237,21 +236,6 @@ def _write(
         request.jobs,
     )
     return record, failures
-
-
-def _association(cohort: Cohort, results: Results, request: ExportRequest, notes: list[str]) -> np.ndarray | None:
-    settings = results.fit.settings
-    y = cohort.response(settings.family)
-    try:
-        with single_blas_thread():
-            if cohort.store.cells_only:
-                return t_map_of_cells(cohort.cells(settings.cell), y, cohort.sample, request.jobs)
-            images = cohort.images
-            t = t_map(images, cohort.summary["mean"], y, cohort.sample, request.jobs, partial(read_once, images))
-            return t * cohort.summary["support"]
-    except DamagedError as error:
-        notes.append(f"The voxel-wise association map is left out. {error}")
-        return None
 
 
 def _doubts(request: ExportRequest, cohort: Cohort, results: Results, template: Template | None) -> list[str]:

@@ -2,24 +2,22 @@
 
 import shlex
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.quality import FLAG_TEXT
 from skpd_cli.model.fitted import Model
+from skpd_cli.pipeline.export.charts import Drawings, chart_drawings
 from skpd_cli.report.maps import Maps
 from skpd_cli.report.methods import methods
 from skpd_cli.report.page import render
 from skpd_cli.report.verdict import verdict
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
-from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.records.derived import ExportRecord
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
@@ -28,7 +26,6 @@ from skpd_cli.system.errors import log
 from skpd_cli.system.files import write_bytes, write_text
 
 Template = tuple[np.ndarray, Space]
-Drawings = dict[str, Callable[[], Any]]
 _SHOWN_ARGUMENTS = 40
 _SHOWN_VALUES = 2  # of each option, in a command with more arguments
 
@@ -57,7 +54,8 @@ def write_report(
     failures = []
     with warnings.catch_warnings(action="ignore"):
         try:
-            drawings = _maps(cohort, fit, export, maps, template) | _charts(run, cohort, results, export, model, means)
+            drawings = _maps(cohort, fit, export, maps, template)
+            drawings |= chart_drawings(run, cohort, results, export, model, means)
         except Exception as error:
             drawings = {}
             failures.append(f"The plotting libraries did not load: {error}")
@@ -77,6 +75,7 @@ def write_report(
         fit=fit,
         export=export,
         regions=export.regions,
+        coordinates="millimetres; negative x is the left hemisphere" if cohort.record.spatial else "array indices",
         verdict=verdict(results),
         permutation=results.permutation,
         redetection=results.redetection,
@@ -117,30 +116,6 @@ def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, temp
         "glass": lambda: brain().glass() if regions and brain().found else None,
         "viewer": lambda: viewer(brain()) if regions and brain().found else None,
     }
-
-
-def _charts(
-    run: RunFolder, cohort: Cohort, results: Results, export: ExportRecord, model: Model, means: np.ndarray | None
-) -> Drawings:
-    from skpd_cli.report import arrays, charts
-
-    fit = results.fit
-    tuning = read_table(run.tuning)
-    drawings: Drawings = {}
-    if fit.cv:
-        drawings["heldout"] = lambda: charts.heldout(read_table(run.heldout), fit.classes)
-    if tuning:
-        drawings["tuning"] = partial(charts.tuning, tuning, fit.settings)
-    if results.permutation is not None:
-        drawings["null"] = partial(charts.null_distribution, results.permutation)
-    for term in export.terms:
-        grid = next(k for k, factors in enumerate(model.factors) if len(factors.b) >= term)
-        title = f"Dictionary of term {term}, grid {grid}" if len(model.factors) > 1 else f"Dictionary of term {term}"
-        drawings[f"term-{term:02d}_dictionary"] = partial(arrays.dictionary, model.factors[grid].b[term - 1], title)
-    if means is not None and export.regions:
-        family = fit.settings.family
-        drawings["effects"] = lambda: charts.effects(export.regions, means, cohort.response(family), cohort.sample, fit)
-    return drawings
 
 
 def _short_command(words: list[str]) -> str:

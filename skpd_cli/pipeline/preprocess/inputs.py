@@ -42,6 +42,7 @@ class Inputs(Roles):
     min_overlap: int | str | None = None
     cohort: Path | str | None = None
     store: str | None = None
+    space: str | None = None
 
     @property
     def rules(self) -> Rules:

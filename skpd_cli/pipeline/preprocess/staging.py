@@ -102,7 +102,8 @@ def _keeps_cells_only(run: RunFolder, request: CohortRequest, old: CohortRecord 
 
 
 def _variables_key(study: Study, adjust: str | None) -> str:
-    return variables_key(study.y, study.covariate_columns, study.groups, [study.outcome, *study.covariates], adjust)
+    variables = [study.outcome, *study.covariates]
+    return variables_key(study.y, study.covariate_columns, study.groups, variables, adjust, study.paired)
 
 
 def _write(
@@ -164,7 +165,8 @@ def _describe(request: CohortRequest, study: Study, stored: storing.StoredImages
         store=stored.link,
         scores=scores or None,
         where=list(inputs.where) or None,
-        groups=None if study.groups is None else inputs.groups,
+        groups=study.groups_name,
+        paired=study.paired or None,
         n_groups=None if study.groups is None else int(study.groups.max()) + 1,
         adjust_total=request.adjusts_total or None,
         min_overlap=request.min_overlap,

@@ -68,6 +68,7 @@ class CohortRecord(Record):
     where: list[str] | None = optional()
     groups: str | None = optional()
     n_groups: int | None = optional()
+    paired: bool | None = optional()  # if so, the groups are subjects, and only differences inside them count
     adjust_total: bool | None = optional()  # if so, the total is the last of the covariates
     min_overlap: int | None = optional()
     lesions: bool | None = optional()

@@ -1,0 +1,40 @@
+"""Which charts of the evidence a report has."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skpd_cli.model.fitted import Model
+from skpd_cli.run.cohort import Cohort
+from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.records.derived import ExportRecord
+from skpd_cli.run.results import Results
+from skpd_cli.run.tables import read_table
+
+Drawings = dict[str, Callable[[], Any]]
+
+
+def chart_drawings(
+    run: RunFolder, cohort: Cohort, results: Results, export: ExportRecord, model: Model, means: np.ndarray | None
+) -> Drawings:
+    from skpd_cli.report import arrays, charts
+
+    fit = results.fit
+    tuning = read_table(run.tuning)
+    drawings: Drawings = {}
+    if fit.cv:
+        drawings["heldout"] = lambda: charts.heldout(read_table(run.heldout), fit.classes)
+    if tuning:
+        drawings["tuning"] = partial(charts.tuning, tuning, fit.settings)
+    if results.permutation is not None:
+        drawings["null"] = partial(charts.null_distribution, results.permutation)
+    for term in export.terms:
+        grid = next(k for k, factors in enumerate(model.factors) if len(factors.b) >= term)
+        title = f"Dictionary of term {term}, grid {grid}" if len(model.factors) > 1 else f"Dictionary of term {term}"
+        drawings[f"term-{term:02d}_dictionary"] = partial(arrays.dictionary, model.factors[grid].b[term - 1], title)
+    if means is not None and export.regions:
+        family = fit.settings.family
+        drawings["effects"] = lambda: charts.effects(export.regions, means, cohort.response(family), cohort.sample, fit)
+    return drawings
