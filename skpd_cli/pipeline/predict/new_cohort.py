@@ -28,6 +28,7 @@ class NewCohort:
     covariates: np.ndarray
     eta: np.ndarray
     means: np.ndarray
+    subjects: np.ndarray | None = None  # a number for each scan, if the fit is of paired scans
 
 
 def replicate(cohort: Cohort, fit: FitRecord, new: NewCohort, known_files: set[str]) -> ReplicationRecord:
