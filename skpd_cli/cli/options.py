@@ -77,6 +77,8 @@ def with_options(**builders: Callable[..., Any]) -> Callable[[Callable[..., None
 OUT = EVERYDAY("DIR", "The run folder.", default=Path("skpd_out"))
 IMAGE_FILES = EVERYDAY("PATH...", "Image files, a quoted glob, a folder, or one 4D file or .npy stack.")
 IMAGES_FROM = IMAGES("FILE", "A list of images, one a line; - is standard input.")
+IDS = IMAGES("FILE", "The IDs of a stack's images, or the files that it was merged from; one a line.")
+WHERE = DESIGN("COLUMN=VALUE", "Use only those rows. Also !=, <, <=, > and >=, in quotes. Repeatable.")
 ID_COLUMN = TABLE("NAME", "The column of subject IDs.")
 IMAGE_COLUMN = TABLE("NAME", "A column of file names, to match by.")
 MISSING = TABLE("[COLUMN:]VALUE", "A value that means missing. Repeatable.")
@@ -110,6 +112,7 @@ def common_options(
 def input_options(
     images: list[str] | None = IMAGE_FILES,
     images_from: Path | None = IMAGES_FROM,
+    ids: Path | None = IDS,
     outcome: Path | None = EVERYDAY("FILE", "The table: CSV, TSV, Excel, Stata, SPSS or SAS."),
     column: str | None = EVERYDAY("NAME[,NAME]", "The outcome's column; several get a run folder each."),
     id_column: str | None = ID_COLUMN,
@@ -131,7 +134,7 @@ def input_options(
     ),
     groups: str | None = DESIGN("COLUMN", "What relatives or repeated scans have in common."),
     paired: str | None = DESIGN("COLUMN", "The subject, where only differences between a subject's scans count."),
-    where: list[str] | None = DESIGN("COLUMN=VALUE", "Use only those rows. Repeatable."),
+    where: list[str] | None = WHERE,
     adjust_total: bool = DESIGN.flag("--adjust-total", "Adjust for each image's total, such as lesion volume."),
     min_overlap: str | None = DESIGN("N|P%", "Use only voxels that are non-zero in so many subjects."),
     cohort: Path | None = IMAGES("DIR", "Read the images from another run folder's store."),

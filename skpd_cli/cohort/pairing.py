@@ -1,7 +1,8 @@
 """Images and rows, paired; and who is left out, with the reason."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -10,14 +11,16 @@ from skpd_cli.cohort.matching import Choice, match_files, match_stack
 from skpd_cli.cohort.matching.by_id import short_names
 from skpd_cli.cohort.matching.ids import natural_order
 from skpd_cli.cohort.matching.scans import scan_names
-from skpd_cli.cohort.tables.table import Table
+from skpd_cli.cohort.tables.file import decode, read_content
+from skpd_cli.cohort.tables.table import is_id_name
 from skpd_cli.cohort.tables.values import Values
-from skpd_cli.system.errors import log, some
+from skpd_cli.system.errors import InputError, log, plural, some
 
 NO_ROW = "no row in the table"
 NO_IMAGE = "no image"
 NOT_CHOSEN = "not chosen by --where"
 NOT_STORED = "not among the stored images"
+ONE_SCAN = "the subject's only usable scan, and --paired needs two"
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,37 @@ class Listing:
     volumes: int | None = None
     stack: Sequence[Image] = ()
     stored: Collection[str] | None = None  # for a store, the names of its images; their files are never opened
+    merged_from: Sequence[Path] = ()  # for a stack, the ID or the former file of each volume
 
     @classmethod
     def of_files(cls, paths: Sequence[Path]) -> Self:
         stack = open_stack(paths[0]) if len(paths) == 1 else None
         return cls(paths) if stack is None else cls(paths, len(stack), stack)
+
+    def identified_by(self, ids: Path | str | None) -> Self:
+        """With the list of `--ids`, a stack's volumes are matched as files of those names would be."""
+        if ids is None:
+            return self
+        if self.volumes is None:
+            raise InputError("--ids is for one 4D file or .npy stack. Separate files are matched by name, so drop it.")
+        path = Path(ids)
+        lines = [line.strip().strip('"') for line in decode(read_content(path), path).splitlines()]
+        lines = [line for line in lines if line and not line.startswith("#")]
+        if len(lines) == self.volumes + 1 and is_id_name(lines[0]):
+            del lines[0]
+        if len(lines) == 1:  # as `echo *.nii.gz` writes them
+            lines = lines[0].replace(",", " ").split()
+        if len(lines) != self.volumes:
+            raise InputError(
+                f"--ids {path} has {plural(len(lines), 'line')}, but {self.paths[0]} stacks {self.volumes} images. "
+                "Give one ID or file name a line, in the stack's order."
+            )
+        return replace(self, merged_from=[path.absolute().parent / line.replace("\\", "/") for line in lines])
+
+    @property
+    def named_as(self) -> Sequence[Path]:
+        """The path that tells whose each image is. A stack without `--ids` has none."""
+        return self.paths if self.volumes is None else self.merged_from
 
     @property
     def names(self) -> list[str]:
@@ -58,7 +87,7 @@ class Pairing:
 
     def __init__(
         self,
-        table: Table,
+        values: Values,
         listing: Listing,
         id_column: str | None,
         image_column: str | None,
@@ -68,11 +97,12 @@ class Pairing:
         self.listing = listing
         self.choice = choice
         self.names = listing.names
-        if listing.volumes is None:
-            self.match = match_files(table, listing.paths, id_column, image_column, taken, choice)
-            short = short_names(listing.paths)
+        table = values.table
+        if listing.named_as:
+            self.match = match_files(table, listing.named_as, id_column, image_column, taken, choice, values)
+            short = short_names(listing.named_as)
         else:
-            self.match = match_stack(table, listing.paths[0], listing.volumes, id_column, choice)
+            self.match = match_stack(table, listing.paths[0], len(self.names), id_column, choice)
             short = [Path(name).name for name in self.names]
         files = {row: short[file] for row, file in self.match.files.items()}
         self.ids = scan_names(table, self.match.ids, files)
@@ -86,14 +116,18 @@ class Pairing:
         """The rows that have an image and every one of the columns, and everyone else."""
         match = self.match
         rows = list(range(len(self.ids)))
-        if self.listing.volumes is None:
+        if self.listing.named_as:
             rows.sort(key=lambda row: natural_order(self.ids[row]))
         excluded = []
         for row in rows:
-            if row not in match.files:
+            if row in match.contradicted:
+                file, reason = match.contradicted[row]
+                reason = reason if self.choice.keeps(row) else NOT_CHOSEN
+                excluded.append(Exclusion(self.ids[row], self.names[file], reason))
+            elif row not in match.files:
                 name = self.names[match.unchosen[row]] if row in match.unchosen else ""
                 excluded.append(Exclusion(self.ids[row], name, NO_IMAGE if self.choice.keeps(row) else NOT_CHOSEN))
-        used = {*match.files.values(), *match.unchosen.values()}
+        used = {*match.files.values(), *match.unchosen.values(), *(file for file, _ in match.contradicted.values())}
         excluded += [Exclusion("", name, NO_ROW) for file, name in enumerate(self.names) if file not in used]
         rows = [row for row in rows if row in match.files]
 
@@ -107,6 +141,20 @@ class Pairing:
         if self.listing.stored is not None:
             rows = leave_out({row for row in rows if self.file(row) not in self.listing.stored}, NOT_STORED)
         return rows, excluded
+
+    def without_single_scans(
+        self, rows: Sequence[int], subjects: Sequence[Hashable]
+    ) -> tuple[list[int], list[Exclusion]]:
+        """For a paired design: the rows whose subject has another of them, and the rest."""
+        scans = Counter(subjects)
+        count = {row: scans[subject] for row, subject in zip(rows, subjects, strict=True)}
+        single = [Exclusion(self.ids[row], self.file(row), ONE_SCAN) for row in rows if count[row] == 1]
+        return [row for row in rows if count[row] > 1], single
+
+    def paths(self, rows: Sequence[int]) -> list[Path]:
+        """Those that tell whose the images are, if there are any."""
+        named_as = self.listing.named_as
+        return [named_as[self.match.files[row]] for row in rows] if named_as else []
 
     def file(self, row: int) -> str:
         return self.names[self.match.files[row]]

@@ -1,17 +1,17 @@
 """Who is in the study: images paired with complete rows, in an order that the table's does not affect."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from skpd_cli.cohort import grouping, within
 from skpd_cli.cohort.images.reader import Image
 from skpd_cli.cohort.matching import Choice
-from skpd_cli.cohort.matching.ids import id_key
 from skpd_cli.cohort.pairing import NO_IMAGE, NO_ROW, NOT_CHOSEN, Exclusion, Listing, Pairing, report_exclusions
 from skpd_cli.cohort.tables import variables
-from skpd_cli.cohort.tables.choosing import chosen_rows, score_columns
+from skpd_cli.cohort.tables.choosing import chosen_rows, score_columns, selecting_columns
+from skpd_cli.cohort.tables.table import Table
 from skpd_cli.cohort.tables.values import Values
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.settings import MIN_SUBJECTS
@@ -46,6 +46,7 @@ class Study:
     groups: np.ndarray | None = None  # a number for each image: its group or, if `paired`, its subject
     groups_name: str | None = None  # their column, or what else they were told from
     paired: bool = False
+    notes: list[str] = field(default_factory=list)  # the warnings about the scans and the design, for the report
 
 
 def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, list[Study]]:
@@ -56,41 +57,43 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
     table = values.table
     factors = [table.index(name, "--categorical") for name in roles.categorical]
     covariates = list(dict.fromkeys([table.index(name, "--covariates") for name in roles.covariates] + factors))
-    groups_name = roles.paired or roles.groups
-    group_columns = (
-        [] if groups_name is None else [table.index(groups_name, "--paired" if roles.paired else "--groups")]
-    )
+    group_columns = _group_columns(table, roles)
     scores = score_columns(table, roles.column) if roles.column else []
-    taken = {*covariates, *(scores or table.find(table.path.name.split(".")[0]))}
-    choice = Choice(chosen_rows(values, roles.where), repeats=bool(group_columns))
-    pairing = Pairing(table, listing, roles.id_column, roles.image_column, taken, choice)
+    likely = scores or table.find(table.path.name.split(".")[0])
+    outcomes = likely or [column for column in range(len(table.names)) if column not in covariates]
+    selecting = selecting_columns(table, roles.where)
+    choice = Choice(chosen_rows(values, roles.where), bool(group_columns), selecting, outcomes)
+    pairing = Pairing(values, listing, roles.id_column, roles.image_column, {*covariates, *likely}, choice)
     scores = scores or [variables.choose_outcome(table, {*pairing.match.columns, *group_columns})]
     studies: list[Study] = []
     members: set[int] = set()
+    told = set(pairing.match.notes)
     for score in scores:
         name = table.names[score]
         if score in covariates + group_columns:
-            raise InputError(f"'{name}' is the outcome. Take it out of --covariates, --categorical and --groups.")
+            option = "--paired" if roles.paired else "--groups"
+            raise InputError(f"'{name}' is the outcome. Take it out of --covariates, --categorical and {option}.")
         rows, excluded = pairing.complete_rows(values, [score, *covariates, *group_columns])
-        log.info("Matched %s by %s; the outcome is '%s'.", plural(len(rows), "subject"), pairing.match.basis, name)
+        for column in group_columns:
+            grouping.require_whole_subjects(values, pairing, column, rows, bool(roles.paired))
+            if roles.paired:
+                rows, single = pairing.without_single_scans(rows, values.categories(column, rows))
+                excluded += single
+        matched = plural(len(rows), "scan" if roles.paired else "subject")
+        log.info("Matched %s by %s; the outcome is '%s'.", matched, pairing.match.basis, name)
         already_reported = (NO_ROW, NO_IMAGE, NOT_CHOSEN) if studies else ()
         report_exclusions([entry for entry in excluded if entry.reason not in already_reported])
         try:
-            _require_subjects(values, pairing, len(rows), 0)
-            outcome, y = variables.read_outcome(values, score, rows)
-            adjusters, covariate_columns = variables.read_covariates(values, covariates, set(factors), rows)
-            _require_subjects(values, pairing, len(rows), covariate_columns.shape[1])
-            variables.check_independent(table.path, outcome, y, adjusters, covariate_columns)
-            groups = _read_groups(values, pairing, group_columns[0], rows) if group_columns else None
-            strata = variables.strata_codes(values, rows)
+            study = _read_study(values, pairing, roles, rows, score, covariates, set(factors))
         except InputError as error:
             if len(scores) == 1:
                 raise
             raise InputError(f"Score '{name}': {error} Or take that score out of --column.") from None
-        ids = [pairing.ids[row] for row in rows]
-        files = [pairing.file(row) for row in rows]
-        study = Study(ids, [], outcome, y, adjusters, covariate_columns, strata, excluded, files, groups)
-        studies.append(replace(study, groups_name=groups_name, paired=roles.paired is not None))
+        for note in study.notes:
+            if note not in told:
+                log.warning("%s", note)
+        told.update(study.notes)
+        studies.append(replace(study, excluded=excluded))
         members.update(rows)
     for variable in studies[0].covariates:
         kind = f"categories {some(variable.levels)}" if variable.levels else "numeric"
@@ -99,6 +102,55 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
         study = replace(studies[0], images=pairing.images(rows))
         return study, [study]
     return _everyone(values, pairing, members), studies
+
+
+def _group_columns(table: Table, roles: Roles) -> list[int]:
+    """The column of `--paired` or `--groups`, if there is one."""
+    named = (("--paired", roles.paired), ("--groups", roles.groups))
+    columns = {table.index(name, option) for option, name in named if name is not None}
+    if len(columns) > 1:
+        raise InputError(
+            f"--paired {roles.paired} and --groups {roles.groups} name different columns. --paired keeps each "
+            "subject's scans together and takes out all that they share, family included, so drop --groups. To "
+            "compare subjects with each other, drop --paired."
+        )
+    return list(columns)
+
+
+def _read_study(
+    values: Values,
+    pairing: Pairing,
+    roles: Roles,
+    rows: list[int],
+    score: int,
+    covariates: list[int],
+    factors: set[int],
+) -> Study:
+    """Of complete `rows`; without the images and the list of those left out."""
+    table = values.table
+    ids = [pairing.ids[row] for row in rows]
+    notes = list(pairing.match.notes)
+    paired = roles.paired is not None
+    groups = None
+    groups_name = roles.paired or roles.groups
+    if not paired:
+        _require_subjects(values, pairing, len(rows), 0)
+    if groups_name is not None:
+        groups = grouping.declared_groups(values, pairing, _group_columns(table, roles)[0], rows, paired)
+    elif found := grouping.undeclared_groups(values, pairing, rows):
+        groups, groups_name, note = found
+        notes.append(note)
+    outcome, y = variables.read_outcome(values, score, rows)
+    adjusters, columns = variables.read_covariates(values, covariates, factors, rows)
+    _require_subjects(values, pairing, len(rows), columns.shape[1])
+    if paired and groups is not None:
+        residuals = within.residuals_within(table.path, outcome, y, adjusters, columns, groups)
+        if len(np.unique(y)) > 2:
+            notes += within.common_change(outcome, residuals, groups, ids)
+    variables.check_independent(table.path, outcome, y, adjusters, columns)
+    strata = variables.strata_codes(values, rows)
+    files = [pairing.file(row) for row in rows]
+    return Study(ids, [], outcome, y, adjusters, columns, strata, [], files, groups, groups_name, paired, notes)
 
 
 def _everyone(values: Values, pairing: Pairing, members: set[int]) -> Study:
@@ -110,29 +162,6 @@ def _everyone(values: Values, pairing: Pairing, members: set[int]) -> Study:
     files = [pairing.file(row) for row in rows]
     no_columns = np.zeros((len(rows), 0))
     return Study(ids, pairing.images(rows), Variable(""), np.zeros(len(rows)), [], no_columns, {}, excluded, files)
-
-
-def _read_groups(values: Values, pairing: Pairing, column: int, rows: list[int]) -> np.ndarray:
-    path = values.table.path
-    name = values.table.names[column]
-    codes = variables.numbered(values, column, rows)
-    groups_of = defaultdict(set)
-    for row, code in zip(rows, codes, strict=True):
-        groups_of[id_key(pairing.match.ids[row])].add(code)
-    split = [pairing.ids[row] for row in rows if len(groups_of[id_key(pairing.match.ids[row])]) > 1]
-    if split:
-        raise InputError(
-            f"{path}: --groups {name} puts scans of one subject into different groups: {some(split)}. Name the "
-            "column of the subject, or of the family."
-        )
-    count = int(codes.max()) + 1
-    if count < MIN_SUBJECTS:
-        raise InputError(
-            f"{path}: --groups {name} makes only {plural(count, 'group')}, and at least {MIN_SUBJECTS} are "
-            "needed. It names the family or the subject; for sites, use --covariates and `skpd permute --within`."
-        )
-    log.info("Groups by '%s': %s, of up to %d.", name, f"{count:,}", np.bincount(codes).max())
-    return codes
 
 
 def _require_subjects(values: Values, pairing: Pairing, subjects: int, covariate_columns: int) -> None:

@@ -7,9 +7,13 @@
 `columns` and `places` list what to try, `readings` looks a column up at a place, `evidence` weighs the pairs, and
 `rule` decides. `by_id` runs these in turn, and `pairs` checks that the result is one to one.
 
+That finds the subject. For the scan, `visits` reads the names, `claims` sets them beside the table's columns, and
+`scans` keeps the pairs that agree. `repeats` and `kinds` then look at the names of the files that were kept.
+
 The thresholds are conventions, not estimates. Moving one changes which studies are matched and which refused.
 """
 
-from skpd_cli.cohort.matching.pairs import Choice, Match, listed_images, match_files, match_stack
+from skpd_cli.cohort.matching.pairs import Match, listed_images, match_files, match_stack
+from skpd_cli.cohort.matching.scans import Choice
 
 __all__ = ["Choice", "Match", "listed_images", "match_files", "match_stack"]

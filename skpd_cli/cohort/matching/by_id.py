@@ -9,7 +9,7 @@ from skpd_cli.cohort.matching.evidence import TrialPairing
 from skpd_cli.cohort.matching.readings import PathIndex, shared_folders
 from skpd_cli.cohort.matching.rule import Judgement, judge
 from skpd_cli.cohort.tables.table import Table
-from skpd_cli.system.errors import InputError, log, plural, some
+from skpd_cli.system.errors import InputError, plural, some
 
 BY_NAME = "list each subject's file in a column and name it with --image-column"
 _SHOWN = 3  # examples in a message
@@ -25,17 +25,22 @@ def match_ids(table: Table, paths: Sequence[Path], chosen: int | None, taken: se
     judgement = judge(trials, columns, chosen is not None)
     if judgement.rivals or judgement.weakness:
         raise _refusal(table, paths, judgement, trials if chosen is None else [])
+    return judgement
+
+
+def doubts(judgement: Judgement, paths: Sequence[Path]) -> list[str]:
+    """The warnings that go with an accepted pairing."""
     best = judgement.best
+    notes = []
     if best.reading.odd:
         odd = some(paths[file] for file in sorted(best.reading.odd))
-        log.warning("Matched, though named unlike the other images: %s. Check them.", odd)
+        notes.append(f"Matched, though named unlike the other images: {odd}. Check them.")
     if not best.like_id and not best.proven and best.column.counts_from is not None:
-        log.warning(
-            "The IDs were taken from %s, which may only number the rows. Check the pairs; --id-column %s confirms it.",
-            best.column.title,
-            quote(best.column.name),
+        notes.append(
+            f"The IDs were taken from {best.column.title}, which may only number the rows. Check the pairs; "
+            f"--id-column {quote(best.column.name)} confirms it."
         )
-    return judgement
+    return notes
 
 
 def no_match(table: Table, paths: Sequence[Path], columns: Collection[int]) -> InputError:

@@ -3,18 +3,20 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePath, PurePosixPath
 
 from skpd_cli.cohort.images.sources import image_stem, is_image_name
-from skpd_cli.cohort.matching.by_id import BY_NAME, match_ids, no_match
+from skpd_cli.cohort.matching.by_id import BY_NAME, doubts, match_ids, no_match, short_names
+from skpd_cli.cohort.matching.claims import ClaimFinder
 from skpd_cli.cohort.matching.columns import column_title
 from skpd_cli.cohort.matching.evidence import FILE, disputed
 from skpd_cli.cohort.matching.ids import id_key
-from skpd_cli.cohort.matching.scans import by_session, session_column
+from skpd_cli.cohort.matching.scans import Choice, right_scans, session_column
+from skpd_cli.cohort.matching.visits import telling_names
 from skpd_cli.cohort.tables.table import Table, fold, is_id_name
-from skpd_cli.cohort.tables.values import MISSING, readings
-from skpd_cli.system.errors import InputError, some
+from skpd_cli.cohort.tables.values import MISSING, Rules, Values, readings
+from skpd_cli.system.errors import InputError, log, some
 
 _MOST_SCANS = 200  # a subject never has more rows, and fewer are enough to show a mistake
 _MOST_NAMESAKES = 20  # of the files that one cell names, so many are enough to show the mistake
@@ -29,17 +31,9 @@ class Match:
     unchosen: dict[int, int]  # the same, for rows that were not chosen
     columns: set[int]  # those that identify subjects
     basis: str
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The rows that count, None being all; and whether a subject may have several."""
-
-    rows: set[int] | None = None
-    repeats: bool = False
-
-    def keeps(self, row: int) -> bool:
-        return self.rows is None or row in self.rows
+    contradicted: dict[int, tuple[int, str]] = field(default_factory=dict)  # row -> its subject's other scan, and why
+    notes: list[str] = field(default_factory=list)  # warnings
+    file_column: int | None = None  # if the table lists the files
 
 
 def match_stack(table: Table, path: Path, count: int, id_column: str | None, choice: Choice) -> Match:
@@ -47,7 +41,7 @@ def match_stack(table: Table, path: Path, count: int, id_column: str | None, cho
     if count != len(table.rows):
         raise InputError(
             f"{path} stacks {count} images but {table.path} has {len(table.rows)} rows. A stack is matched in "
-            "row order, so give one row for each image, with n/a for missing values."
+            "row order, so give one row for each image, with n/a for missing values; or list its IDs with --ids."
         )
     columns = _id_columns(table, id_column)[:1]
     first = table.column(0)
@@ -59,7 +53,16 @@ def match_stack(table: Table, path: Path, count: int, id_column: str | None, cho
         _refuse_repeats(table, columns[0], files, fold)
     cells = table.column(columns[0]) if columns else [""] * count
     ids = [cell or str(number) for number, cell in enumerate(cells, 1)]
-    return Match(ids, files, unchosen, set(columns), "row order")
+    notes = []
+    if columns and all(ids != sorted(ids, key=key) for key in (str, fold)):
+        place, first_in_text = next((k, id) for k, id in enumerate(sorted(ids)) if id != ids[k])
+        notes.append(
+            f"{path.name} was paired with the rows in their order, which is not the IDs' order as text. If it was "
+            f"merged from a sorted list of files, image {place + 1} is {first_in_text} and not {ids[place]}, and the "
+            "pairs are wrong. List the stack's IDs or files in its order, and give that list with --ids."
+        )
+    log.info("That %s holds its images in the order of the rows is unchecked; --ids matches them by ID.", path.name)
+    return Match(ids, files, unchosen, set(columns), "row order", notes=_told(notes))
 
 
 def match_files(
@@ -69,8 +72,13 @@ def match_files(
     image_column: str | None,
     taken: set[int],
     choice: Choice,
+    values: Values | None = None,
 ) -> Match:
-    """By a column of file names if one matches, else by ID. `taken` are the outcome's and the covariates' columns."""
+    """By a column of file names if one matches, else by ID. `taken` are the outcome's and the covariates' columns.
+
+    `values` are the table's cells under the user's rules.
+    """
+    notes = []
     id_columns = _id_columns(table, id_column)
     pairs_by_column = {k: _by_file_name(table, k, paths) for k in _file_columns(table, image_column)}
     naming = {*id_columns, *pairs_by_column}
@@ -80,21 +88,27 @@ def match_files(
         best = judgement.best
         column = label = best.column.index
         pairs = {(row, file) for file, key in best.reading.found for row in best.column.rows[key][:_MOST_SCANS]}
-        pairs = by_session(table, paths, pairs)
+        notes = doubts(judgement, paths)
         naming |= {column, *judgement.allies}
     else:
         column = _best_file_column(table, paths, pairs_by_column)
         label = id_columns[0] if id_columns else column
         pairs = pairs_by_column[column]
     ids = [row[label] or row[column] for row in table.rows]
-    chosen = {(row, file) for row, file in pairs if choice.keeps(row)}
+    values = values or Values(table, Rules())
+    finder = ClaimFinder(values, telling_names(paths, table.path), [id_key(id) for id in ids], pairs)
+    scans = right_scans(finder, choice, short_names(paths), listed=not by_id)
+    chosen = {(row, file) for row, file in scans.pairs if choice.keeps(row)}
     if not choice.repeats:
-        _refuse_repeats(table, label, {row for row, _ in chosen}, id_key if by_id else str)
+        _refuse_repeats(table, column, {row for row, _ in chosen}, id_key if by_id else str)
     files = _one_to_one(chosen, ids, paths, table)
-    session = session_column(table)
-    if session is not None and len(table.names) - len(naming) > 1:  # the only column left would be the outcome
-        naming.add(session)
-    return Match(ids, files, dict(sorted(pairs - chosen)), naming, column_title(table.names[column], column))
+    for describing in (session_column(table), *sorted(scans.columns - taken)):
+        if describing is not None and len(table.names) - len(naming) > 1:  # the only column left would be the outcome
+            naming.add(describing)
+    unchosen = dict(sorted(scans.pairs - chosen))
+    basis = column_title(table.names[column], column)
+    notes = _told(notes + scans.notes)
+    return Match(ids, files, unchosen, naming, basis, scans.contradicted, notes, None if by_id else column)
 
 
 def listed_images(table: Table, image_column: str | None) -> list[str]:
@@ -102,6 +116,12 @@ def listed_images(table: Table, image_column: str | None) -> list[str]:
     columns = _file_columns(table, image_column)
     cells = table.column(columns[0]) if len(columns) == 1 else []
     return [str(table.path.parent / cell) for cell in cells if fold(cell) not in MISSING]
+
+
+def _told(notes: list[str]) -> list[str]:
+    for note in notes:
+        log.warning("%s", note)
+    return notes
 
 
 def _id_columns(table: Table, chosen: str | None) -> list[int]:
@@ -165,7 +185,7 @@ def _refuse_repeats(table: Table, column: int, with_image: Iterable[int], key: C
         raise InputError(
             f"{table.path}: duplicate IDs in {column_title(table.names[column], column)}: {cases}. "
             "Keep one row for each subject, or name another column with --id-column. If the rows are visits, pick "
-            "one with --where, or keep all with --groups."
+            "one with --where, or keep all with --groups or --paired."
         )
 
 
@@ -177,8 +197,9 @@ def _one_to_one(pairs: set[tuple[int, int]], ids: list[str], paths: Sequence[Pat
     shared = [f"\n  {paths[file]}: {some(subjects)}" for file, subjects in ids_of.items() if len(subjects) > 1]
     if shared:
         raise InputError(
-            f"Ambiguous IDs: these images match more than one row of {table.path}. Rename them, add a session_id "
-            f"column for BIDS sessions, or {BY_NAME}." + "".join(shared[:_MOST_LISTED])
+            f"Ambiguous IDs: these images match more than one row of {table.path}. Rename them, add a column that "
+            f"holds each scan's visit or condition as the names spell it, or {BY_NAME}."
+            + "".join(shared[:_MOST_LISTED])
         )
     double = [f"\n  {ids[row]}: {some(images)}" for row, images in paths_of.items() if len(images) > 1]
     if double:

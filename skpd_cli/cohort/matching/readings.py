@@ -66,7 +66,7 @@ class PathIndex:
             for depth, part in enumerate(parts):
                 for place, key, start, end in spans(depth, part):
                     hits = self._hits[key].setdefault(place, [])
-                    if len(hits) < _CROWD:
+                    if len(hits) < _CROWD or place == AFTER_SUB:
                         hits.append(_Hit(file, depth, start, end))
         self._trust = finder.trust
         self._numbers: dict[Place, set[int]] = {place: set() for place in self._trust}

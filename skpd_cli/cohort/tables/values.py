@@ -57,7 +57,7 @@ class Values:
         if rules.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be . or , and not {rules.decimal!r}.")
         self.table = table
-        self._decimal = rules.decimal
+        self.decimal = rules.decimal
         self._recode: defaultdict[int, dict[str, str]] = defaultdict(dict)
         earlier = earlier or Rules()
         self._missing = self._by_column(earlier.missing, rules.missing, "--missing")
@@ -131,8 +131,8 @@ class Values:
         """The decimal mark for values such as 1,234 that both marks can read."""
         unclear = [k for k, cell in enumerate(cells) if len(set(read[cell].values())) > 1]
         shown = {next(iter(numbers)) for numbers in read.values() if len(numbers) == 1}
-        if self._decimal or not unclear:
-            return self._decimal or "."
+        if self.decimal or not unclear:
+            return self.decimal or "."
         if len(shown) == 1:
             return shown.pop()
         if not shown:

@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.grouping import require_whole_subjects
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import Image, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.scales import level_of
 from skpd_cli.cohort.images.sources import find_images, image_stem
 from skpd_cli.cohort.matching import Choice
-from skpd_cli.cohort.pairing import NO_IMAGE, Listing, Pairing, report_exclusions
+from skpd_cli.cohort.matching.repeats import find_repeats, subjects_in_names
+from skpd_cli.cohort.pairing import NO_IMAGE, ONE_SCAN, Exclusion, Listing, Pairing, report_exclusions
 from skpd_cli.cohort.quality import warn_of_other_scales
+from skpd_cli.cohort.tables.choosing import chosen_rows, selecting_columns
 from skpd_cli.cohort.tables.table import Table, read_table
 from skpd_cli.cohort.tables.values import Rules, Values
-from skpd_cli.cohort.tables.variables import encode_new
+from skpd_cli.cohort.tables.variables import Variable, encode_new, numbered
+from skpd_cli.cohort.within import centred
 from skpd_cli.inference.effects import spreads
 from skpd_cli.model.fitted import Model, WithBackground
 from skpd_cli.pipeline.predict.new_cohort import NewCohort, replicate
@@ -26,6 +30,7 @@ from skpd_cli.pipeline.scores import scores_in
 from skpd_cli.run import tables
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
+from skpd_cli.run.records.cohort import CohortRecord
 from skpd_cli.run.records.derived import ReplicationRecord
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.system.errors import InputError, log, plural, some
@@ -40,7 +45,9 @@ class PredictRequest:
 
     images: Sequence[str | Path] = ()
     images_from: Path | None = None
+    ids: Path | str | None = None
     table: Path | None = None
+    where: Sequence[str] = ()
     id_column: str | None = None
     image_column: str | None = None
     rules: Rules | None = None
@@ -66,7 +73,9 @@ def run_predict(run: RunFolder, request: PredictRequest) -> dict[str, Any]:
     """The `predictions`, and any `replication`. Of several scores, one's rows follow another's and name it."""
     several = scores_in(run)
     fits = [_load(folder, request.background) for folder in several.values() or [run]]
-    paths = find_images(request.images, request.images_from)
+    if request.where and request.table is None:
+        raise InputError("--where chooses among the rows of a table. Give it with --table.")
+    listing = Listing.of_files(find_images(request.images, request.images_from)).identified_by(request.ids)
     table = None
     if request.table is not None:
         hints = [*fits[0].fit.covariates, *filter(None, [request.id_column, request.image_column])]
@@ -76,7 +85,7 @@ def run_predict(run: RunFolder, request: PredictRequest) -> dict[str, Any]:
     rows: list[dict[str, Any]] = []
     records = []
     for loaded in fits:
-        predictions, record = _predict(loaded, paths, table, request)
+        predictions, record = _predict(loaded, listing, table, request)
         rows += [row | {"outcome": loaded.fit.outcome} if several else row for row in predictions]
         if record is not None:
             records.append(record.to_json())
@@ -123,51 +132,105 @@ def _check_target(path: Path, table: Table | None, outcomes: list[str]) -> None:
             raise InputError(f"--replication {path} exists, and is no earlier replication. Give another name.")
 
 
+@dataclass(frozen=True)
+class _Scans:
+    ids: list[str]
+    images: list[Image]
+    covariates: np.ndarray  # without the total
+    subjects: np.ndarray | None  # for a paired fit, a number for each scan
+    rows: Sequence[int] = ()  # of the table
+    repeats_ungrouped: bool = False  # whether subjects have several scans that no column holds together
+
+
 def _predict(
-    loaded: _Loaded, paths: Sequence[Path], table: Table | None, request: PredictRequest
+    loaded: _Loaded, listing: Listing, table: Table | None, request: PredictRequest
 ) -> tuple[list[dict[str, Any]], ReplicationRecord | None]:
-    cohort = loaded.cohort
+    """A paired fit knows only differences within a subject, so it predicts those."""
+    record = loaded.cohort.record
     fit = loaded.fit
-    needed = cohort.covariates[: -1 if cohort.record.adjust_total else None]
-    if table is not None:
-        values = Values(table, request.rules or Rules(), earlier=cohort.record.rules)
-        columns = [table.index(variable.name, "a covariate of the fit") for variable in needed]
-        taken = {*columns, *table.find(fit.outcome)}
-        choice = Choice(repeats=cohort.record.groups is not None)
-        pairing = Pairing(table, Listing.of_files(paths), request.id_column, request.image_column, taken, choice)
-        members, excluded = pairing.complete_rows(values, columns)
-        report_exclusions([entry for entry in excluded if entry.reason != NO_IMAGE])
-        if not members:
-            raise InputError(f"No image has a complete row in {table.path}. Fill in the covariates.")
-        covariates = encode_new(values, needed, columns, members, cohort.variables["covariates"])
-        ids = [pairing.ids[row] for row in members]
-        opened = pairing.images(members)
-    elif needed:
-        names = some(variable.name for variable in needed)
-        raise InputError(f"The fit used the covariates {names}. Give their values for the new images with --table.")
-    else:
-        listing = Listing.of_files(paths)
-        opened = listing.open(range(len(listing.names)))
-        ids = [image_stem(image.path.name) if image.volume is None else str(image.volume + 1) for image in opened]
-        covariates = np.empty((len(opened), 0))
-    from_images, totals, means = _measure(loaded, opened, request.jobs)
-    if cohort.record.adjust_total:
-        covariates = np.column_stack([covariates, totals])
+    needed = record.covariates[: -1 if record.adjust_total else None]
+    values = None if table is None else Values(table, request.rules or Rules(), earlier=record.rules)
+    scans = _from_table(loaded, listing, values, needed, request) if values else _from_names(record, listing, needed)
+    from_images, totals, means = _measure(loaded, scans.images, request.jobs)
+    covariates = np.column_stack([scans.covariates, totals]) if record.adjust_total else scans.covariates
     eta = from_images + covariates @ loaded.model.covariate_coef
+    if scans.subjects is not None:
+        eta = centred(eta, scans.subjects)
     rows = [
         {"id": id, "file": image.name} | fit.family.prediction(value, fit.classes or ())
-        for id, image, value in zip(ids, opened, eta, strict=True)
+        for id, image, value in zip(scans.ids, scans.images, eta, strict=True)
     ]
-    if table is None or not table.find(fit.outcome):
+    if values is None or not values.table.find(fit.outcome):
         return rows, None
-    scaled = means / spreads(means if loaded.means is None else loaded.means) if len(opened) > 1 else means
-    new = NewCohort(values, members, [image.name for image in opened], covariates, eta, scaled)
-    return rows, _replication(loaded, new, required=request.replication is not None)
+    scaled = means / spreads(means if loaded.means is None else loaded.means) if len(rows) > 1 else means
+    files = [image.name for image in scans.images]
+    new = NewCohort(values, list(scans.rows), files, covariates, eta, scaled, scans.subjects)
+    return rows, _replication(loaded, new, scans.repeats_ungrouped, required=request.replication is not None)
 
 
-def _replication(loaded: _Loaded, new: NewCohort, required: bool) -> ReplicationRecord | None:
+def _from_table(
+    loaded: _Loaded, listing: Listing, values: Values, needed: Sequence[Variable], request: PredictRequest
+) -> _Scans:
+    table = values.table
+    record = loaded.cohort.record
+    columns = [table.index(variable.name, "a covariate of the fit") for variable in needed]
+    paired_by = [table.index(str(record.groups), "the subject, as in the fit's --paired")] if record.paired else []
+    outcome = table.find(loaded.fit.outcome)
+    choice = Choice(chosen_rows(values, request.where), True, selecting_columns(table, request.where), outcome)
+    pairing = Pairing(values, listing, request.id_column, request.image_column, {*columns, *outcome}, choice)
+    rows, excluded = pairing.complete_rows(values, [*columns, *paired_by])
+    for column in paired_by:
+        require_whole_subjects(values, pairing, column, rows, paired=True)
+        rows, single = pairing.without_single_scans(rows, values.categories(column, rows))
+        excluded += single
+    report_exclusions([entry for entry in excluded if entry.reason != NO_IMAGE])
+    if not rows and paired_by:
+        raise InputError(
+            f"The fit is of --paired scans, and no subject has two images with a complete row in {table.path}. "
+            "Give two or more scans of each subject."
+        )
+    if not rows:
+        remedy = "Fill in the covariates, or change --where" if request.where else "Fill in the covariates"
+        raise InputError(f"No image has a complete row in {table.path}. {remedy}.")
+    covariates = encode_new(values, needed, columns, rows, loaded.cohort.variables["covariates"])
+    subjects = numbered(values, paired_by[0], rows) if paired_by else None
+    repeats = None
+    if outcome and not (record.groups and table.find(record.groups)):
+        repeats = find_repeats(values, rows, [pairing.match.ids[row] for row in rows], pairing.paths(rows))
+    ids = [pairing.ids[row] for row in rows]
+    return _Scans(ids, pairing.images(rows), covariates, subjects, rows, repeats is not None and repeats.sure)
+
+
+def _from_names(record: CohortRecord, listing: Listing, needed: Sequence[Variable]) -> _Scans:
+    if needed:
+        names = some(variable.name for variable in needed)
+        raise InputError(f"The fit used the covariates {names}. Give their values for the new images with --table.")
+    paths = listing.named_as
+    ids = [image_stem(path.name) for path in paths] or [str(k + 1) for k in range(len(listing.names))]
+    files = np.arange(len(ids))
+    subjects = None
+    if record.paired:
+        subjects = subjects_in_names(paths) if paths else files
+        single = np.bincount(subjects)[subjects] == 1
+        if single.all():
+            raise InputError(
+                f"The fit is of --paired scans, and these names show no two images of one subject: {some(ids, 3)}. "
+                f"Give two or more of each subject, and a --table that has the subject in column '{record.groups}'."
+            )
+        report_exclusions([Exclusion(ids[file], "", ONE_SCAN) for file in files[single]])
+        files = files[~single]
+        subjects = np.unique(subjects[~single], return_inverse=True)[1]
+    return _Scans([ids[file] for file in files], listing.open(files.tolist()), np.empty((len(files), 0)), subjects)
+
+
+def _replication(loaded: _Loaded, new: NewCohort, repeats_ungrouped: bool, required: bool) -> ReplicationRecord | None:
     """Unless it was asked for, an outcome that cannot be used does not stop the predictions."""
     try:
+        if repeats_ungrouped:
+            raise InputError(
+                "Some subjects have several scans, which would count as independent evidence. Pick one visit with "
+                "--where."
+            )
         known = {row.get("file", "") for row in tables.read_table(RunFolder(loaded.cohort.folder.parent).subjects)}
         record = replicate(loaded.cohort, loaded.fit, new, known)
     except InputError as error:

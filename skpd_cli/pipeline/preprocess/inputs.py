@@ -28,6 +28,7 @@ class Inputs(Roles):
     outcome: Path | str
     images: Sequence[str | Path] = ()
     images_from: Path | str | None = None
+    ids: Path | str | None = None
     missing: Sequence[str] = ()
     recode: Sequence[str] = ()
     decimal: str | None = None
@@ -105,7 +106,8 @@ def read_request(inputs: Inputs, out: Path) -> CohortRequest:
         images = listed_images(table, inputs.image_column)
     paths = find_images(images, listed) if source is None or images or listed else []
     values = Values(table, inputs.rules)
-    everyone, scores = assemble(values, source.listing(paths) if source else Listing.of_files(paths), inputs)
+    listing = source.listing(paths) if source else Listing.of_files(paths)
+    everyone, scores = assemble(values, listing.identified_by(inputs.ids), inputs)
     if inputs.min_overlap is not None:
         for study in scores:
             least_overlap(inputs.min_overlap, len(study.ids))  # refuses before any image is read
