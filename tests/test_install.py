@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 import zipfile
 from importlib.metadata import PathDistribution, distribution
@@ -40,6 +41,13 @@ def test_the_wheel_holds_the_whole_package(wheel):
     with zipfile.ZipFile(wheel) as archive:
         assert "skpd_cli/cli/main.py" in sources
         assert sources <= set(archive.namelist())
+
+
+def test_every_dependency_has_a_lowest_version_for_make_test_lowest_to_install():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    for need in [*project["dependencies"], *extras["atlas"], *extras["dask"]]:
+        assert re.match(r"[\w.-]+>=[0-9.]+", need), need
 
 
 def test_the_readmes_commands_find_the_true_region_with_only_what_the_wheel_declares(wheel):
