@@ -38,6 +38,17 @@ def dask_setup(worker):
     batches.compute = hang
 """
 """For a Dask worker to load, so that it is sure to be killed in the middle of a batch."""
+WITHOUT_THE_PACKAGE = """
+import pathlib, sys
+
+class Finder:
+    def find_spec(self, name, *rest):
+        if name == "skpd_cli" and not pathlib.Path(f"installed-for-{sys.argv[1]}").exists():
+            raise ModuleNotFoundError("No module named 'skpd_cli'")
+
+sys.meta_path.insert(0, Finder())
+"""
+"""For `dask scheduler` or `dask worker` to load. The package is missing until a file says otherwise."""
 
 
 def parts():
@@ -152,15 +163,37 @@ def dask(*arguments, cwd=None):
     return killed_at_last(subprocess.Popen(command, cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
 
 
-def test_dask_survives_a_lost_worker(toy_run, uninterrupted):
+def start_scheduler(running, *arguments):
+    """Returns its address."""
     if not find_spec("distributed"):
         pytest.skip("needs Dask")
     contact = Path("dask.json")
+    running.enter_context(dask("scheduler", "--port", "0", "--scheduler-file", contact, *arguments))
+    wait_for(lambda: contact.exists() and contact.read_text().strip().endswith("}"))
+    return read_json(contact)["address"]
+
+
+def test_dask_without_the_package_or_the_memory_says_so(toy_run):
+    Path("bare.py").write_text(WITHOUT_THE_PACKAGE)
+    with ExitStack() as running:
+        address = start_scheduler(running, "--preload", "bare.py")
+        command = ["permute", "--n", "4000", "--scheduler", address]
+        worker = ["worker", address, "--nthreads", "1", "--no-nanny"]
+        assert "the scheduler lacks skpd-cli" in refused(*command)
+        Path("installed-for-scheduler").touch()
+        with dask(*worker, "--preload", "bare.py"):
+            assert "a worker lacks skpd-cli" in refused(*command)
+        running.enter_context(dask(*worker, "--memory-limit", "1MB"))
+        errors = Path("errors.txt")
+        with errors.open("w") as log, killed_at_last(subprocess.Popen([SKPD, *command], stderr=log)):
+            wait_for(lambda: "--memory-limit 0" in errors.read_text())
+        assert "has paused the worker" in errors.read_text()
+
+
+def test_dask_survives_a_lost_worker(toy_run, uninterrupted):
     Path("hang.py").write_text(HANG_IN_SECOND_BATCH)
     with ExitStack() as running:
-        running.enter_context(dask("scheduler", "--port", "0", "--scheduler-file", contact))
-        wait_for(lambda: contact.exists() and contact.read_text().strip().endswith("}"))
-        address = read_json(contact)["address"]
+        address = start_scheduler(running)
         worker = ["worker", address, "--nthreads", "1", "--no-nanny"]
         process = running.enter_context(killed_at_last(start("permute", "--n", 40, "--scheduler", address, "--json")))
         with dask(*worker, "--preload", "hang.py"):

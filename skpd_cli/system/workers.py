@@ -2,18 +2,29 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any, TypeVar
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from skpd_cli.system.errors import InputError, RunError, log
 from skpd_cli.system.parallel import Result, single_blas_thread
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Task = TypeVar("Task")
 _CONNECT_SECONDS = 20
+_WATCH_SECONDS = 1.0
+_MEMORY_ADVICE = (
+    "Dask counts all of cohort/cells-*.npy against each worker's limit, though workers on one host share it. Start "
+    "them with a higher --memory-limit, or with --memory-limit 0 for none."
+)
 
 
 def run_locally(
@@ -54,16 +65,65 @@ def run_on_dask(
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler {address}: no Dask scheduler answers ({error}). Check the address.") from None
-    with client:
-        if not client.nthreads():
-            log.warning("The scheduler at %s has no workers yet; waiting for some.", address)
-        futures = {client.submit(_call, function, task, pure=False, priority=-k): task for k, task in enumerate(tasks)}
+    with client, _watching_memory(client):
         try:
+            _require_package(client, address, (_call, function, tasks[:1]))
+            futures = {}
+            for k, task in enumerate(tasks):
+                futures[client.submit(_call, function, task, pure=False, priority=-k)] = task
             for future in distributed.as_completed(futures, loop=client.loop):
                 yield futures[future], future.result()
-        except (distributed.KilledWorker, distributed.CancelledError) as error:
+        except distributed.KilledWorker as error:
+            raise RunError(
+                f"Dask gave up on a batch ({error}). Most often the workers lack memory. {_MEMORY_ADVICE} Finished "
+                "batches are kept: run the command again."
+            ) from None
+        except distributed.CancelledError as error:
             message = f"Dask gave up on a batch ({error}). Finished batches are kept: run the command again."
             raise RunError(message) from None
+
+
+def _require_package(client: "Client", address: str, sample: object) -> None:
+    """The scheduler unpacks each task too. A worker that cannot do so shuts down, and tells nobody why."""
+    probe = partial(pickle.loads, pickle.dumps(sample))  # to send this takes only Python itself
+    place = "the scheduler"
+    try:
+        client.run_on_scheduler(probe)
+        if not client.nthreads():
+            log.warning("The scheduler at %s has no workers yet; waiting for some.", address)
+        place = "a worker"
+        client.submit(probe, pure=False).result()
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"--scheduler {address}: {place} lacks skpd-cli, or has another release ({error}). Install this "
+            "release for the scheduler and every worker, and start them again."
+        ) from None
+
+
+@contextmanager
+def _watching_memory(client: "Client") -> Iterator[None]:
+    """Dask pauses a worker near its memory limit. One that holds the cells then waits for ever, and in silence."""
+    ended = threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(_WATCH_SECONDS):
+            workers = client.scheduler_info().get("workers", {})
+            paused = [name for name, worker in workers.items() if worker.get("status") == "paused"]
+            if paused:
+                log.warning(
+                    "Dask has paused the worker %s near its memory limit, and it may never go on. %s",
+                    paused[0],
+                    _MEMORY_ADVICE,
+                )
+                return
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        watcher.join(_CONNECT_SECONDS)
 
 
 def _call(function: Callable[[Any], Any], task: Any) -> Any:
