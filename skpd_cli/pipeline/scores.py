@@ -3,9 +3,9 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import plain
 from skpd_cli.run.records.cohort import CohortRecord, Score
 from skpd_cli.run.results import Results
-from skpd_cli.run.tables import write_table
-from skpd_cli.system.errors import InputError
+from skpd_cli.run.tables import read_table, write_table
+from skpd_cli.system.errors import InputError, log, some
 from skpd_cli.system.files import same_content, write_text
 
 Result = TypeVar("Result")
@@ -52,6 +52,44 @@ class PerScore(Generic[Result]):
         return {"summary": plain(self.rows), "scores": documents} if self.rows else documents[0]
 
 
+@dataclass(frozen=True)
+class _Fitted:
+    """A score's results, and the options that one command gives to all the scores alike."""
+
+    results: Results
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Study:
+    """What a folder of several scores was last given. The scores' folders follow it one by one, so they may lag."""
+
+    scores: list[Score]
+    store_key: str
+    files: set[str] | None  # if it reads another folder's store, which may hold more, such as a second visit
+
+    @classmethod
+    def read(cls, run: RunFolder) -> Self | None:
+        record = CohortRecord.read_if_sound(run.cohort_record)
+        if record is None or record.scores is None:
+            return None
+        files = None if record.store is None else _image_files(run)
+        return cls(record.scores, _store_key(record), files)
+
+    def fault(self, folder: RunFolder, score: Score) -> str | None:
+        """Why the folder may not be joined with the other scores', if it may not."""
+        record = CohortRecord.read_if_sound(folder.cohort_record)
+        if record is None:
+            return "it holds no cohort"
+        if record.variables_key != score.variables_key:
+            return "it has another outcome, other covariates or other subjects"
+        if _store_key(record) != self.store_key:
+            return "it was made from other images"
+        if self.files is not None and not _image_files(folder) <= self.files:
+            return "it was made from other images of the same store"
+        return None
+
+
 def folder_names(outcomes: Sequence[str]) -> list[str]:
     """Each score's name, as far as that is safe and differs from the others' on any file system."""
     names: list[str] = []
@@ -65,16 +103,18 @@ def folder_names(outcomes: Sequence[str]) -> list[str]:
 
 def scores_in(run: RunFolder) -> dict[str, RunFolder]:
     """By outcome; none for an ordinary run folder."""
-    record = run.read(lambda: CohortRecord.read_if_sound(run.cohort_record))
-    if record is None or record.scores is None:
+    study = run.read(lambda: _Study.read(run))
+    if study is None:
         return {}
-    folders = {score.outcome: RunFolder(run.root / score.folder) for score in record.scores}
-    for score in record.scores:
+    folders = {score.outcome: RunFolder(run.root / score.folder) for score in study.scores}
+    for score in study.scores:
         folder = folders[score.outcome]
-        if not folder.read(partial(_holds_score, folder, score)):
+        fault = folder.read(partial(study.fault, folder, score))
+        if fault is not None:
             raise InputError(
-                f"{folder.root} does not hold the score '{score.outcome}' as {run.root} was last given it. Run the "
-                "`skpd fit` command with all the scores again, if need be with --force."
+                f"{folder.root} does not hold the score '{score.outcome}' as {run.root} was last given it: {fault}. "
+                "A command was interrupted, or replaced that score alone. Run the `skpd fit` command with the images "
+                "and all the scores again, with --force."
             )
     return folders
 
@@ -92,32 +132,68 @@ def update_summary(run: RunFolder, index: bool = False) -> list[ScoreRow]:
         above = CohortRecord.read_if_sound(parent.cohort_record)
         if above is not None and run.root.resolve().name in [score.folder for score in above.scores or ()]:
             with suppress(InputError, OSError):  # the next command on the parent does it, or says why not
-                update_summary(parent)
+                _write_summary(parent, index=False)
     if record is None or record.scores is None:
         return []
-    with begin(run, "summary") as transaction:
-        scores = run.require_cohort().record.scores or []
-        results = [_results(RunFolder(run.root / score.folder), score) for score in scores]
-        rows = _with_p_study(list(map(_row, scores, results)), results)
-        write_table(transaction.aside.summary, [column.name for column in fields(ScoreRow)], plain(rows))
-        if index:
-            write_text(transaction.aside.index, _index(rows, results))
-        elif not same_content(run.summary, transaction.aside.summary):
-            transaction.drop([run.index])
-        transaction.commit()
+    rows, warning = _write_summary(run, index)
+    if warning is not None:
+        log.warning("%s", warning)
     return rows
 
 
-def _holds_score(folder: RunFolder, score: Score) -> bool:
-    record = CohortRecord.read_if_sound(folder.cohort_record)
-    return record is not None and record.variables_key == score.variables_key
+def _write_summary(run: RunFolder, index: bool) -> tuple[list[ScoreRow], str | None]:
+    """The rows, and any warning about them."""
+    with begin(run, "summary") as transaction:
+        study = _Study.read(run)
+        if study is None:
+            return [], None
+        found = [_fitted(study, RunFolder(run.root / score.folder), score) for score in study.scores]
+        results = [None if fitted is None else fitted.results for fitted in found]
+        rows = _with_p_study(list(map(_row, study.scores, results)), results)
+        warning = _differing_options([fitted.options for fitted in found if fitted is not None])
+        write_table(transaction.aside.summary, [column.name for column in fields(ScoreRow)], plain(rows))
+        if index:
+            write_text(transaction.aside.index, _index(rows, results, warning))
+        elif not same_content(run.summary, transaction.aside.summary):
+            transaction.drop([run.index])
+        transaction.commit()
+    return rows, warning
 
 
-def _results(folder: RunFolder, score: Score) -> Results | None:
+def _store_key(record: CohortRecord) -> str:
+    """Of the store that the cohort reads, be it its own or another folder's."""
+    return record.store_key if record.store is None else record.store.key
+
+
+def _image_files(run: RunFolder) -> set[str]:
+    return {row.get("file", "") for row in read_table(run.subjects)}
+
+
+def _fitted(study: _Study, folder: RunFolder, score: Score) -> _Fitted | None:
+    def load() -> _Fitted | None:
+        if study.fault(folder, score) is not None:
+            return None
+        cohort, fit = folder.require_fit()
+        options = asdict(fit.settings)
+        options["adjust_total"] = cohort.record.adjust_total
+        options["min_overlap"] = cohort.record.min_overlap is not None  # as a percentage, it comes to a count for each
+        return _Fitted(Results.read(folder, cohort, fit), options)
+
     try:
-        return folder.read(lambda: Results.read(folder, *folder.require_fit()) if _holds_score(folder, score) else None)
+        return folder.read(load)
     except InputError:
         return None
+
+
+def _differing_options(options: Sequence[dict[str, Any]]) -> str | None:
+    """A warning and no more, since one score may have been fitted otherwise on purpose."""
+    names = dict.fromkeys(name for each in options for name in each if each[name] != options[0][name])
+    if not names:
+        return None
+    return (
+        f"The scores' fits differ in their options: {some(names)}. If that is not meant, as after an interrupted "
+        "command, run the `skpd fit` command with all the scores again, with --force."
+    )
 
 
 def _row(score: Score, results: Results | None) -> ScoreRow:
@@ -144,10 +220,10 @@ def _with_p_study(rows: list[ScoreRow], results: Sequence[Results | None]) -> li
     return [replace(row, p_study=max(float(p), row.p_global or 0)) for row, p in zip(rows, corrected, strict=True)]
 
 
-def _index(rows: Sequence[ScoreRow], results: Sequence[Results | None]) -> str:
+def _index(rows: Sequence[ScoreRow], results: Sequence[Results | None], warning: str | None) -> str:
     from skpd_cli.report.page import render
     from skpd_cli.report.verdict import study_verdict
 
     pairs = zip(rows, results, strict=True)
     scores = [(row, study_verdict(result, row.p_study) if result else "Not fitted yet.") for row, result in pairs]
-    return render("index.html", scores=scores)
+    return render("index.html", scores=scores, warning=warning)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -29,7 +29,7 @@ class Source:
     @classmethod
     def at(cls, root: Path) -> Self:
         """For `--cohort`. A folder that itself reads another's store stands for that one."""
-        record = CohortRecord.read(Layout(root).cohort_record)
+        record = _read_settled(root, CohortRecord.read)
         if record is None:
             raise InputError(f"--cohort {root} holds no stored images. Run `skpd preprocess --out {root}` first.")
         return cls(root, record) if record.store is None else cls.of(record.store, root)
@@ -38,12 +38,23 @@ class Source:
     def of(cls, link: StoreLink, reader: Path) -> Self:
         """The folders may have been moved together, or the reader alone."""
         roots = [Path(os.path.normpath(reader.resolve() / link.relative)), Path(link.absolute)]
-        records = {root: CohortRecord.read_if_sound(Layout(root).cohort_record) for root in roots}
-        found = [(root, record) for root, record in records.items() if record]
-        for root, record in found:
+        replaced: list[Path] = []
+        unfinished: InputError | OSError | None = None
+        for root in dict.fromkeys(roots):
+            try:
+                record = _read_settled(root, CohortRecord.read_if_sound)
+            except (InputError, OSError) as error:
+                # An update that cannot be finished from here takes the record away before it touches the images.
+                unfinished = unfinished or error
+                record = CohortRecord.read_if_sound(Layout(root).cohort_record)
+            if record is None:
+                continue
             if record.store is None and record.store_key == link.key:
                 return cls(root, record)
-        cause = f"in {found[0][0]} were replaced since" if found else f"are no longer in {link.absolute}"
+            replaced.append(root)
+        if unfinished is not None:
+            raise unfinished
+        cause = f"in {replaced[0]} were replaced since" if replaced else f"are no longer in {link.absolute}"
         raise DamagedError(
             f"The stored images that {reader} was made from {cause}. Put them back, or run its `skpd fit` command "
             "again with --force."
@@ -81,3 +92,11 @@ class Source:
         if len(volumes) == len(names):
             return Listing(paths or [Path(volumes[0][1])], len(names), stored=set(stored))
         return Listing(paths or [Path(name) for name in sorted(names)], stored=set(stored))
+
+
+def _read_settled(root: Path, read: Callable[[Path], CohortRecord | None]) -> CohortRecord | None:
+    """The folder's record, once any update that is under way there, or was interrupted, has been finished."""
+    from skpd_cli.run.folder import RunFolder  # which imports this file
+
+    run = RunFolder(root)
+    return run.read(lambda: read(run.cohort_record))
