@@ -113,7 +113,9 @@ def input_options(
     images: list[str] | None = IMAGE_FILES,
     images_from: Path | None = IMAGES_FROM,
     ids: Path | None = IDS,
-    outcome: Path | None = EVERYDAY("FILE", "The table: CSV, TSV, Excel, Stata, SPSS or SAS."),
+    outcome: list[Path] | None = EVERYDAY(
+        "FILE", "The table: CSV, TSV, Excel, Stata, SPSS or SAS. Several are joined."
+    ),
     column: str | None = EVERYDAY("NAME[,NAME]", "The outcome's column; several get a run folder each."),
     id_column: str | None = ID_COLUMN,
     image_column: str | None = IMAGE_COLUMN,
@@ -144,6 +146,8 @@ def input_options(
 ) -> dict[str, Any]:
     """The fields of `Inputs` that were given."""
     given = {name: value for name, value in locals().items() if value not in (None, [], False)}
+    if outcome:
+        given["outcome"], *given["further_tables"] = dict.fromkeys(outcome)
     if images:
         given["images"] = image_list(images)
     for name in {"covariates", "categorical"} & given.keys():

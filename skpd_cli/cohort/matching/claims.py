@@ -15,12 +15,13 @@ from skpd_cli.cohort.tables.values import Values, readings
 
 Pairs = set[tuple[int, int]]  # (row, file)
 
+_CONDITION = "cond(?:ition)?"
 # Columns that describe a scan, and the words that come before their values in names.
 _SCAN_COLUMNS = {
     "run(id|no|num|number)?": "run",
     "echo": "echo",
     "task(name)?": "task",
-    "cond(ition)?": "cond(?:ition)?",
+    "cond(ition)?": _CONDITION,
     "contrast": "contrast|con|cope",
     "acq(uisition)?": "acq",
     "tracer|trc": "trc",
@@ -67,20 +68,12 @@ class ClaimFinder:
     def of_visits(self, selecting: Collection[int]) -> list[Claim]:
         """Each column of visits takes one label: that of its own name, or else the one that fits it best."""
         options = []
-        for column, name in enumerate(self.table.names):
-            key = visits.visit_column_key(name, [row[column] for row in self.table.rows[:_FIRST_ROWS]])
-            timed = visits.may_be_time(name) and self._holds_few(column)
-            if key is None and not ((timed or column in selecting) and self.varies(column)):
-                continue
-            for label in self.labels:
-                claim = self._against_label(column, label)
-                if claim is not None and key is None and not timed:
-                    claim = replace(claim, binding=False) if claim.comparable else None
-                if claim is not None:
-                    fit = len({row for row, file in self.pairs if claim.agrees(row, file)})
-                    sure = claim.comparable and claim.binding
-                    rank = (sure, label.key == key, not label.terse, self._tells_files_apart(label), fit)
-                    options.append((rank, label.key, claim))
+        for column in range(len(self.table.names)) if self.labels else ():
+            for label, claim, named_alike in self._visit_options(column, column in selecting):
+                fit = len({row for row, file in self.pairs if claim.agrees(row, file)})
+                sure = claim.comparable and claim.binding
+                rank = (sure, named_alike, not label.terse, self._tells_files_apart(label), fit)
+                options.append((rank, label.key, claim))
         claims: dict[str, Claim] = {}
         for _, key, claim in sorted(options, key=lambda option: option[0], reverse=True):
             if key not in claims and all(claim.column != other.column for other in claims.values()):
@@ -99,6 +92,8 @@ class ClaimFinder:
             if column in done or is_id_name(name) or not (describes_scan or column in selecting):
                 continue
             keyed = self._by_key(column, key)
+            if key == _CONDITION and not keyed.named and len(set(keyed.said)) == 1:  # so it is no diagnosis
+                keyed = self._by_key(column, "task")
             claim = keyed if keyed.named and keyed.comparable else self._by_words(column)
             if claim.named and (claim is keyed or describes_scan or self.varies(column) or self._mostly_true(claim)):
                 yield claim
@@ -142,6 +137,25 @@ class ClaimFinder:
         count = Counter(self.subjects[row] for row in rows)
         return [row for row in rows if count[self.subjects[row]] > 1]
 
+    def _visit_options(self, column: int, selecting: bool) -> Iterator[tuple[Label, Claim, bool]]:
+        """The labels that the column may speak of, each with the claim and whether the two have one name."""
+        name = self.table.names[column]
+        first_cells = [row[column] for row in self.table.rows[:_FIRST_ROWS]]
+        key = visits.visit_column_key(name, first_cells)
+        timed = visits.may_be_time(name) and self._holds_few(column)
+        words = {visit_key(cell) for cell in set(first_cells) if cell[:1].isalpha()}
+        for label in self.labels:
+            same_words = not label.terse and bool(words & self._spelt[label.key]) and self._holds_few(column)
+            of_visits = key is not None or same_words or (timed and (label.key == "elapsed" or self.varies(column)))
+            claim = self._against_label(column, label) if of_visits or (selecting and self.varies(column)) else None
+            if claim is not None and (of_visits or claim.comparable):
+                yield label, claim if of_visits else replace(claim, binding=False), label.key == key
+
+    @cached_property
+    def _spelt(self) -> dict[str, set[str]]:
+        """For each label, those of its values that are words."""
+        return {label.key: {value for value in label.values.values() if value[:1].isalpha()} for label in self.labels}
+
     def _holds_few(self, column: int) -> bool:
         return len(set(self.table.column(column))) <= visits.MOST_VISITS
 
@@ -152,9 +166,8 @@ class ClaimFinder:
         return _differ((self.subjects[row], label.values[file]) for row, file in self.pairs if file in label.values)
 
     def _is_id(self, label: Label) -> bool:
-        labelled = [(row, file) for row, file in self.pairs if file in label.values]
-        ending = [re.search(rf"(?<!\d){label.values[file]}$", self.subjects[row]) for row, file in labelled]
-        return all(ending)
+        labelled = ((row, file) for row, file in self.pairs if file in label.values)
+        return all(label.values[file] in PIECE.findall(self.subjects[row]) for row, file in labelled)
 
     def _mostly_true(self, claim: Claim) -> bool:
         """Whether the names hold several of the values, and most files agree with one of their subject's rows."""
@@ -177,10 +190,19 @@ class ClaimFinder:
         about_time = title.startswith("t") or title.endswith("zeitpunkt")
         if not claim.comparable or not (spelt_alike or {"t": about_time, "s": title[:1] == "s"}.get(label.key, True)):
             return None
-        known = any(value in claim.named[file] for value in set(claim.said) for file in claim.named)
-        if self._tells_files_apart(label) or (known and label.key in ("v", "time")):
+        known = not set(claim.said).isdisjoint(value for values in claim.named.values() for value in values)
+        unmistakable = label.key in ("v", "time") or (spelt_alike and len(set(label.values.values())) > 1)
+        if self._tells_files_apart(label) or (known and unmistakable):
             return claim
+        if label.is_bare:
+            return None if self._is_other_column(label, column) else replace(claim, binding=False)
         return replace(claim, binding=False) if known or label.key == "v" or spelt_alike else None
+
+    def _is_other_column(self, label: Label, column: int) -> bool:
+        """Whether the numbers are those of another column, such as the site's."""
+        pairs = [(self.table.rows[row], label.values[file]) for row, file in self.pairs if file in label.values]
+        others = (k for k in range(len(self.table.names)) if k != column)
+        return any(all(id_key(cells[k]) == value for cells, value in pairs) for k in others)
 
     def _beside(self, column: int, label: Label) -> Claim:
         return self._compare(column, self._said(column), label)

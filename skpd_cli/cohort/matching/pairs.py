@@ -12,6 +12,7 @@ from skpd_cli.cohort.matching.claims import ClaimFinder
 from skpd_cli.cohort.matching.columns import column_title
 from skpd_cli.cohort.matching.evidence import FILE, disputed
 from skpd_cli.cohort.matching.ids import id_key
+from skpd_cli.cohort.matching.kinds import mixed_kinds
 from skpd_cli.cohort.matching.scans import Choice, right_scans, session_column
 from skpd_cli.cohort.matching.visits import telling_names
 from skpd_cli.cohort.tables.table import Table, fold, is_id_name
@@ -107,15 +108,16 @@ def match_files(
             naming.add(describing)
     unchosen = dict(sorted(scans.pairs - chosen))
     basis = column_title(table.names[column], column)
-    notes = _told(notes + scans.notes)
-    return Match(ids, files, unchosen, naming, basis, scans.contradicted, notes, None if by_id else column)
+    notes += scans.notes
+    notes += mixed_kinds(table, paths, files, ids)
+    return Match(ids, files, unchosen, naming, basis, scans.contradicted, _told(notes), None if by_id else column)
 
 
 def listed_images(table: Table, image_column: str | None) -> list[str]:
     """The files that the table itself names, counted from its folder."""
     columns = _file_columns(table, image_column)
     cells = table.column(columns[0]) if len(columns) == 1 else []
-    return [str(table.path.parent / cell) for cell in cells if fold(cell) not in MISSING]
+    return [str(table.source(columns[0]).path.parent / cell) for cell in cells if fold(cell) not in MISSING]
 
 
 def _told(notes: list[str]) -> list[str]:
@@ -158,7 +160,7 @@ def _by_file_name(table: Table, column: int, paths: Sequence[Path]) -> set[tuple
         parts = _without_suffix(path)
         for start in range(len(parts)):
             files_by_ending[parts[start:]].append(file)
-    folder = table.path.absolute().parent
+    folder = table.source(column).path.absolute().parent
     pairs: set[tuple[int, int]] = set()
     for row, cell in enumerate(table.column(column)):
         if cell:

@@ -1,5 +1,6 @@
 """Several scans of one subject that the user has not declared, as the files' names and the IDs show them."""
 
+import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from skpd_cli.cohort.matching.columns import bare_name
 from skpd_cli.cohort.matching.ids import PIECE, id_key, join, plain
-from skpd_cli.cohort.matching.visits import MOST_VISITS, telling_names, without_visits
+from skpd_cli.cohort.matching.visits import telling_names, without_visits
 from skpd_cli.cohort.tables.table import fold, is_id_name
 from skpd_cli.cohort.tables.values import Values
 from skpd_cli.model.settings import MIN_SUBJECTS
@@ -82,10 +83,12 @@ def _stems(names: Sequence[str]) -> list[str]:
     for name in without_visits(names):
         subject = _SUBJECT.match(name)
         stems.append(join(map(plain, PIECE.findall(_REPEAT.sub("", subject[0] if subject else name)))))
-    # Where nothing like an ID is left, it was the ID that was taken away.
-    count = Counter(stems)
-    crowded = {stem for stem in count if not stem or (count[stem] > MOST_VISITS and not re.search(r"\d", stem))}
-    return [name if stem in crowded else stem for name, stem in zip(names, stems, strict=True)]
+    # Where a few stems are left without a number, as of con_0001 beside pat_0002, the ID itself was taken away.
+    shared = len(os.path.commonprefix(stems).rstrip("0123456789"))  # noqa: RUF071 (they are no paths)
+    numberless = {stem for stem in stems if not re.search(r"\d", stem[shared:])}
+    if len(numberless) >= MIN_SUBJECTS or len(set(stems)) == 1 or all(map(_SUBJECT.match, names)):
+        return stems
+    return [name if stem in numberless else stem for name, stem in zip(names, stems, strict=True)]
 
 
 def _heads(names: Sequence[str]) -> Sequence[str]:

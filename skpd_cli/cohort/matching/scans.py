@@ -114,7 +114,8 @@ def _apply(table: Table, claim: Claim, scans: Scans, choice: Choice, files: Sequ
         recode = quote(f"{name}:{table.rows[row][claim.column]}={min(claim.named.get(file, ['VALUE']))}")
         respell = "" if claim.by_title else f" If the two only spell it differently, say so with --recode {recode}."
         raise InputError(
-            f"No image is the scan that its row of {table.path} describes: {_example(table, claim, row, files[file])}. "
+            f"No image is the scan that its row of {table.source(claim.column).path} describes: "
+            f"{_example(table, claim, row, files[file])}. "
             f"Give the --images that belong to these rows.{respell} To pair them all the same, {BY_NAME}."
         )
     for row, file in sorted(wrong):
@@ -126,7 +127,7 @@ def _example(table: Table, claim: Claim, row: int, file: str) -> str:
     name = table.names[claim.column]
     if claim.by_title:
         return f"column '{name}' is of visit {claim.said[row]}, but the image is {file}"
-    return f"line {table.lines[row]} has {name} = {table.rows[row][claim.column]}, but its image is {file}"
+    return f"line {table.line(claim.column, row)} has {name} = {table.rows[row][claim.column]}, but its image is {file}"
 
 
 def _require_same_numbering(table: Table, claim: Claim, pairs: Pairs, choice: Choice) -> None:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from functools import lru_cache
 from pathlib import Path
 
 from skpd_cli.cohort.images.sources import image_stem
@@ -48,7 +49,8 @@ _PLAIN_LABELS = {
 _TERSE_LABELS = {
     key: re.compile(rf"{_START}{key}[-_]?(\d{{1,2}}){_END}") for key in ("v", "time", "scan", "mri", "mr")
 } | {key: re.compile(rf"{_START}{key}(\d{{1,2}}){_END}") for key in "tmys"}
-_BARE_NUMBER = re.compile(r"(?:(?<=\d[-_.])|(?<=/)|^|(?<=t1w_))(\d{1,2})(?=[_/]|$)")
+_MODALITY_AFTER_TIME = re.compile(rf"({_START}t\d{_END}.*){_START}t[12]{_END}")  # t0/101_T1
+_BARE_NUMBER = re.compile(r"(?:(?<=\d[-_.])|(?<=/)|^|(?<=t1w_))(\d{1,2})(?=[_/]|\.[a-z]|$)")
 _VISIT_COLUMN = re.compile(
     rf"(?:mri?|scan|imaging|study|redcap)?({_COUNTED}|event|occasion)(?:id|n[or]?|num|number|code2?|label|name|index)?"
 )
@@ -69,6 +71,11 @@ class Label:
     values: dict[int, str]
     terse: bool = False
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether the values are numbers alone, as in `101_2`; the key is then their place."""
+        return self.key.startswith("#")
+
 
 def telling_names(paths: Sequence[Path], table: Path | None = None) -> list[str]:
     """The paths as folded text, from the folder that holds them all or from where they leave the `table`'s path."""
@@ -80,7 +87,8 @@ def telling_names(paths: Sequence[Path], table: Path | None = None) -> list[str]
 
 def visit_labels(names: Sequence[str]) -> list[Label]:
     labels = [Label(key, find_values(pattern, names)) for key, pattern in _PLAIN_LABELS.items()]
-    terse = [Label(key, find_values(pattern, names), terse=True) for key, pattern in _TERSE_LABELS.items()]
+    timed = [_MODALITY_AFTER_TIME.sub(r"\1", name) for name in names]
+    terse = [Label(key, find_values(pattern, timed), terse=True) for key, pattern in _TERSE_LABELS.items()]
     at_place: defaultdict[str, dict[int, str]] = defaultdict(dict)
     for file, name in enumerate(names):
         for depth, part in enumerate(reversed(DATE.sub("date", name).split("/"))):
@@ -93,6 +101,8 @@ def visit_labels(names: Sequence[str]) -> list[Label]:
 
 def find_values(pattern: re.Pattern[str], names: Sequence[str]) -> dict[int, str]:
     """A name that contradicts its own folder gets both values in one, which agrees with no row."""
+    if not pattern.search("\n".join(names)):
+        return {}
     found = {
         file: {visit_key(match[match.lastindex or 0]) for match in pattern.finditer(name)}
         for file, name in enumerate(names)
@@ -102,18 +112,19 @@ def find_values(pattern: re.Pattern[str], names: Sequence[str]) -> dict[int, str
 
 def without_visits(names: Sequence[str]) -> list[str]:
     """The names without whatever in them surely or probably tells a visit."""
-    terse = {label.key for label in visit_labels(names)} & {"v", "time", "scan", "mri", "mr", "t", "m"}
     patterns = [*_PLAIN_LABELS.values(), DATE]
     # A letter and a number are the ID itself, unless another number precedes them or they name a folder.
-    for key in sorted(terse):
+    for key in ("v", "time", "scan", "mri", "mr", "t", "m"):
         label = _TERSE_LABELS[key].pattern
-        patterns += [re.compile(rf"(?:(?<=\d)|(?<=\d[-_./ ])){label}"), re.compile(rf"(?<![^/]){label}(?=/.*\d\d)")]
+        if 0 < len(set(find_values(_TERSE_LABELS[key], names).values())) <= MOST_VISITS:
+            patterns += [re.compile(rf"(?:(?<=\d)|(?<=\d[-_./ ])){label}"), re.compile(rf"(?<![^/]){label}(?=/.*\d\d)")]
     stripped = list(names)
     for pattern in patterns:
         stripped = [pattern.sub("", name) for name in stripped]
     return stripped
 
 
+@lru_cache(maxsize=4096)
 def visit_key(text: str) -> str:
     """What must agree: `ses-02`, `V2`, `visit 2` and `2.0` are all '2'; `M06` and `6 months` are 'm6'."""
     text = re.sub(r"^ses(?:sion)?[-_ ]|\.0+$", "", fold(text))

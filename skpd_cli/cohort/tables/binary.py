@@ -2,23 +2,28 @@
 
 import io
 import re
+import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from skpd_cli.cohort.tables.file import CHUNK, MAX_ROWS, Row, cell_text, check_size, tidy_rows
 from skpd_cli.cohort.tables.formats import XLSX, BinaryFormat
+from skpd_cli.cohort.tables.precision import typed_value
 from skpd_cli.system.errors import InputError, some
 
 _ROW_TAG = re.compile(rb"<(?:\w+:)?row[ >]")
 ValueLabels = dict[str, dict[float, str]]  # for a column's name, the label of each code
+Faults = dict[str, str]  # for a column's name, why it cannot be used
+Columns = dict[str, list[Any]]
+_MOST_FAULTS = 30  # with more unreadable columns than this, it is the file that is damaged
 
 
 def read_statistical(
     content: bytes, path: Path, kind: BinaryFormat, encoding: str | None
-) -> tuple[list[Row], ValueLabels]:
+) -> tuple[list[Row], ValueLabels, Faults]:
     """The names, as line 0, and the cases, numbered from 1. Labelled values stay numbers, as in those programs.
 
     Whatever the file declares missing is missing: SPSS's user-missing values, and `.a` to `.z`.
@@ -31,13 +36,29 @@ def read_statistical(
         cases = about.number_rows or 0  # not every format says
         check_size(path, size=8 * cases * about.number_columns, rows=cases, columns=about.number_columns)
         limit = 0 if cases else MAX_ROWS + 1
-        columns, about = read(io.BytesIO(content), row_limit=limit, encoding=encoding, output_format="dict")
+
+        def read_columns(names: list[str]) -> Columns:
+            return read(io.BytesIO(content), usecols=names, row_limit=limit, encoding=encoding, output_format="dict")[0]
+
+        errors: dict[str, Exception] = {}
+        readable = _readable_columns(read_columns, about.column_names, errors)
+        if not readable:
+            raise next(iter(errors.values()), ValueError("no columns"))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # ReadStat's own errors, and Python's from decoding
         raise InputError(
             f"{path} is a {kind.name} file that cannot be read ({error}). Export it from {kind.name.split()[0]} as CSV."
         ) from None
+    blank = [None] * len(next(iter(readable.values())))
+    columns = {name: readable.get(name, blank) for name in about.column_names}
+    for name, stored_as in about.readstat_variable_types.items():
+        if stored_as == "float":
+            columns[name] = [typed_value(value) if isinstance(value, float) else value for value in columns[name]]
+    faults = {
+        name: f"{path}: column '{name}' cannot be read ({error}). To use it, mend its values in {kind.name.split()[0]}."
+        for name, error in errors.items()
+    }
     records = zip(*columns.values(), strict=True)
     cells = (["" if value != value else cell_text(value) for value in record] for record in records)  # NaN is missing
     rows = list(tidy_rows(enumerate(cells, 1)))
@@ -47,7 +68,23 @@ def read_statistical(
         name: {float(code): label for code, label in labelled.items() if not isinstance(code, str)}
         for name, labelled in about.variable_value_labels.items()
     }
-    return [(0, list(columns)), *rows], labels
+    return [(0, list(columns)), *rows], labels, faults
+
+
+def _readable_columns(read: Callable[[list[str]], Columns], names: list[str], errors: dict[str, Exception]) -> Columns:
+    """One impossible date or letter fails a whole read. Halving finds the columns at fault, which go to `errors`."""
+    try:
+        return read(names)
+    except MemoryError:
+        raise
+    except Exception as error:
+        if len(errors) >= _MOST_FAULTS:
+            raise
+        if len(names) <= 1:
+            errors.update(dict.fromkeys(names, error))
+            return {}
+    half = len(names) // 2
+    return _readable_columns(read, names[:half], errors) | _readable_columns(read, names[half:], errors)
 
 
 class _Sheet(NamedTuple):
@@ -61,7 +98,8 @@ def read_workbook(content: bytes, path: Path, kind: BinaryFormat, sheet: str | N
     try:
         sheets = _new_sheets(content, path, sheet) if kind == XLSX else _old_sheets(content)
         wanted = [page for page in sheets if page.name == sheet or (sheet is None and page.visible)]
-        contents = [list(tidy_rows(_rows(page, path))) for page in wanted]
+        with warnings.catch_warnings(action="ignore"):  # openpyxl tells of an impossible date, and makes it #VALUE!
+            contents = [list(tidy_rows(_rows(page, path))) for page in wanted]
     except (InputError, MemoryError):
         raise
     except Exception as error:  # both libraries let zip, XML, struct and key errors through alike
@@ -116,7 +154,10 @@ def _old_sheets(content: bytes) -> list[_Sheet]:
         if cell.ctype == xlrd.XL_CELL_ERROR:  # the value is the error's number
             return xlrd.error_text_from_code[cell.value]
         if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+            try:  # a time alone falls on the epoch, whichever the workbook's dates count from
+                return xlrd.xldate_as_datetime(cell.value, book.datemode if cell.value >= 1 else 0)
+            except OverflowError:
+                return "#VALUE!"
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     return [

@@ -19,16 +19,19 @@ def screen(values: Values, column: int, rows: Sequence[int], numbers: np.ndarray
     distinct = np.unique(pool).tolist()
     real = [number for number in distinct if values.is_real(column, cells.get(number, f"{number:.15g}"))]
     pool = pool[~np.isin(pool, real)]
-    evidence = find_codes(pool, name)
+    are_times = values.holds_times(column, rows)
+    if are_times:
+        log.info("Column '%s' holds times, which are taken in seconds: %s is %g.", name, cells[numbers[0]], numbers[0])
+    evidence = {} if are_times else find_codes(pool, name)  # nobody writes the code 99 as 1:39
     rest = pool[~np.isin(pool, list(evidence))]
 
     def finding(odd: Sequence[float]) -> str:
         listed = some((f"{cells[number]} ({np.count_nonzero(numbers == number)}×)" for number in odd), 6)
-        line = min(table.lines[rows[k]] for k in np.flatnonzero(np.isin(numbers, odd)).tolist())
+        line = min(table.line(column, rows[k]) for k in np.flatnonzero(np.isin(numbers, odd)).tolist())
         others = rest[~np.isin(rest, odd)]
         return (
-            f"{table.path}, line {line}: column '{name}' holds {listed}, while its other values run from "
-            f"{others.min():g} to {others.max():g}."
+            f"{table.source(column).path}, line {line}: column '{name}' holds {listed}, while its other values run "
+            f"from {others.min():g} to {others.max():g}."
         )
 
     def options(option: str, odd: Sequence[float]) -> str:

@@ -38,6 +38,16 @@ class Table:
     lines: list[int]
     delimiter: str | None
     labels: binary.ValueLabels = field(default_factory=dict)
+    faults: binary.Faults = field(default_factory=dict)  # they stop only those who ask for that column
+    origins: dict[int, "Origin"] = field(default_factory=dict)  # in a joined table, for each column
+
+    def source(self, column: int) -> "Table":
+        """The file that a column came from."""
+        return self.origins[column].table if self.origins else self
+
+    def line(self, column: int, row: int) -> int:
+        """Where a cell stands in its column's `source`."""
+        return self.origins[column].lines[row] if self.origins else self.lines[row]
 
     def find(self, name: str) -> list[int]:
         exact = [k for k, title in enumerate(self.names) if title == name]
@@ -49,10 +59,13 @@ class Table:
             places = some(k + 1 for k in found)
             raise InputError(f"{self.path}: columns {places} are all named '{name}' ({option}). Rename them.")
         if not found:
+            joined = dict.fromkeys(str(origin.table.path) for origin in self.origins.values())
             raise InputError(
-                f"{self.path} has no column '{name}' ({option}).{suggestion(name, self.names)} "
-                f"Its columns are: {some(self.names, 40)}."
+                f"{' with '.join(joined) or self.path} has no column '{name}' ({option})."
+                f"{suggestion(name, self.names)} Its columns are: {some(self.names, 40)}."
             )
+        if self.names[found[0]] in self.faults:
+            raise InputError(self.faults[self.names[found[0]]])
         return found[0]
 
     def column(self, index: int) -> list[str]:
@@ -68,6 +81,12 @@ class Table:
         return self.index(names[0], option), rule[len(names[0]) + 1 :]
 
 
+@dataclass(frozen=True)
+class Origin:
+    table: Table
+    lines: list[int]  # for each row of the joined table
+
+
 def read_table(path: Path, hints: Iterable[str] = (), encoding: str | None = None, sheet: str | None = None) -> Table:
     """`hints` are names that the header should hold; they tell it from a title above it."""
     with suppress(MemoryError):
@@ -80,8 +99,10 @@ def _read(path: Path, wanted: set[str], encoding: str | None, sheet: str | None)
     kind = formats.identify(content, path)
     rows: Iterable[Row]
     if kind is not None and kind.pyreadstat_reader:
-        rows, labels = binary.read_statistical(content, path, kind, encoding)
-        return replace(_assemble(path, rows, None), labels=labels)
+        rows, labels, faults = binary.read_statistical(content, path, kind, encoding)
+        for fault in faults.values():
+            log.warning("%s", fault)
+        return replace(_assemble(path, rows, None), labels=labels, faults=faults)
     if kind is not None:
         rows = binary.read_workbook(content, path, kind, sheet)
         delimiter = None

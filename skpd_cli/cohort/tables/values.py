@@ -9,7 +9,9 @@ from shlex import quote
 
 import numpy as np
 
+from skpd_cli.cohort.tables.precision import as_typed
 from skpd_cli.cohort.tables.table import SAMPLE_ROWS, Table, fold
+from skpd_cli.cohort.tables.times import doubtful_hours, seconds
 from skpd_cli.system.errors import InputError, some
 
 MISSING = frozenset(
@@ -40,6 +42,16 @@ def category(text: str) -> str:
     return f"{numbers.pop():.15g}" if len(numbers) == 1 else fold(text)
 
 
+def _is_measure(text: str) -> bool:
+    return bool(readings(text)) or seconds(text) is not None
+
+
+def _amount(text: str) -> str:
+    """As `category`, but a time is its seconds: `5:00` is `0:05:00` and `300`."""
+    time = seconds(fold(text))
+    return category(text) if time is None else f"{time:.15g}"
+
+
 @dataclass(frozen=True)
 class Rules:
     """The user's word on cells: `--missing`, `--recode`, `--decimal` and `--real`."""
@@ -59,10 +71,11 @@ class Values:
         self.table = table
         self.decimal = rules.decimal
         self._recode: defaultdict[int, dict[str, str]] = defaultdict(dict)
+        self._typed: dict[int, dict[str, str]] = {}
         earlier = earlier or Rules()
         self._missing = self._by_column(earlier.missing, rules.missing, "--missing")
         self._real = self._by_column(earlier.real, rules.real, "--real")
-        if words := sorted(value for real in self._real.values() for value in real if not readings(value)):
+        if words := sorted(value for real in self._real.values() for value in real if not _is_measure(value)):
             raise InputError(f"--real takes numbers, not {some(map(repr, words))}. An example: --real age:99.")
         applicable = [rule for rule in earlier.recode if table.leading_names(rule, ":")]
         for rule in (*applicable, *rules.recode):
@@ -70,32 +83,44 @@ class Values:
                 raise InputError(f"--recode {rule} is not COLUMN:OLD=NEW. An example: --recode age:89+=90.")
             column, change = table.split(rule, ":", "--recode")
             old, _, new = change.rpartition("=")
-            self._recode[column][category(old)] = new
+            self._recode[column][_amount(old)] = new
 
     def _by_column(self, earlier: Sequence[str], given: Sequence[str], option: str) -> dict[int | None, set[str]]:
         """The values of [COLUMN:]VALUE rules; those for every column are under None."""
-        values = defaultdict(set)
-        applicable = [rule for rule in earlier if ":" not in rule or self.table.leading_names(rule, ":")]
-        for rule in (*applicable, *given):
-            column, value = self.table.split(rule, ":", option) if ":" in rule else (None, rule)
-            values[column].add(category(value))
+        values: defaultdict[int | None, set[str]] = defaultdict(set)
+        for rule in (*earlier, *given):
+            has_column = bool(self.table.leading_names(rule, ":"))
+            if not has_column and (":" not in rule or re.fullmatch(r"[\d:.,]+:\d\d", rule)):
+                values[None].add(_amount(rule))
+            elif has_column or rule in given:
+                column, value = self.table.split(rule, ":", option)
+                values[column].add(_amount(value))
         return values
 
     def is_real(self, column: int, cell: str) -> bool:
         """Whether the user vouches for a value, with --real or by recoding to it."""
-        vouched = self._real[None] | self._real[column] | set(map(category, self._recode[column].values()))
-        return category(cell) in vouched
+        vouched = self._real[None] | self._real[column] | set(map(_amount, self._recode[column].values()))
+        return _amount(cell) in vouched
 
     def cells(self, column: int, rows: Sequence[int]) -> list[str | None]:
         """Folded, recoded text; None where it is missing."""
-        absent = self._missing[None] | self._missing[column] | MISSING
+        codes = self._missing[None] | self._missing[column]
         raw = [self.table.rows[row][column] for row in rows]
         meaning: dict[str, str | None] = {}
+        if column not in self._typed:
+            self._typed[column] = as_typed(row[column] for row in self.table.rows)
+        recode = self._recode[column]
         for cell in set(raw):
-            text = fold(self._recode[column].get(category(cell), cell))
-            meaning[cell] = None if category(text) in absent else text
+            typed = self._typed[column].get(cell, cell)
+            text = fold(recode.get(_amount(cell), recode.get(_amount(typed), typed)) if recode else typed)
+            is_code = bool(codes) and (_amount(text) in codes or (typed != cell and _amount(cell) in codes))
+            meaning[cell] = None if is_code or text in MISSING else text
         present = set(meaning.values()) - {None, *_MISSING_AMONG_NUMBERS}
-        if present and all(readings(text) for text in present if text):
+        if (
+            present
+            and _MISSING_AMONG_NUMBERS.intersection(meaning.values())
+            and all(_is_measure(text) for text in present if text)
+        ):
             meaning = {cell: text if text in present else None for cell, text in meaning.items()}
         return [meaning[cell] for cell in raw]
 
@@ -109,23 +134,60 @@ class Values:
         """The numbers in rows that have a value, or None for a column of words. A mixture is an error."""
         cells = [cell or "" for cell in self.cells(column, rows)]
         read = {cell: readings(cell) for cell in set(cells)}
+        name = self.table.names[column]
+        path = self.table.source(column).path
+        if self.holds_times(column, rows):
+            return self._seconds(column, rows, cells)
         if not any(read.values()):
             return None
-        name = self.table.names[column]
         words = Counter(self.table.rows[row][column] for row, cell in zip(rows, cells, strict=True) if not read[cell])
         if words:
             word = words.most_common(1)[0][0]
-            line = next(self.table.lines[row] for row in rows if self.table.rows[row][column] == word)
+            line = next(self.table.line(column, row) for row in rows if self.table.rows[row][column] == word)
             digits = re.search(r"\d+", word)
             guess = int(digits[0]) + word.endswith("+") if digits else "NUMBER"
+            if (time := seconds(fold(word))) is not None:
+                guess = f"{time:g}"
+                remedy = " Times are read where all are written as 1:23 or 0:45; or save them all as seconds."
             raise InputError(
-                f"{self.table.path}, line {line}: column '{name}' holds numbers, but also "
+                f"{path}, line {line}: column '{name}' holds numbers, but also "
                 f"{some(f'{text!r} ({count}×)' for text, count in words.most_common())}. Give such a value a "
                 f"number with --recode {quote(f'{name}:{word}={guess}')}, or leave those subjects out with "
                 f"--missing {quote(f'{name}:{word}')}.{remedy}"
             )
         mark = self._decimal_mark(column, rows, cells, read)
         return np.array([read[cell].get(mark, next(iter(read[cell].values()))) for cell in cells])
+
+    def holds_times(self, column: int, rows: Sequence[int]) -> bool:
+        cells = list(filter(None, self.cells(column, rows)))
+        is_time = {cell: seconds(cell) is not None for cell in set(cells)}
+        return 2 * sum(is_time[cell] for cell in cells) > len(cells)
+
+    def _seconds(self, column: int, rows: Sequence[int], cells: list[str]) -> np.ndarray:
+        """A bare number among times may be seconds, minutes or a code, so only 0 and those of --recode are read."""
+        name = self.table.names[column]
+        recoded = {fold(new) for new in self._recode[column].values()}
+        times = {cell: seconds(cell) for cell in set(cells)}
+        times |= {cell: min(readings(cell).values()) for cell in times.keys() & (recoded | {"0"}) if readings(cell)}
+
+        def place(cell: str) -> str:
+            line = self.table.line(column, rows[cells.index(cell)] if cell in cells else rows[0])
+            return f"{self.table.source(column).path}, line {line}: column '{name}'"
+
+        if others := Counter(cell for cell in cells if times[cell] is None):
+            other = others.most_common(1)[0][0]
+            raise InputError(
+                f"{place(other)} holds times, but also {some(f'{text!r} ({n}×)' for text, n in others.most_common())}. "
+                f"Write such a value as a time, in the table or with --recode {quote(f'{name}:{other}=M:SS')}, or "
+                f"leave those subjects out with --missing {quote(f'{name}:{other}')}."
+            )
+        if doubtful := doubtful_hours(filter(None, self.cells(column, range(len(self.table.rows))))):
+            raise InputError(
+                f"{place(doubtful)} holds times such as {doubtful}, whose last part is 00. They may be hours and "
+                "minutes, or minutes and seconds that a spreadsheet took for those. Save the column as seconds: in "
+                "Excel, multiply it by 1440 if 1:23 was typed for 83 seconds, and otherwise by 86400."
+            )
+        return np.array([times[cell] for cell in cells])
 
     def _decimal_mark(self, column: int, rows: Sequence[int], cells: list[str], read: dict[str, Readings]) -> str:
         """The decimal mark for values such as 1,234 that both marks can read."""
@@ -135,15 +197,16 @@ class Values:
             return self.decimal or "."
         if len(shown) == 1:
             return shown.pop()
+        source = self.table.source(column)
         if not shown:
             marks = {"," if "," in cells[k] else "." for k in unclear}
-            commas = any(set(readings(cell)) == {","} for row in self.table.rows[:SAMPLE_ROWS] for cell in row)
+            commas = any(set(readings(cell)) == {","} for row in source.rows[:SAMPLE_ROWS] for cell in row)
             if marks == {"."} and not commas:
                 return "."
-            if marks == {","} and (commas or self.table.delimiter == ";"):
+            if marks == {","} and (commas or source.delimiter == ";"):
                 return ","
         raise InputError(
-            f"{self.table.path}, line {self.table.lines[rows[unclear[0]]]}: '{cells[unclear[0]]}' in column "
+            f"{source.path}, line {self.table.line(column, rows[unclear[0]])}: '{cells[unclear[0]]}' in column "
             f"'{self.table.names[column]}' may hold decimals or thousands. Name the decimal mark with "
             "--decimal , or --decimal ."
         )

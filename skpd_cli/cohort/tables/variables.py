@@ -40,6 +40,8 @@ def choose_outcome(table: Table, taken: set[int]) -> int:
             f"{table.path}: which column is the outcome? Name it with --column. "
             f"Its columns are: {some(table.names, 40)}."
         )
+    if table.names[free[0]] in table.faults:
+        raise InputError(table.faults[table.names[free[0]]])
     return free[0]
 
 
@@ -72,7 +74,9 @@ def read_covariates(
     for column in columns:
         name = table.names[column]
         remedy = f" If they are all categories, add --categorical {quote(name)}."
-        numbers = None if column in categorical else values.numbers(column, rows, remedy)
+        few = len(set(values.categories(column, rows))) <= min(_MOST_NUMBERED_LEVELS, len(rows) / 2)
+        appointments = few and values.holds_times(column, rows)  # such as 9:00 and 14:00
+        numbers = None if column in categorical or appointments else values.numbers(column, rows, remedy)
         levels = sorted(set(values.categories(column, rows))) if numbers is None else []
         like_numbers = len(levels) > _MOST_NUMBERED_LEVELS and all(level[0].isdigit() for level in levels)
         if column not in categorical and (like_numbers or len(levels) > len(rows) / 2):

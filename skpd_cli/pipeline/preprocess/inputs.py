@@ -1,20 +1,25 @@
 """What `preprocess` and `fit` are given, and the studies that the table makes of it. No image is read here."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from skpd_cli.cohort.images.recipe import NORMALIZATIONS
 from skpd_cli.cohort.images.sources import find_images
 from skpd_cli.cohort.matching import listed_images
+from skpd_cli.cohort.matching.ids import id_key
+from skpd_cli.cohort.matching.joining import join_tables
 from skpd_cli.cohort.pairing import Listing
 from skpd_cli.cohort.quality import least_overlap
 from skpd_cli.cohort.study import Roles, Study, assemble
-from skpd_cli.cohort.tables.table import read_table
+from skpd_cli.cohort.tables.table import Table, read_table
 from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import Options
 from skpd_cli.run.links import Source
+from skpd_cli.run.outputs import Layout
+from skpd_cli.run.tables import read_table as read_tsv
 from skpd_cli.system.errors import InputError
 
 DEFAULT_SHAPE = (80, 96, 80)
@@ -26,6 +31,7 @@ class Inputs(Roles):
     """The options of `skpd preprocess`. `shape` is sizes, "native", or None for the default."""
 
     outcome: Path | str
+    further_tables: Sequence[Path | str] = ()  # joined to `outcome` by ID
     images: Sequence[str | Path] = ()
     images_from: Path | str | None = None
     ids: Path | str | None = None
@@ -44,6 +50,11 @@ class Inputs(Roles):
     cohort: Path | str | None = None
     store: str | None = None
     space: str | None = None
+
+    @property
+    def text_files(self) -> list[Path | str]:
+        """The tables and lists that are read."""
+        return [self.outcome, *self.further_tables, *filter(None, [self.images_from, self.ids])]
 
     @property
     def rules(self) -> Rules:
@@ -91,27 +102,57 @@ def read_request(inputs: Inputs, out: Path) -> CohortRequest:
     if inputs.store not in (None, *STORES):
         raise InputError(f"--store must be {' or '.join(STORES)}, not {inputs.store!r}.")
     Options(adjust=inputs.adjust).check()
-    path = Path(inputs.outcome)
+
     listed = None if inputs.images_from is None else Path(inputs.images_from)
-    if str(path) == str(listed) == "-":
-        raise InputError("--outcome and --images-from cannot both read standard input. Put one in a file.")
+    if list(map(str, inputs.text_files)).count("-") > 1:
+        raise InputError(
+            "Two of --outcome, --images-from and --ids cannot both read standard input. Put one in a file."
+        )
     source = None if inputs.cohort is None else _source(inputs, Path(inputs.cohort), out)
     if inputs.adjust_total and (source.record.normalize if source else inputs.normalize) == "zscore":
         raise InputError("--adjust-total: after --normalize zscore every image's total is zero. Drop one of the two.")
-    names = [inputs.column, *inputs.column.split(",")] if isinstance(inputs.column, str) else inputs.column or []
-    hints = [*names, inputs.id_column, inputs.image_column, *inputs.covariates, *inputs.categorical]
-    table = read_table(path, [path.name.split(".")[0], *filter(None, hints)], inputs.encoding, inputs.sheet)
+    tables = [_read_table(inputs, Path(path)) for path in (inputs.outcome, *inputs.further_tables)]
     images = [inputs.images] if isinstance(inputs.images, str | Path) else inputs.images
     if source is None and not (images or listed):
-        images = listed_images(table, inputs.image_column)
+        listing_tables = [table for table in tables if not inputs.image_column or table.find(inputs.image_column)]
+        images = next(
+            filter(None, (listed_images(table, inputs.image_column) for table in listing_tables or tables)), []
+        )
     paths = find_images(images, listed) if source is None or images or listed else []
-    values = Values(table, inputs.rules)
+
     listing = source.listing(paths) if source else Listing.of_files(paths)
-    everyone, scores = assemble(values, listing.identified_by(inputs.ids), inputs)
+    listing = listing.identified_by(inputs.ids)
+    table = join_tables(tables, inputs.id_column, keep_first_rows=not listing.named_as)
+    everyone, scores = assemble(Values(table, inputs.rules), listing, inputs)
+    if source is not None and not listing.named_as:
+        _require_stored_order(source, everyone)
     if inputs.min_overlap is not None:
         for study in scores:
             least_overlap(inputs.min_overlap, len(study.ids))  # refuses before any image is read
     return CohortRequest(inputs, everyone, scores if len(scores) > 1 else (), source)
+
+
+def _read_table(inputs: Inputs, path: Path) -> Table:
+    names = [inputs.column, *inputs.column.split(",")] if isinstance(inputs.column, str) else inputs.column or []
+    asked = [*names, inputs.id_column, inputs.image_column, *inputs.covariates, *inputs.categorical]
+    hints = [path.name.split(".")[0], *filter(None, asked)]
+    if inputs.sheet is not None and inputs.further_tables and path.is_file():
+        with suppress(InputError):  # --sheet may be meant for another of the workbooks
+            return read_table(path, hints, inputs.encoding, inputs.sheet)
+        return read_table(path, hints, inputs.encoding)
+    return read_table(path, hints, inputs.encoding, inputs.sheet)
+
+
+def _require_stored_order(source: Source, study: Study) -> None:
+    """A stored stack knows whose its images are, so row order must not give them to others."""
+    stored = {row.get("file"): row.get("id", "") for row in read_tsv(Layout(source.root).subjects)}
+    known = set(map(id_key, stored.values()))
+    for id, file in zip(study.ids, study.files, strict=True):
+        if id_key(id) in known and id_key(id) != id_key(stored[file]):
+            raise InputError(
+                f"By row order {Path(file).name} is {id}, but --cohort {source.root} stored it as {stored[file]}. "
+                "List the stack's IDs in its order, and give that list with --ids."
+            )
 
 
 def _source(inputs: Inputs, root: Path, out: Path) -> Source:

@@ -1,0 +1,139 @@
+"""What a row says of its scan against the file's name; files of several kinds; and stacks."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from skpd_cli.system.errors import InputError
+from tests.helpers import read_tsv, refused, skpd, write_csv
+from tests.named_studies import study_of
+
+THIRTY = range(1, 31)
+
+
+def rows_of(subjects=THIRTY, outcome="score", **columns):
+    """A column is one value, or a function of the subject."""
+    return [
+        {"id": k, outcome: 40 + k % 7 + k % 100 / 50}
+        | {name: cell(k) if callable(cell) else cell for name, cell in columns.items()}
+        for k in subjects
+    ]
+
+
+def test_a_scan_of_another_session_is_left_out_and_listed():
+    files = [f"sub-{k:02d}_ses-{1 + (k % 3 == 0)}_T1w.nii" for k in THIRTY]
+    study = study_of(files, rows_of(session_id="ses-1"))
+    assert [(entry.id, Path(entry.file).name) for entry in study.excluded] == [
+        (str(k), files[k - 1]) for k in THIRTY[2::3]
+    ]
+    assert "session_id" in study.excluded[0].reason
+    assert "different visits: 1 (20), 2 (10)" in study_of(files, rows_of()).notes[0]
+    assert "10 images" in study_of(files, rows_of(visit=1, image=lambda k: files[k - 1])).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "values"),
+    [
+        ("sub-{}_ses-1.nii", "visit", (1, 2)),
+        ("baseline/{}.nii", "visit", (1, 2)),
+        ("sub-{}_ses-01.nii", "event", ("baseline", "follow-up")),
+        ("sub-{}_off.nii", "medication", ("OFF", "ON")),
+        ("sub-{}_run-1.nii", "run", (1, 2)),
+        ("s{}_dose10.nii", "dose", (10, 20)),
+    ],
+)
+def test_where_must_agree_with_the_files(name, column, values):
+    files = [name.format(k) for k in THIRTY]
+    rows = [row for value in values for row in rows_of(**{column: value})]
+    assert not study_of(files, rows, where=[f"{column}={values[0]}"]).notes
+    with pytest.raises(InputError, match="No image is the scan that its row"):
+        study_of(files, rows, where=[f"{column}={values[1]}"])
+
+
+@pytest.mark.parametrize("values", [(0, 1), ("a", "b")])
+def test_visits_that_are_numbered_otherwise_need_recoding(values):
+    files = [f"sub-{k}_ses-{visit}.nii" for k in THIRTY for visit in (1, 2)]
+    rows = [row for value in values for row in rows_of(visit=value)]
+    with pytest.raises(InputError, match="--recode visit:OLD=NEW"):
+        study_of(files, rows, where=[f"visit={values[1]}"])
+    study = study_of(files, rows, [f"visit:{values[0]}=1", f"visit:{values[1]}=2"], where=["visit=2"])
+    assert all("ses-2" in file for file in study.files)
+
+
+@pytest.mark.parametrize("column", ["6348-3.0", "p6348_i3", "f.6348.3.0", "Trail A | Instance 3"])
+def test_a_biobank_column_takes_the_scans_of_its_instance(column):
+    subjects = range(1000001, 1000031)
+    files = [f"{k}_20252_{instance}_0/T1/T1.nii" for k in subjects for instance in (2, 3)[: 1 + k % 2]]
+    study = study_of(files, rows_of(subjects, column), column=column)
+    assert ["_3_0/" in file for file in study.files] == [True] * 15
+    with pytest.raises(InputError, match="is of visit 3"):
+        study_of([file for file in files if "_2_0/" in file], rows_of(subjects, column), column=column)
+
+
+def test_a_score_named_for_another_visit_is_pointed_out():
+    files = [f"sub-{k}_ses-1.nii" for k in THIRTY]
+    assert "is of visit 2" in study_of(files, rows_of(outcome="mmse_visit2"), column="mmse_visit2").notes[0]
+
+
+@pytest.mark.parametrize(
+    ("usual", "other"),
+    [
+        ("sub-{}_stat-effect_statmap", "sub-{}_stat-z_statmap"),
+        ("{}/con_0001", "{}/con_0002"),
+        ("{}/cope1", "{}/zstat1"),
+        ("mwp1P{}", "mwp2P{}"),
+        ("mwp1P{}", "smwp1P{}"),
+        ("{}_T1", "{}_T2"),
+        ("wsub-{}", "sub-{}"),
+        ("gm/{}", "wm/{}"),
+        ("{}_faces", "{}_houses"),
+        ("sub-{}_space-MNI152_T1w", "sub-{}_T1w"),
+    ],
+)
+def test_kinds_are_named_with_counts(usual, other):
+    files = [(usual if k % 5 else other).format(k) + ".nii" for k in THIRTY]
+    rows = rows_of(id=lambda k: f"P{k}" if "P" in usual else k)
+    (note,) = [note for note in study_of(files, rows).notes if "one kind" in note]
+    assert "(24, " in note
+    assert "(6, " in note
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda k: f"sub-{k}_run-{1 + k % 4 // 3}_T1w",
+        lambda k: f"sub-{k}_acq-{'ab'[k % 5 == 0]}_T1w",
+        lambda k: f"IXI{k:03d}-{('Guys', 'HH', 'IOP')[k % 3]}-{700 + 7 * k}-T1",
+        lambda k: f"{k}_{'Oslo' if k % 5 else 'Bern'}_lesion",
+        lambda k: f"{'pat' if k % 5 else 'con'}_{k:03d}",
+        lambda k: f"{'patients' if k % 5 else 'controls'}/sub-{k}_ses-202001{k:02d}",
+        lambda k: f"sub-{k}_{'T1w' if k % 5 else 'T1'}",
+        lambda k: f"V{k:02d}_T1",
+    ],
+)
+def test_ordinary_differences_pass_in_silence(name):
+    study = study_of([f"{name(k)}.nii" for k in THIRTY], rows_of(visit=1, site=lambda k: "Oslo" if k % 5 else "Bern"))
+    assert (len(study.ids), study.notes) == (30, [])
+
+
+@pytest.mark.parametrize("line", ["s{}", "/data/s{}/mwp1s{}.nii.gz"])
+def test_a_stack_is_matched_by_its_ids(line):
+    order = sorted(THIRTY, key=str)
+    np.save("all.npy", np.array(order, "f4")[:, None, None] + np.eye(4))
+    table = write_csv("t.csv", rows_of(id=lambda k: f"s{k}"))
+    arguments = ["preprocess", "--images", "all.npy", "--outcome", table]
+    said = skpd(*arguments, "--out", "by_rows").stderr
+    assert "unchecked" in said
+    assert "image 2 is s10 and not s2" in said
+    Path("ids.txt").write_text("".join(line.format(k, k) + "\n" for k in order))
+    assert "unchecked" not in skpd(*arguments, "--ids", "ids.txt").stderr
+    subjects = read_tsv("skpd_out/cohort/subjects.tsv")
+    assert [row["id"] for row in subjects] == [f"s{k}" for k in THIRTY]
+    assert np.load("skpd_out/cohort/images.npy")[:, 0, 1].tolist() == list(THIRTY)
+    from_store = ["preprocess", "--cohort", "skpd_out", "--outcome", table, "--out", "again"]
+    assert "--ids" in refused(*from_store)
+    skpd(*from_store, "--ids", "ids.txt")
+    assert read_tsv("again/cohort/subjects.tsv") == subjects
+    Path("ids.txt").write_text("s1\ns2\n")
+    assert "2 lines" in refused(*arguments, "--ids", "ids.txt")
