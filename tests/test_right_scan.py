@@ -83,7 +83,7 @@ def test_a_score_named_for_another_visit_is_pointed_out():
         ("{}/con_0001", "{}/con_0002"),
         ("{}/cope1", "{}/zstat1"),
         ("mwp1P{}", "mwp2P{}"),
-        ("mwp1P{}", "smwp1P{}"),
+        ("mwp1sub-{}", "smwp1sub-{}"),
         ("{}_T1", "{}_T2"),
         ("wsub-{}", "sub-{}"),
         ("gm/{}", "wm/{}"),
@@ -115,6 +115,17 @@ def test_kinds_are_named_with_counts(usual, other):
 def test_ordinary_differences_pass_in_silence(name):
     study = study_of([f"{name(k)}.nii" for k in THIRTY], rows_of(visit=1, site=lambda k: "Oslo" if k % 5 else "Bern"))
     assert (len(study.ids), study.notes) == (30, [])
+
+
+@pytest.mark.parametrize("columns", [{"event": lambda k: k % 2}, {"menopause": lambda k: ("pre", "post")[k % 2]}])
+def test_what_describes_the_subject_is_no_visit(columns):
+    study = study_of([f"sub-{k}_ses-1.nii" for k in THIRTY], rows_of(**columns))
+    assert (len(study.ids), study.notes) == (30, [])
+
+
+def test_a_name_without_the_visit_stands_out_among_names_with_it():
+    files = [f"sub-{k}{'_ses-2' if k % 3 else ''}.nii" for k in THIRTY]
+    assert "10 images do not tell their visit" in study_of(files, rows_of(visit=2)).notes[0]
 
 
 @pytest.mark.parametrize("line", ["s{}", "/data/s{}/mwp1s{}.nii.gz"])

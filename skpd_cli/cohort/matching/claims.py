@@ -92,6 +92,8 @@ class ClaimFinder:
             if column in done or is_id_name(name) or not (describes_scan or column in selecting):
                 continue
             keyed = self._by_key(column, key)
+            if column in selecting and not (describes_scan or self._holds_few(column)):
+                keyed = replace(keyed, named={})  # a measure such as age may have changed since the file was named
             if key == _CONDITION and not keyed.named and len(set(keyed.said)) == 1:  # so it is no diagnosis
                 keyed = self._by_key(column, "task")
             claim = keyed if keyed.named and keyed.comparable else self._by_words(column)
@@ -106,6 +108,9 @@ class ClaimFinder:
         for column in range(len(self.table.names)):
             if column not in done and self.varies(column):
                 options = [self._by_key(column, None), self._by_words(column), self._beside(column, dates)]
+                if re.fullmatch(_CONDITION, bare_name(self.table.names[column])):
+                    bare = [label for label in self.labels if label.is_bare and self._tells_files_apart(label)]
+                    options += [self._beside(column, label) for label in bare]
                 yield from [claim for claim in options if self._mostly_true(claim)][:1]
 
     def of_title(self, column: int) -> Claim | None:
@@ -143,13 +148,31 @@ class ClaimFinder:
         first_cells = [row[column] for row in self.table.rows[:_FIRST_ROWS]]
         key = visits.visit_column_key(name, first_cells)
         timed = visits.may_be_time(name) and self._holds_few(column)
+        # Such a column may be of the subjects: a wave of recruitment, an event in follow-up, pre- or post-menopause.
+        of_subjects = key in ("", "wave") and len(set(self.table.column(column))) > 1 and not self.varies(column)
+        if (of_subjects or key is None) and self._repeated_rows and self._is_of_subjects(column):
+            return
         words = {visit_key(cell) for cell in set(first_cells) if cell[:1].isalpha()}
         for label in self.labels:
             same_words = not label.terse and bool(words & self._spelt[label.key]) and self._holds_few(column)
             of_visits = key is not None or same_words or (timed and (label.key == "elapsed" or self.varies(column)))
-            claim = self._against_label(column, label) if of_visits or (selecting and self.varies(column)) else None
-            if claim is not None and (of_visits or claim.comparable):
+            claim = self._against_label(column, label) if of_visits or (selecting and self._is_key(column)) else None
+            if claim is None or not (of_visits or claim.comparable):
+                continue
+            if of_subjects and label.key != key and not self._mostly_true(claim):
+                if key or same_words or not words <= {"pre", "post", "before", "after"}:
+                    yield label, replace(claim, binding=False), False
+            else:
                 yield label, claim if of_visits else replace(claim, binding=False), label.key == key
+
+    def _is_of_subjects(self, column: int) -> bool:
+        return not self.varies(column) and len({self.table.rows[row][column] for row in self._repeated_rows}) > 1
+
+    def _is_key(self, column: int) -> bool:
+        """Whether the column has a few values, and another in each of a subject's rows."""
+        rows = self._repeated_rows
+        scans = {(self.subjects[row], self.table.rows[row][column]) for row in rows}
+        return 0 < len(rows) == len(scans) and self._holds_few(column)
 
     @cached_property
     def _spelt(self) -> dict[str, set[str]]:

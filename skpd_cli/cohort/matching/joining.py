@@ -7,7 +7,7 @@ from itertools import product
 from skpd_cli.cohort.matching.columns import bare_name
 from skpd_cli.cohort.matching.ids import id_key
 from skpd_cli.cohort.matching.visits import may_be_time, translation, visit_column_key, visit_key
-from skpd_cli.cohort.tables.table import SAMPLE_ROWS, Origin, Table, fold, is_id_name
+from skpd_cli.cohort.tables.table import Origin, Table, fold, is_id_name
 from skpd_cli.cohort.tables.values import MISSING, readings
 from skpd_cli.system.errors import InputError, log, plural, some
 
@@ -95,15 +95,8 @@ def _id_columns(left: Table, right: Table, chosen: str | None) -> tuple[int, int
 
 def _scan_columns(left: Table, right: Table, namesakes: dict[int, int], both_long: bool) -> list[tuple[int, int]]:
     """The visit's column in each table. If both have several rows a subject, also shared columns of conditions."""
-
-    def of_visits(table: Table) -> list[int]:
-        sample = table.rows[:SAMPLE_ROWS]
-        return [
-            k for k, name in enumerate(table.names) if visit_column_key(name, [row[k] for row in sample]) is not None
-        ]
-
-    mine = of_visits(left)
-    theirs = of_visits(right)
+    mine = _visit_columns(left)
+    theirs = _visit_columns(right)
     pairs = [(namesakes[k], k) for k in theirs if k in namesakes] or list(zip(mine[:1], theirs[:1], strict=False))
     for k, column in namesakes.items() if both_long else ():
         cells = set(right.column(k))
@@ -112,6 +105,12 @@ def _scan_columns(left: Table, right: Table, namesakes: dict[int, int], both_lon
         if 1 < len(cells) <= _MOST_CONDITIONS and (counts or not is_measure):
             pairs.append((column, k))
     return pairs
+
+
+def _visit_columns(table: Table) -> list[int]:
+    """A bare `event` is as often an outcome."""
+    named = [k for k, name in enumerate(table.names) if visit_column_key(name, []) is not None]
+    return [k for k in named if bare_name(table.names[k]) != "event"]
 
 
 def _with_visits(

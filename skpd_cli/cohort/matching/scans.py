@@ -24,7 +24,7 @@ class Choice:
 
     rows: set[int] | None = None
     repeats: bool = False
-    selecting: Collection[int] = ()  # the columns whose values `--where` names
+    selecting: Collection[int] = ()  # the columns of `--where`
     outcomes: Collection[int] = ()
 
     def keeps(self, row: int) -> bool:
@@ -61,6 +61,7 @@ def right_scans(finder: ClaimFinder, choice: Choice, files: Sequence[str], liste
     for claim in claims:
         if claim.comparable:
             scans.notes += _disagreement(table, claim, chosen, files)
+            scans.notes += [] if listed else _unlabelled(table, claim, chosen, files)
         elif not listed:
             scans.notes += _unchecked(table, claim, scans.pairs, choice)
     if not listed and not any(claim.of_visits for claim in claims):
@@ -167,6 +168,18 @@ def _disagreement(table: Table, claim: Claim, chosen: Sequence[tuple[int, int]],
     return [
         f"The names of {plural(len(wrong), 'image')} seem to tell of another scan than the table does: "
         f"{_example(table, claim, row, files[file])}. They were kept; check that this is meant."
+    ]
+
+
+def _unlabelled(table: Table, claim: Claim, chosen: Sequence[tuple[int, int]], files: Sequence[str]) -> list[str]:
+    """Beside `7_ses-2.nii`, a plain `8.nii` may well be of the first visit."""
+    spelt_out = {claim.said[row] for row, file in chosen if claim.agrees(row, file)}
+    plain = [files[file] for row, file in chosen if file not in claim.named and claim.said[row] in spelt_out]
+    if not (plain and claim.binding):
+        return []
+    name = table.names[claim.column]
+    return [
+        f"Unlike the others, the names of {plural(len(plain), 'image')} do not tell their {name}: {some(plain, 4)}."
     ]
 
 

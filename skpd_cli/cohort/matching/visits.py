@@ -162,7 +162,7 @@ def is_count(visit: str) -> bool:
 
 
 def stage_of(visit: str, among: Collection[str]) -> Stage | None:
-    if re.fullmatch(rf"{_FIRST}|[dwmy]?0", visit):
+    if re.fullmatch(rf"{_FIRST}|baseline.*|[dwmy]?0", visit):
         return Stage.FIRST
     if visit == "1" and not any(stage_of(other, ()) == Stage.FIRST for other in among if other != visit):
         return Stage.FIRST

@@ -54,9 +54,7 @@ def chosen_rows(values: Values, where: Sequence[str]) -> set[int] | None:
 
 
 def selecting_columns(table: Table, where: Sequence[str]) -> set[int]:
-    """Those whose values are named, rather than compared."""
-    rules = (_parse(table, rule) for rule in where)
-    return {rule.column for rule in rules if rule.sign not in _COMPARISONS}
+    return {_parse(table, rule).column for rule in where}
 
 
 def _parse(table: Table, text: str) -> _Rule:
