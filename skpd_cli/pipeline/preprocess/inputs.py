@@ -13,7 +13,7 @@ from skpd_cli.cohort.matching.joining import join_tables
 from skpd_cli.cohort.pairing import Listing
 from skpd_cli.cohort.quality import least_overlap
 from skpd_cli.cohort.study import Roles, Study, assemble
-from skpd_cli.cohort.tables.table import Table, read_table
+from skpd_cli.cohort.tables.table import Table, is_id_name, read_table
 from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import Options
@@ -124,7 +124,8 @@ def read_request(inputs: Inputs, out: Path) -> CohortRequest:
     listing = listing.identified_by(inputs.ids)
     table = join_tables(tables, inputs.id_column, keep_first_rows=not listing.named_as)
     everyone, scores = assemble(Values(table, inputs.rules), listing, inputs)
-    if source is not None and not listing.named_as:
+    has_ids = inputs.id_column is not None or any(map(is_id_name, table.names))
+    if source is not None and has_ids and not listing.named_as:
         _require_stored_order(source, everyone)
     if inputs.min_overlap is not None:
         for study in scores:
@@ -147,6 +148,9 @@ def _require_stored_order(source: Source, study: Study) -> None:
     """A stored stack knows whose its images are, so row order must not give them to others."""
     stored = {row.get("file"): row.get("id", "") for row in read_tsv(Layout(source.root).subjects)}
     known = set(map(id_key, stored.values()))
+    only_numbered = all(id.isdecimal() and str(file).endswith(f"[{int(id) - 1}]") for file, id in stored.items())
+    if only_numbered and not known.issuperset(map(id_key, study.ids)):
+        return
     for id, file in zip(study.ids, study.files, strict=True):
         if id_key(id) in known and id_key(id) != id_key(stored[file]):
             raise InputError(
