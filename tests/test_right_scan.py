@@ -123,6 +123,10 @@ def test_what_describes_the_subject_is_no_visit(columns):
     assert (len(study.ids), study.notes) == (30, [])
 
 
+def test_one_later_visit_is_not_taken_for_another():
+    assert "not known" in study_of([f"sub-{k}_followup.nii" for k in THIRTY], rows_of(time="post")).notes[0]
+
+
 def test_a_name_without_the_visit_stands_out_among_names_with_it():
     files = [f"sub-{k}{'_ses-2' if k % 3 else ''}.nii" for k in THIRTY]
     assert "10 images do not tell their visit" in study_of(files, rows_of(visit=2)).notes[0]

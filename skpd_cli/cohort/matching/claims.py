@@ -235,8 +235,8 @@ class ClaimFinder:
         words = visits.translation(set(label.values.values()), in_table)
         named = {file: (words.get(value, value),) for file, value in label.values.items()}
         in_names = {value for (value,) in named.values()}
-        ordered = all(visits.stage_of(visit, side) for side in (in_table, in_names) for visit in side)
-        return Claim(column, said, named, comparable=bool(in_table & in_names) or ordered, of_visits=True)
+        comparable = bool(in_table & in_names) or visits.can_differ(in_names, in_table)
+        return Claim(column, said, named, comparable=comparable, of_visits=True)
 
     def _by_key(self, column: int, key: str | None) -> Claim:
         """For names such as `task-rest` and `dose10`, in which the column's name or the `key` precedes the value."""

@@ -169,6 +169,18 @@ def stage_of(visit: str, among: Collection[str]) -> Stage | None:
     return Stage.LATER if is_count(visit) or re.fullmatch(rf"{_LATER}|[dwmy]\d\d?", visit) else None
 
 
+def has_first(visits: Collection[str]) -> bool:
+    return any(stage_of(visit, visits) == Stage.FIRST for visit in visits)
+
+
+def can_differ(in_names: set[str], in_table: set[str]) -> bool:
+    """Whether different spellings mean different visits. `post` may or may not be `followup`, or 2."""
+    if not all(stage_of(visit, side) for side in (in_names, in_table) for visit in side):
+        return False
+    in_words = any(re.match(_LATER, visit) for visit in in_names | in_table)
+    return has_first(in_names) or has_first(in_table) or not in_words
+
+
 def translation(in_names: set[str], in_table: set[str]) -> dict[str, str]:
     """The table's word for those of the names' visits that it spells otherwise, where there can be no doubt.
 
@@ -180,7 +192,7 @@ def translation(in_names: set[str], in_table: set[str]) -> dict[str, str]:
         if len({visit[0] for visit in timed}) == 1:
             same = {visit: visit[1:] for visit in timed - other if visit[1:] in other - one}
             words |= same if one is in_names else {number: visit for visit, number in same.items()}
-    for stage in Stage:
+    for stage in Stage if has_first(in_names) or has_first(in_table) else ():
         named = [visit for visit in in_names if stage_of(visit, in_names) == stage]
         listed = [visit for visit in in_table if stage_of(visit, in_table) == stage]
         if len(named) == len(listed) == 1 and any(re.match(f"{_FIRST}|{_LATER}", visit) for visit in named + listed):
