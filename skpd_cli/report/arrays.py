@@ -36,6 +36,11 @@ def overlap(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | None
     return _draw(counts, maps.kinds(regions), _planes(counts.shape, peak), "Subjects with a lesion")
 
 
+def coverage(lacking: np.ndarray) -> bytes:
+    peak = [int(index) for index in np.unravel_index(lacking.argmax(), lacking.shape)]
+    return _draw(lacking.astype(float), None, _planes(lacking.shape, peak), "Images without a measurement")
+
+
 def dictionary(b: np.ndarray, title: str) -> bytes:
     if b.ndim == 3 and b.shape[2] > _MOST_CHANNELS:
         depths = np.unique(np.linspace(0, b.shape[2] - 1, _MOST_PLANES).round().astype(int))

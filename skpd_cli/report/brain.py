@@ -104,6 +104,21 @@ class BrainPictures:
         figure.colorbar(drawn, figure.add_axes((0.9, 0.3, 0.015, 0.4)), label="subjects")
         return png(figure)
 
+    def coverage(self, lacking: np.ndarray, covered: np.ndarray) -> bytes | None:
+        """Through the middle of the gaps. `lacking` counts the images without each voxel."""
+        if not lacking.any():
+            return None
+        voxels = np.argwhere(lacking > lacking.max() / 2)
+        middle = voxels[np.square(voxels - voxels.mean(axis=0)).sum(axis=1).argmin()]
+        figure = new_figure(9, _ROW_INCHES, managed=False)
+        slices = self._on_template(figure, (0.01, 0.03, 0.87, 0.84), (self.source.affine @ [*middle, 1])[:3].tolist())
+        counts = resample_nearest(lacking.astype(np.float32), self.source, self.space)
+        drawn = slices.image(counts, 0.5, cmap="viridis", vmin=0, vmax=max(int(lacking.max()), 2))
+        slices.outline(self._placed(~covered & (lacking > 0)), colors=RED, linewidths=1.1)
+        figure.text(0.01, 0.92, "Missing coverage. Inside a red line, the voxels are left out.", size=11)
+        figure.colorbar(drawn, figure.add_axes((0.9, 0.15, 0.015, 0.65)), label="images")
+        return png(figure)
+
     def registration(self, mean: np.ndarray) -> bytes:
         """The cohort's mean image under the template's outlines."""
         from scipy.ndimage import gaussian_filter
@@ -129,7 +144,8 @@ class BrainPictures:
         """The probabilities or, without them, the coefficients. Returns the image that shows each kind."""
         drawn = {}
         for kind, probability in self.probabilities.items():
-            colours = LinearSegmentedColormap.from_list(kind.name, kind.gradient)
+            # Matplotlib 3.8.0 takes a tuple of two for one colour and its opacity.
+            colours = LinearSegmentedColormap.from_list(kind.name, list(kind.gradient))
             drawn[kind] = slices.image(probability, _LEAST_PROBABILITY, cmap=colours, vmin=0, vmax=1)
         if self.found and not drawn:
             drawn = dict.fromkeys(KINDS, slices.image(self._relative, cmap=DIVERGING, vmin=-1, vmax=1))

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+from skpd_cli.cohort.store.neutral import MOST_LACKING
 from skpd_cli.run.records.cohort import CohortRecord
 from skpd_cli.run.records.fit import FitRecord
+from skpd_cli.system.errors import plural
 
 
 def size(shape: Sequence[int]) -> str:
@@ -25,4 +27,15 @@ def image_sentences(cohort: CohortRecord, fit: FitRecord) -> list[str]:
         "zscore": " The non-zero voxels of each were z-scored.",
     }
     subject = f"{fit.n_subjects:,} images" if cohort.groups else f"Images of {fit.n_subjects:,} subjects"
-    return [f"{subject} were {' and '.join(steps)}.{scaling.get(cohort.normalize, '')}"]
+    sentences = [f"{subject} were {' and '.join(steps)}.{scaling.get(cohort.normalize, '')}"]
+    coverage = cohort.coverage
+    if coverage is not None:
+        fill = "its regression on the covariates" if cohort.covariates else "its mean"
+        sentences.append(
+            f"Coverage was incomplete in {plural(len(coverage.ids), 'image')}. Voxels that were missing in over "
+            f"{MOST_LACKING:.0%} of the images ({coverage.left_out:.1%} of all) were left out; any other missing "
+            f"voxel was replaced by {fill} in the images that had it."
+        )
+        if cohort.paired:
+            sentences.append("A voxel that one scan lacked counted as missing in all the scans of that subject.")
+    return sentences

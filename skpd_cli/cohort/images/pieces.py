@@ -57,6 +57,11 @@ class Reader:
                 raise OutsideBoxError
         return piece
 
+    def glance(self, index: int) -> Piece:
+        """As `piece`, for a use that changes nothing: one that was kept stays so."""
+        image = self.images[index]
+        return self._kept.get(index) or cut(image.read(), image.affine, self.lattice)
+
     def each(self, work: Callable[[int], Result], indices: Sequence[int]) -> Generator[Result, None, None]:
         """`work` for each index. After a bad file the rest are only checked, to list them all at once."""
         errors: list[BadImageError] = []
@@ -86,6 +91,7 @@ class Reader:
                 advance(1)
                 boxes.append(piece.box_in(self.lattice))
                 size = 0 if piece.values is None else piece.values.nbytes
+                size += 0 if piece.blanks is None else piece.blanks.share.nbytes
                 if size <= room:
                     kept[indices[k]] = piece
                     room -= size

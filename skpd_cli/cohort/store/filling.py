@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from isal.isal_zlib import crc32
 
+from skpd_cli.cohort.images.cuts import Cut
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.space import Box
 from skpd_cli.cohort.store import image_store
 from skpd_cli.cohort.store.pooled import PooledSums
+from skpd_cli.cohort.store.survey import gather
 from skpd_cli.cohort.store.tally import ImageEntry, Tally
 from skpd_cli.model.cells import pool
 from skpd_cli.model.rearrange import Shape
@@ -43,6 +45,7 @@ class Filling:
         self.cell = image_store.default_cell(shape)
         self.pooled = PooledSums(folder, n, tuple(-(-size // k) for size, k in zip(shape, self.cell, strict=True)))
         self.cells = folder / image_store.cells_name(self.cell)
+        self._gaps: dict[int, np.ndarray] = {}  # the cells that each subject lacks, as bits
 
     @property
     def most_disk(self) -> int:
@@ -66,8 +69,7 @@ class Filling:
         summary = tally.summary(self.n)
         summary["levels"] = np.array([entry.level for entry in tally.entries])
         summary["totals"] = np.array([entry.total for entry in tally.entries])
-        if recipe.mask is not None:
-            summary["mask"] = recipe.mask
+        summary |= recipe.to_arrays() | self._gap_arrays(reader, recipe, tally.entries)
         if self.cells_only:
             summary["checksums"] = np.array([entry.checksum for entry in tally.entries])
         if self.pooled.path.exists():
@@ -75,6 +77,27 @@ class Filling:
             self.pooled.turn(self.cells, tally.digest, mean, live, reader.jobs)
         write_arrays(self.folder / image_store.SUMMARY, **summary)
         return FilledStore(recipe, self.cells, tally.entries, tally.digest)
+
+    def _gap_arrays(self, reader: Reader, recipe: Recipe, entries: list[ImageEntry]) -> dict[str, np.ndarray]:
+        finder = recipe.finder
+        if finder is None:
+            return {}
+
+        def find_again(index: int) -> None:
+            self._note_gap(index, recipe.prepare(reader.piece(index), reader.images[index].name).gap)
+
+        def cells_beyond(cut: Cut) -> np.ndarray:
+            return pool(recipe.from_survey(finder.voxels_beyond(cut, recipe.survey.target.shape)), self.cell)
+
+        before_the_stop = [index for index, entry in enumerate(entries) if entry.has_gap and index not in self._gaps]
+        for _ in reader.each(find_again, before_the_stop):
+            pass
+        gaps = gather(self._gaps, [entry.cut for entry in entries], finder.limit, cells_beyond)
+        return {} if gaps is None else gaps.to_arrays()
+
+    def _note_gap(self, index: int, gap: np.ndarray | None) -> None:
+        if gap is not None:
+            self._gaps[index] = np.packbits(pool(gap, self.cell))
 
     def _saved_tally(self) -> Tally | None:
         """If the files beside it hold what it has counted: as sums, half turned, or as finished cells."""
@@ -116,10 +139,12 @@ class Filling:
                     entry = finished[index]
                 else:
                     piece = reader.piece(index, box)
-                    image = recipe.apply(piece, reader.images[index].name)
+                    image, gap, cut = recipe.prepare(piece, reader.images[index].name)
+                    self._note_gap(index, gap)
                     mass = float(np.abs(image).sum())
                     total = recipe.total(piece, image)
-                    entry = ImageEntry(crc32(image.data), mass, piece.not_finite, piece.level, total)
+                    has_gap = gap is not None
+                    entry = ImageEntry(crc32(image.data), mass, piece.not_finite, piece.level, total, has_gap, cut)
                     if not self.cells_only:
                         write_at(image_file, images.offset + index * image.nbytes, image)
                 sums = pool(image, self.cell)

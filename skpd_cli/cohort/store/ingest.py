@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.images.gaps import sampled
 from skpd_cli.cohort.images.pieces import OutsideBoxError, Reader
 from skpd_cli.cohort.images.reader import open_image, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Piece, Recipe, cut
@@ -21,6 +22,7 @@ from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_json, remove_if_empty, write_json
 
 _PLAN = "plan.part"
+_LAYOUT = 2  # of the ledger and the tally. What another release left half done is begun again.
 
 
 def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[Shape], None]) -> FilledStore:
@@ -32,10 +34,13 @@ def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[
     def fill(target: Space, box: Box | None = None) -> FilledStore:
         recipe = _masked(Recipe(reader.source, target, lattice is not None, sources.normalize), mask, sources.mask)
         prepare(target.shape)
-        plan = {"box": None if box is None else box.tolist(), "grid": target.to_json(), "cells": cells_only}
+        corners = None if box is None else box.tolist()
+        plan = {"box": corners, "grid": target.to_json(), "cells": cells_only, "layout": _LAYOUT}
         if _read_plan(folder) != plan:
             _empty(folder)
             write_json(folder / _PLAN, plan)
+        if recipe.seeks_gaps:
+            recipe = _taught(recipe, reader)
         return Filling(folder, len(reader.images), target.shape, cells_only).run(reader, recipe, box)
 
     if lattice is None:
@@ -48,6 +53,11 @@ def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[
     except OutsideBoxError:
         box = reader.whole_box()
         return fill(lattice.crop(box, sources.shape), box)
+
+
+def _taught(recipe: Recipe, reader: Reader) -> Recipe:
+    scans = reader.each(lambda index: recipe.scan(reader.glance(index)), sampled(len(reader.images)))
+    return recipe.taught(list(scans))
 
 
 def can_resume(folder: Path) -> bool:

@@ -1,4 +1,4 @@
-"""Some of a store's subjects and voxels, read as if they had been stored alone."""
+"""Some of a store's subjects and voxels, read as if they had been stored alone, and with their gaps filled."""
 
 import tempfile
 from collections.abc import Callable, Iterator
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.cohort.store.image_store import ImageStore, default_cell, read_summary, voxels_needed
+from skpd_cli.cohort.store.neutral import Fill, VoxelFill
 from skpd_cli.cohort.store.tally import Tally
 from skpd_cli.model.cells import Cells, build_cells, pool, unpool
 from skpd_cli.model.rearrange import Shape
@@ -26,6 +27,7 @@ class SelectedImages:
     stored: np.ndarray
     rows: np.ndarray
     kept: np.ndarray | None = None
+    fill: VoxelFill | None = None
 
     @property
     def shape(self) -> Shape:
@@ -42,6 +44,10 @@ class SelectedImages:
         """By subjects, then slices of the image."""
         subjects, *window = index if isinstance(index, tuple) else (index,)
         values = self.stored[self.rows[subjects], *window]
+        if self.fill is not None:
+            places = np.arange(len(self.rows))[subjects]
+            values = np.require(values, requirements=["OWNDATA", "WRITEABLE"])
+            self.fill.apply(values if places.ndim else values[None], np.atleast_1d(places), tuple(window))
         return np.asarray(values if self.kept is None else values * self.kept[tuple(window)])
 
 
@@ -82,6 +88,21 @@ def _columns(cells: Cells, cell_rows: np.ndarray, subjects: np.ndarray) -> Itera
         yield part, cells.values[cell_rows[part]].take(subjects, axis=1)
 
 
+def stored_cells(store: ImageStore) -> Cells:
+    """Of the default size. If their file is lost they are made for this process, since the store is only read."""
+    cell = default_cell(store.shape[1:])
+    if store.cells_only:
+        return store.cells(cell)
+    summary = store.summary
+    return store.find_cells(cell) or build_cells(store.images, cell, summary["mean"], summary["support"], 1, _allocate)
+
+
+def stored_sums(cells: Cells, places: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """(subjects, places): the sums, not centred, in cells that vary. `places` are flat indices."""
+    means = pool(cells.mean, cells.cell).ravel()[places].astype(np.float32)
+    return cells.values[cells.rows.ravel()[places]].take(subjects, axis=1).T + means
+
+
 def restrict(summary: dict[str, np.ndarray], least: int) -> dict[str, np.ndarray]:
     """To the voxels that are non-zero in at least so many subjects."""
     kept = summary["overlap"] >= least
@@ -102,7 +123,16 @@ class Selection:
 
     @property
     def images(self) -> SelectedImages:
-        return SelectedImages(self.open_store().images, self.summary["rows"], self.summary.get("kept"))
+        summary = self.summary
+        masks = [summary[name] for name in ("kept", "covered") if name in summary]
+        fill = Fill.from_arrays(summary, "voxel")
+        grid = self.shape[1:]
+        return SelectedImages(
+            self.open_store().images,
+            summary["rows"],
+            np.logical_and.reduce(masks) if masks else None,
+            None if fill is None else VoxelFill(fill, grid, default_cell(grid)),
+        )
 
     @property
     def cells_only(self) -> bool:
@@ -118,7 +148,10 @@ class Selection:
         """The store's if all of it is selected, else made for this process."""
         store = self.open_store()
         summary = self.summary
-        whole = "kept" not in summary and np.array_equal(summary["rows"], np.arange(store.shape[0]))
+        fill = Fill.from_arrays(summary, "cell")
+        if fill is not None and "kept" not in summary and cell == default_cell(self.shape[1:]):
+            return self._from_stored(stored_cells(store), fill)
+        whole = fill is None and "kept" not in summary and np.array_equal(summary["rows"], np.arange(store.shape[0]))
         cells = store.find_cells(cell, private) if whole else None
         if cells is not None:
             return cells
@@ -126,12 +159,21 @@ class Selection:
             return build_cells(self.images, cell, summary["mean"], summary["support"], jobs, _allocate)
         if "kept" in summary:
             raise voxels_needed("--min-overlap")
-        cells = store.cells(cell)
-        cell_rows = cells.rows[pool(summary["support"], cell)]
-        values = _allocate((len(cell_rows), self.shape[0]))
-        for part, selected in _columns(cells, cell_rows, summary["rows"]):
+        return self._from_stored(store.cells(cell), None)
+
+    def _from_stored(self, cells: Cells, fill: Fill | None) -> Cells:
+        summary = self.summary
+        places = np.flatnonzero(pool(summary["support"], cells.cell))
+        means = pool(cells.mean, cells.cell).ravel().astype(np.float32)
+        values = _allocate((len(places), self.shape[0]))
+        for part, selected in _columns(cells, cells.rows.ravel()[places], summary["rows"]):
+            if fill is not None:
+                gapped = np.isin(places[part], fill.gaps.cells, kind="table")
+                where = places[part][gapped]
+                sums = selected[gapped].T + means[where]
+                selected[gapped] = fill.filled(sums, np.arange(len(sums)), np.searchsorted(fill.gaps.cells, where)).T
             values[part] = selected - selected.mean(axis=1, dtype=float, keepdims=True)
-        return Cells(values, cell, summary["mean"], summary["support"])
+        return Cells(values, cells.cell, summary["mean"], summary["support"])
 
 
 def _allocate(shape: Shape) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from skpd_cli.cohort.images.cuts import Cut
 from skpd_cli.cohort.images.scales import Level
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.files import fingerprint, read_arrays, write_arrays
@@ -19,14 +20,17 @@ class ImageEntry(NamedTuple):
     not_finite: int
     level: Level
     total: float
+    has_gap: bool
+    cut: Cut
 
     def numbers(self) -> list[float]:
-        return [self.checksum, self.mass, self.not_finite, *self.level, self.total]
+        return [self.checksum, self.mass, self.not_finite, *self.level, self.total, int(self.has_gap), *self.cut]
 
     @classmethod
     def from_numbers(cls, numbers: list[float]) -> Self:
-        checksum, mass, not_finite, typical, peak, balance, total = numbers
-        return cls(int(checksum), mass, int(not_finite), Level(typical, peak, balance), total)
+        checksum, mass, not_finite, typical, peak, balance, total, has_gap, x, y, z, start, loss = numbers
+        level = Level(typical, peak, balance)
+        return cls(int(checksum), mass, int(not_finite), level, total, bool(has_gap), Cut(x, y, z, start, loss))
 
 
 @dataclass

@@ -95,6 +95,8 @@ def write_report(
 def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, template: Template | None) -> Drawings:
     regions = export.regions
     empty_text = export.none_kept if export.n_dropped else "No region found"
+    summary = cohort.summary
+    has_gaps = cohort.record.coverage is not None
     if template is None:
         from skpd_cli.report import arrays
 
@@ -103,6 +105,7 @@ def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, temp
             "overlay": lambda: arrays.overlay(maps, regions, peak, empty_text),
             "association": lambda: arrays.association(maps, regions, peak),
             "overlap": lambda: arrays.overlap(maps, regions, peak),
+            "coverage": lambda: arrays.coverage(summary["lacking"]) if has_gaps else None,
         }
     from skpd_cli.report.brain import BrainPictures
     from skpd_cli.report.viewer import viewer
@@ -112,7 +115,8 @@ def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, temp
         "overlay": lambda: brain().overlay("The regions lie outside the template" if regions else empty_text),
         "association": lambda: brain().association(),
         "overlap": lambda: brain().overlap(cohort.record.min_overlap or 1),
-        "registration": lambda: brain().registration(cohort.summary["mean"]),
+        "coverage": lambda: brain().coverage(summary["lacking"], summary["covered"]) if has_gaps else None,
+        "registration": lambda: brain().registration(summary["mean"]),
         "glass": lambda: brain().glass() if regions and brain().found else None,
         "viewer": lambda: viewer(brain()) if regions and brain().found else None,
     }

@@ -56,7 +56,7 @@ def each_score(
 def summarise(cohort: Cohort) -> dict[str, Any]:
     """What `skpd preprocess` prints."""
     keys = ("format_version", "n_subjects", "n_excluded", "outcome", "covariates", "grid", "flags", "notes", "scores")
-    return {key: cohort.info[key] for key in keys if key in cohort.info}
+    return {key: cohort.info[key] for key in (*keys, "coverage") if key in cohort.info}
 
 
 def _store(run: RunFolder, request: CohortRequest, command: str, jobs: int, force: bool, check: StudyCheck) -> Cohort:

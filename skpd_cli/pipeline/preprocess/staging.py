@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from skpd_cli.cohort.coverage import gaps_that_matter, with_gaps_treated
 from skpd_cli.cohort.quality import FLAG_TEXT
 from skpd_cli.cohort.store.image_store import voxels_needed
+from skpd_cli.cohort.store.neutral import MOST_LACKING, Adjustment
 from skpd_cli.cohort.store.selection import restrict, select
 from skpd_cli.cohort.store.stamps import Sources
 from skpd_cli.cohort.study import Study
@@ -21,11 +23,11 @@ from skpd_cli.run.cohort import Cohort, variables_key, write_study
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import plain
-from skpd_cli.run.records.cohort import CohortRecord, Score, VoxelGrid
+from skpd_cli.run.records.cohort import CohortRecord, Coverage, Score, VoxelGrid
 from skpd_cli.run.records.derived import SeriesResult
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results, current, has_same_strata
-from skpd_cli.system.errors import InputError, log, some
+from skpd_cli.system.errors import InputError, log, plural, some
 from skpd_cli.system.files import fingerprint, write_arrays
 
 StudyCheck = Callable[[Study, Shape, bool], object]
@@ -72,6 +74,8 @@ def stage_cohort(
     _drop_stale(transaction, old, cohort, force)
     if sources is not None or inputs.cohort is not None:
         _tell(cohort.record, request, repeat_notes=reused is not None or sources is None)
+    if cohort.record.coverage is not None:
+        _tell_of_gaps(cohort.record.coverage)
     return cohort
 
 
@@ -109,14 +113,16 @@ def _variables_key(study: Study, adjust: str | None) -> str:
 def _write(
     transaction: Transaction, request: CohortRequest, stored: storing.StoredImages, known_as: str | None
 ) -> Cohort:
-    """Totals and overlaps come from the images, so they join the study only here."""
+    """Gaps, totals and overlaps come from the images, so they join the study only here."""
     study = request.study
     least = request.min_overlap
-    summary = stored.selection or stored.store.summary
+    summary, coverage = _treat_gaps(request, stored)
     if least is not None:
-        summary = restrict(stored.selection or select(stored.store, np.arange(len(study.ids)))[0], least)
+        summary = restrict(summary if "rows" in summary else select(stored.store, np.arange(len(study.ids)))[0], least)
     if not summary["support"].any():
         cause = "varies. Check the rows"
+        if coverage is not None:
+            cause = "varies and was measured in nearly all. Leave out the images with the widest gaps"
         if least is not None:
             cause = f"is non-zero in {least} subjects and varies. Lower --min-overlap"
         raise InputError(f"Among the {len(study.ids)} subjects of '{study.outcome.name}', no voxel {cause}.")
@@ -125,18 +131,38 @@ def _write(
     transaction.drop([transaction.run.selection])
     if "rows" in summary:
         write_arrays(transaction.aside.selection, **summary)
-    record = _describe(request, study, stored, known_as)
+    record = _describe(request, study, stored, known_as, coverage)
     write_study(transaction.aside, study, record)
     return Cohort.at(transaction.aside.cohort, record, stored.store)
 
 
-def _describe(request: CohortRequest, study: Study, stored: storing.StoredImages, known_as: str | None) -> CohortRecord:
+def _treat_gaps(request: CohortRequest, stored: storing.StoredImages) -> tuple[dict[str, np.ndarray], Coverage | None]:
+    """The summary of the study's images. What is neutral depends on its subjects and covariates, not on the store."""
+    study = request.study
+    summary = stored.selection or stored.store.summary
+    rows = summary.get("rows", np.arange(len(study.ids)))
+    gaps = None if request.scores else gaps_that_matter(stored.store, rows, summary["support"], request.adjusts_total)
+    if gaps is None:
+        return summary, None
+    adjustment = Adjustment(study.covariate_columns, study.groups if study.paired else None, request.adjusts_total)
+    treated = with_gaps_treated(stored.store, summary | {"rows": rows}, gaps, adjustment, stored.recipe.voxel_volume)
+    varying = summary["support"]
+    left_out = float(np.mean(~treated["covered"][varying]))
+    filled = float(np.mean((treated["covered"] & (treated["lacking"] > 0))[varying]))
+    return treated, Coverage([study.ids[row] for row in gaps.subjects], round(left_out, 6), round(filled, 6))
+
+
+def _describe(
+    request: CohortRequest, study: Study, stored: storing.StoredImages, known_as: str | None, coverage: Coverage | None
+) -> CohortRecord:
     """`study` is the request's, with the total if that is a covariate."""
     inputs = request.inputs
     recipe = stored.recipe
     grid = VoxelGrid(**recipe.target.to_json())
     key = _variables_key(request.study, inputs.adjust)
     from_images: dict[str, object] = {} if request.min_overlap is None else {"min_overlap": request.min_overlap}
+    if coverage is not None:
+        from_images["gaps"] = [len(coverage.ids), coverage.left_out, coverage.filled]
     if request.adjusts_total:
         from_images["totals"] = study.covariate_columns[:, -1].astype(np.float32).tolist()
     folders = zip(request.scores, folder_names([score.outcome.name for score in request.scores]), strict=True)
@@ -169,7 +195,8 @@ def _describe(request: CohortRequest, study: Study, stored: storing.StoredImages
         paired=study.paired or None,
         n_groups=None if study.groups is None else int(study.groups.max()) + 1,
         adjust_total=request.adjusts_total or None,
-        min_overlap=request.min_overlap,
+        min_overlap=request.min_overlap or (0 if coverage else None),  # `Cohort.at` then reads through the selection
+        coverage=coverage,
         lesions=stored.are_lesions or None,
         cells_only=stored.store.cells_only or None,
         first_digest=known_as,
@@ -206,6 +233,14 @@ def _tell(record: CohortRecord, request: CohortRequest, repeat_notes: bool) -> N
     if record.lesions:
         unused = "; and ".join(option for option, used in advice.items() if not used)
         log.info("The images look like lesion masks.%s", f" Consider {unused}." if unused else "")
+
+
+def _tell_of_gaps(coverage: Coverage) -> None:
+    log.warning(
+        f"Missing coverage in {plural(len(coverage.ids), 'image')} ({some(coverage.ids, 4)}): zeros or NaN outside "
+        f"the field of view are no measurements. {coverage.left_out:.1%} of the voxels are left out, since over "
+        f"{MOST_LACKING:.0%} of the images lack them; in another {coverage.filled:.1%} the gaps are filled neutrally."
+    )
 
 
 def _require_force(run: RunFolder, force: bool, what: str) -> None:

@@ -140,7 +140,7 @@ def store_images(
     with single_blas_thread():
         stored = ingest(sources, folder, cells_only, prepare)
         flags = flag_subjects(ids, stored, np.load(stored.cells, mmap_mode="r"))
-    affected = [record.not_finite for record in stored.records if record.not_finite]
+    affected = [record.not_finite for record in stored.records if record.not_finite and not record.has_gap]
     if affected:
         notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
         log.warning(notes[-1])

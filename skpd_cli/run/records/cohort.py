@@ -37,6 +37,15 @@ class Score:
     variables_key: str
 
 
+@dataclass(frozen=True)
+class Coverage:
+    """What was done where images had no measurement. The shares are of the voxels that vary."""
+
+    ids: list[str]
+    left_out: float
+    filled: float  # in some of the images
+
+
 @dataclass(frozen=True, kw_only=True)
 class CohortRecord(Record):
     """`cohort/cohort.json`"""
@@ -71,6 +80,7 @@ class CohortRecord(Record):
     paired: bool | None = optional()  # if so, the groups are subjects, and only differences inside them count
     adjust_total: bool | None = optional()  # if so, the total is the last of the covariates
     min_overlap: int | None = optional()
+    coverage: Coverage | None = optional()
     lesions: bool | None = optional()
     cells_only: bool | None = optional()
     first_digest: str | None = optional()
