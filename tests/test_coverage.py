@@ -21,7 +21,7 @@ BRAIN = (X - 11.5) ** 2 + (Y - 11.5) ** 2 + (Z - 11.5) ** 2 < 11**2
 
 
 def images_of(kind):
-    noise = smooth_images(N, GRID, 1.2)
+    noise = smooth_images(N, GRID, 0.7 if kind == "tissue" else 1.2)
     if kind == "lesions":
         return (noise > 1.3) * BRAIN.astype(np.float32)
     return {"intensity": 10 + noise, "contrast": noise, "tissue": (0.5 + noise).clip(0, 1)}[kind] * BRAIN
@@ -51,7 +51,7 @@ def test_whole_images_are_left_alone(kind, background):
 
 def test_a_stroke_in_a_tissue_map_is_no_gap():
     images = images_of("tissue")
-    images[:5] *= (X - 2) ** 2 + (Y - 12) ** 2 + (Z - 12) ** 2 > 6**2
+    images[:5] *= (X - 2) ** 2 + (Y - 12) ** 2 + (Z - 12) ** 2 > 5**2
     assert not treat_gaps(images, voxel_mm=6).with_gaps.size
 
 

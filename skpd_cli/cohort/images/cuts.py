@@ -36,7 +36,7 @@ _LEAST_LOSS = 0.005
 _LOSS_OVER_TYPICAL = 30
 _MOST_OF_THE_SIDES = 0.75
 # A patchy surface gives large losses by chance. They show on the sides at right angles to the worst, which may be cut.
-_LOSS_OVER_CHANCE = 5
+_LOSS_OVER_CHANCE = 7
 _NEARLY_ALL_IMAGES = 0.9
 _SIDEWAYS = np.cos(np.radians(70))
 # Shallower cuts cannot be told from a small brain one by one, but they can when many subjects have them on one side.
