@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 @with_options(common=common_options)
 def command(
     *,
-    space: str | None = option("mni|input", "The grid of the exported images.  [default: mni; input for .npy]"),
+    space: str | None = option("mni|input", "The grid of the exported images.  [default: mni, for images in MNI]"),
     template: Path | None = option("FILE", "A template in place of nilearn's MNI152."),
     alpha: float | None = option("P", "Keep only the regions with p_fwe at or under this."),
     specific: bool = option.flag("--specific", "Apply --alpha, then 0.05 by default, to p_specific."),

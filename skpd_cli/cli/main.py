@@ -14,6 +14,7 @@ from skpd_cli.cli import export, fit, permute, predict, preprocess, simulate
 from skpd_cli.cli.options import ManyImages, show_version
 from skpd_cli.system.errors import InputError, RunError, log
 from skpd_cli.system.job import BLAS_VARIABLES, reuse_freed_memory
+from skpd_cli.system.platforms import require_posix
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -49,13 +50,14 @@ def main() -> None:
     os.environ["MPLBACKEND"] = "Agg"
     gc.set_threshold(50_000)  # the default spends a tenth of a short command on the libraries' objects
     sys.setswitchinterval(0.0005)  # a thread that comes back from NumPy waits this long for its turn
-    reuse_freed_memory()
     logging.raiseExceptions = False
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
+        require_posix()
+        reuse_freed_memory()
         app(prog_name="skpd")
     except Exception as error:
         if os.environ.get("SKPD_DEBUG"):

@@ -28,6 +28,8 @@ def image_sentences(cohort: CohortRecord, fit: FitRecord) -> list[str]:
     }
     subject = f"{fit.n_subjects:,} images" if cohort.groups else f"Images of {fit.n_subjects:,} subjects"
     sentences = [f"{subject} were {' and '.join(steps)}.{scaling.get(cohort.normalize, '')}"]
+    if cohort.space is not None:
+        sentences.append(f"The images and all coordinates are in {cohort.space} space.")
     coverage = cohort.coverage
     if coverage is not None:
         fill = "its regression on the covariates" if cohort.covariates else "its mean"

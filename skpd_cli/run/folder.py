@@ -18,6 +18,7 @@ from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_arrays
 
 DEFAULT_FOLDER = Path("skpd_out")
+_HEX = "[0-9a-f]"
 _ATTEMPTS = 20  # to read: each that fails means that another command has committed
 
 Loaded = TypeVar("Loaded")
@@ -33,12 +34,13 @@ class RunFolder(Layout):
         super().__init__(root)
         self.manifest = self.root / PRIVATE / "files.json"
 
-    def staging(self, key: str) -> Path:
+    def staging(self, key: str, holder: str | None = None) -> Path:
         """Where images are stored before they take their place. It outlasts a kill, so that they can be resumed."""
-        return self.root / f".cohort-{key}{SCRATCH_SUFFIX}"
+        name = key if holder is None else f"{key}-{holder}"
+        return self.root / f".cohort-{name}{SCRATCH_SUFFIX}"
 
-    def stagings(self) -> list[Path]:
-        return list(self.root.glob(self.staging("[0-9a-f]" * 20).name))
+    def stagings(self, key: str = _HEX * 20) -> list[Path]:
+        return [path for holder in (None, _HEX * 32) for path in self.root.glob(self.staging(key, holder).name)]
 
     def require_writable(self) -> None:
         existing = next(path for path in (self.root, *self.root.absolute().parents) if os.path.lexists(path))

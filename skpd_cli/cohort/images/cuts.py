@@ -40,8 +40,8 @@ _LOSS_OVER_CHANCE = 7
 _NEARLY_ALL_IMAGES = 0.9
 _SIDEWAYS = np.cos(np.radians(70))
 # Shallower cuts cannot be told from a small brain one by one, but they can when many subjects have them on one side.
-_SLIGHT = 0.2  # of the limit
-_SHARED_BY = 0.2  # of the subjects. By chance, under a tenth of IXI's share a side.
+_SLIGHT = 0.17  # of the limit
+_SHARED_BY = 0.2  # of the subjects. By chance, about a tenth of IXI share a side.
 _FEWEST_SHARING = 10
 
 

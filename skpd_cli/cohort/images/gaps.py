@@ -89,7 +89,7 @@ def coarse_shares(values: np.ndarray) -> np.ndarray:
     return pool(values, cell) / np.float32(prod(cell))
 
 
-def _content(values: np.ndarray) -> np.ndarray | None:
+def content_of(values: np.ndarray) -> np.ndarray | None:
     """Magnitudes over the image's usual one, up to 1. None for an empty image."""
     sizes = coarse_shares(np.abs(values) if values.min() < 0 else values)
     filled = sizes[sizes > 0]
@@ -121,14 +121,14 @@ class GapFinder:
 
     @classmethod
     def learn(cls, sample: Sequence[Scan], voxel_mm: float) -> Self:
-        contents = [content for scan in sample if (content := _content(scan.values)) is not None]
+        contents = [content for scan in sample if (content := content_of(scan.values)) is not None]
         sparse = len(contents) < _FEWEST_IMAGES or agreement(contents) < _LEAST_AGREEMENT
         shape = sample[0].values.shape
         nothing = coarse_shares(np.zeros(shape, bool))
         blanks = np.min([coarse_shares(scan.blanks.share) if scan.blanks else nothing for scan in sample], axis=0)
         images = [image for scan in sample if (image := _telling(scan, sparse)) is not None and image.any()]
         if sparse:
-            contents = [content for image in images if (content := _content(image)) is not None]
+            contents = [content for image in images if (content := content_of(image)) is not None]
         common: dict[str, Any] = {"sparse": sparse, "blanks": blanks}
         if len(contents) < _FEWEST_IMAGES:
             return cls(**common, signed=False, content=nothing, limit=1, interior=nothing > 0, rim=0, zeros=nothing)
@@ -160,7 +160,7 @@ class GapFinder:
     def find(self, scan: Scan) -> Finding:
         gap = self._declared(scan.blanks)
         image = _telling(scan, self.sparse) if self._has_outline else None
-        content = None if image is None else _content(image)
+        content = None if image is None else content_of(image)
         cuts = [] if content is None else self._hull.cuts(content)
         for cut in cuts:
             if cut.loss > self.limit:

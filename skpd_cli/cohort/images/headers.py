@@ -27,6 +27,7 @@ _LONGEST_MAT = 1 << 20
 _METRES, _MICRONS = 1, 3  # codes in the low three bits of `xyzt_units`
 _CIFTI_INTENTS = range(3000, 3100)
 _FORMS_AGREE_MM = 0.5
+_OTHER_SPACES = {3: "Talairach", 5: "another template's"}  # Tools also write "scanner" and "aligned" for MNI.
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Header:
     to_mm: float = 1.0  # what the file's coordinates were multiplied by
     side_doubt: str | None = None
     unit_doubt: str | None = None
+    space: str | None = None  # if the form code names one other than MNI
 
 
 def header_and_voxel_files(path: Path) -> tuple[Path, Path]:
@@ -113,7 +115,8 @@ def _nifti(path: Path, header: Any, alone: bool) -> Header:
     if to_mm != 1:
         # Rounded, since 0.002 in float32 is not 2 mm exactly.
         affine = np.vstack([(affine[:3] * to_mm).round(5), affine[3]])
-    return Header(layout, affine, to_mm, _side_doubt(header, to_mm), unit_doubt)
+    space = _OTHER_SPACES.get(int(header["sform_code"] or header["qform_code"]))
+    return Header(layout, affine, to_mm, _side_doubt(header, to_mm), unit_doubt, space)
 
 
 def _unit(code: int, extent: float) -> tuple[float, str | None]:

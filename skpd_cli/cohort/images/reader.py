@@ -66,7 +66,7 @@ def open_stack(path: Path) -> list[Image] | None:
     layout = header.layout
     if layout.count == 1:
         return None
-    if prod(layout.file_shape[4:]) > 1:
+    if layout.count not in layout.file_shape[3:]:  # AFNI puts its volumes on the fifth axis, and 1 on the fourth
         raise BadImageError(path, f"its shape {layout.file_shape} has over four axes; save the cohort as a .npy stack")
     volumes.check_length()
     return [Image(path, layout.shape, header, volumes, k) for k in range(layout.count)]

@@ -1,12 +1,12 @@
 """From `--images` and `--images-from` to a list of files."""
 
-import glob
 import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+from skpd_cli.cohort.images import folders
 from skpd_cli.cohort.images.headers import header_and_voxel_files
 from skpd_cli.cohort.tables.file import decode, read_content
 from skpd_cli.system.errors import InputError, log, plural, some
@@ -61,12 +61,12 @@ def _listed(line: str, listing: Path) -> str:
 
 def _expand(entry: str) -> list[str]:
     if not os.path.lexists(entry):
-        matches = glob.glob(os.path.expanduser(entry), recursive=True)  # noqa: PTH111, PTH207
+        matches = folders.matches(os.path.expanduser(entry))  # noqa: PTH111
         return [name for match in matches if not _is_litter(match) for name in _expand(match)]
     if not entry or not Path(entry).is_dir():
         return [entry]
-    for pattern in ("*", "**/*"):
-        paths = [path for path in Path(entry).glob(pattern) if not path.name.startswith(".")]
+    for searched in ([Path(entry)], folders.folders_under(Path(entry))):
+        paths = [path for folder in searched for path in folders.entries(folder)]
         inside = [name for name in map(str, paths) if is_image_name(name) and not _is_litter(name)]
         if inside:
             break

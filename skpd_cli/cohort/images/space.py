@@ -17,7 +17,7 @@ Box = np.ndarray  # (2, axes): the first voxel, and the one past the last
 _AXIS_ORDERS = np.array(list(permutations(range(3))))
 _SAME = 0.02  # spaces whose voxels lie within this share of a voxel of each other are one space
 _ROUNDING_NOISE = 5e-5  # mm: what float32 does to a coordinate in a header
-_MOST_SAMPLES = 4  # along each axis of a voxel, when a rotated image is resampled
+_MOST_SAMPLES = 4  # along the shortest axis of a voxel, when a rotated image is resampled
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,14 @@ def resample(values: np.ndarray, source: Space, target: Space, order: Order = "C
     # Rotated against the target: interpolate onto a finer copy of the target, then average.
     from scipy.ndimage import affine_transform
 
-    fine = np.ceil(target.voxel_sizes / source.voxel_sizes.min() - _SAME).clip(1, _MOST_SAMPLES).astype(int)
+    # Detail that is finer than the samples would alias, so it is averaged away first, along the source's own axes.
+    merged = np.ceil(target.voxel_sizes.min() / _MOST_SAMPLES / source.voxel_sizes - _SAME).clip(1).astype(int)
+    if merged.max() > 1:
+        shape = -(-np.array(source.shape) // merged)
+        coarse = source.crop(np.array([0 * shape, shape * merged]), shape.tolist())
+        values = resample(values, source, coarse)
+        source = coarse
+    fine = np.ceil(target.voxel_sizes / source.voxel_sizes.min() - _SAME).clip(1).astype(int)
     middle = target.crop(target.box, (fine * target.shape).tolist())
     turned = affine_transform(
         values.astype(np.float32), middle.to(source), output_shape=middle.shape, order=1, mode="grid-constant"

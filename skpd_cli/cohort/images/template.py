@@ -12,6 +12,12 @@ _LEAST_MM = 30  # a smaller field of view holds no human brain
 _BRAIN_INTENSITY = 0.2  # the T1 template is brighter than this inside the brain
 _MOSTLY_INSIDE = 0.6  # lesions and brains have this share of their volume in the template's brain
 _HOLDS_BRAIN, _PARTLY_INSIDE = 0.7, 0.05  # whole heads cover that share of the brain, with this share of their volume
+_COMPARED_MM = 4
+_DETAIL_CELLS = 5  # the width of the blur that is taken out, so that the comparison rests on edges and not on bulk
+_LEAST_LIKENESS = 0.35  # a mean that correlates less with the template, wherever it is put, is of another kind
+_LEAST_GAIN = 0.2  # in that correlation, for another position to be plainly the right one
+_LEAST_SHIFT_MM = 6  # MNI's own templates differ by a few
+_FLIPS = {(): "", (1,): "turned back to front", (2,): "turned upside down", (1, 2): "turned over"}
 
 
 def read_volume(path: Path) -> tuple[np.ndarray, Space]:
@@ -60,4 +66,34 @@ def mni_doubt(support: np.ndarray, space: Space, source: Space, t1: np.ndarray, 
     return (
         f"The images do not look like MNI space: {inside:.0%} of their content lies in the template's brain, and it "
         f"covers {holds:.0%} of that brain. Register them to MNI152, or export with --template or --space input."
+    )
+
+
+def misplacement(mean: np.ndarray, space: Space, t1: np.ndarray, mni: Space) -> str | None:
+    """A warning if the cohort's mean is a brain that would fit the template far better if it were moved."""
+    from scipy.fft import irfftn, rfftn
+    from scipy.ndimage import uniform_filter
+
+    coarse = mni.crop(mni.box, [size // _COMPARED_MM for size in mni.shape])
+
+    def detail(values: np.ndarray, source: Space) -> np.ndarray:
+        placed = resample(values.astype(np.float32), source, coarse)
+        placed -= uniform_filter(placed, _DETAIL_CELLS)
+        return np.asarray(placed / (np.linalg.norm(placed) or 1))
+
+    image = detail(mean / (np.abs(mean).max() or 1), space)
+    templates = [np.conj(rfftn(detail(values, mni))) for values in (t1, mni_template("gm")[0])]
+    spectra = [rfftn(np.flip(image, axes)) for axes in _FLIPS]
+    # (flips, *shifts): the correlation with the template that is more like it.
+    fits = np.array([np.max([irfftn(one * other, image.shape) for other in templates], axis=0) for one in spectra])
+    if fits.max() < max(_LEAST_LIKENESS, fits[0, 0, 0, 0] + _LEAST_GAIN):
+        return None
+    flip, *shift = np.unravel_index(fits.argmax(), fits.shape)
+    distance = np.linalg.norm(np.minimum(shift, np.subtract(image.shape, shift)) * coarse.voxel_sizes)
+    if not flip and distance < _LEAST_SHIFT_MM:
+        return None
+    change = list(_FLIPS.values())[flip] or f"moved by about {distance:.0f} mm"
+    return (
+        f"The images do not look like MNI space: their mean would fit the template far better if it were {change}. "
+        "Check their headers, register them to MNI152, or name their space with `skpd fit --space`."
     )

@@ -13,6 +13,7 @@ from skpd_cli.cohort.images.cuts import Cut
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.space import Box
+from skpd_cli.cohort.repeats import find_repeats
 from skpd_cli.cohort.store import image_store
 from skpd_cli.cohort.store.pooled import PooledSums
 from skpd_cli.cohort.store.survey import gather
@@ -75,6 +76,8 @@ class Filling:
         if self.pooled.path.exists():
             mean, live = pool(summary["mean"], self.cell), pool(tally.support, self.cell)
             self.pooled.turn(self.cells, tally.digest, mean, live, reader.jobs)
+        means = pool(summary["mean"], self.cell)[pool(tally.support, self.cell)]
+        summary["owners"] = find_repeats(np.load(self.cells, mmap_mode="r"), means)
         write_arrays(self.folder / image_store.SUMMARY, **summary)
         return FilledStore(recipe, self.cells, tally.entries, tally.digest)
 

@@ -12,6 +12,7 @@ from skpd_cli.cohort.images.gaps import sampled
 from skpd_cli.cohort.images.pieces import OutsideBoxError, Reader
 from skpd_cli.cohort.images.reader import open_image, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Piece, Recipe, cut
+from skpd_cli.cohort.images.registration import require_aligned
 from skpd_cli.cohort.images.space import Box, Space
 from skpd_cli.cohort.store.filling import LEDGER, TALLY, FilledStore, Filling
 from skpd_cli.cohort.store.image_store import IMAGES, is_cells_file, is_store_file
@@ -40,7 +41,7 @@ def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[
             _empty(folder)
             write_json(folder / _PLAN, plan)
         if recipe.seeks_gaps:
-            recipe = _taught(recipe, reader)
+            recipe = _taught(recipe, reader, sources.registered)
         return Filling(folder, len(reader.images), target.shape, cells_only).run(reader, recipe, box)
 
     if lattice is None:
@@ -55,9 +56,11 @@ def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[
         return fill(lattice.crop(box, sources.shape), box)
 
 
-def _taught(recipe: Recipe, reader: Reader) -> Recipe:
-    scans = reader.each(lambda index: recipe.scan(reader.glance(index)), sampled(len(reader.images)))
-    return recipe.taught(list(scans))
+def _taught(recipe: Recipe, reader: Reader, registered: bool) -> Recipe:
+    scans = list(reader.each(lambda index: recipe.scan(reader.glance(index)), sampled(len(reader.images))))
+    if recipe.spatial and not registered:
+        require_aligned(scans, recipe.survey.target, reader.images[0].name)
+    return recipe.taught(scans)
 
 
 def can_resume(folder: Path) -> bool:

@@ -53,7 +53,7 @@ class SelectedImages:
 
 def select(store: ImageStore, rows: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
     """The summary, with `rows`, and the digest that a store of just these subjects would have."""
-    by_subject = {name: store.summary[name][rows] for name in ("levels", "totals") if name in store.summary}
+    by_subject = {name: store.summary[name][rows] for name in ("levels", "totals", "owners") if name in store.summary}
     summary = store.summary | by_subject
     if np.array_equal(rows, np.arange(store.shape[0])) and "overlap" in summary:
         return summary | {"rows": rows}, store.digest

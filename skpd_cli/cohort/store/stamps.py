@@ -32,6 +32,7 @@ class Sources:
     normalize: str
     mask: Path | None
     jobs: int = 1
+    registered: bool = False  # the user's word, which lifts a refusal and changes no value
 
     @cached_property
     def _files(self) -> dict[Path, list[Path]]:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.images.registration import is_mni
 from skpd_cli.cohort.images.space import Space
-from skpd_cli.cohort.images.template import mni_doubt, mni_template, read_volume
+from skpd_cli.cohort.images.template import misplacement, mni_doubt, mni_template, read_volume
 from skpd_cli.cohort.store.image_store import MEND_COHORT
 from skpd_cli.cohort.store.stamps import files_of
 from skpd_cli.model.fitted import Model
@@ -53,12 +54,27 @@ class ExportRequest:
         p = row.p_specific if self.specific else row.p_fwe
         return self.level is None or (p is not None and p <= self.level)
 
+    def takes_for_mni(self, cohort: Cohort) -> bool:
+        return cohort.recipe.spatial and (is_mni(cohort.record.space) or self.space == "mni")
+
+    def grid(self, cohort: Cohort) -> str:
+        if self.space == "input":
+            return "input"
+        if self.takes_for_mni(cohort):
+            return "mni"
+        return "template" if self.template else "input"
+
     def require_possible(self, cohort: Cohort, results: Results) -> None:
         rank = results.fit.rank
         if self.space not in (None, "mni", "input"):
             raise InputError(f"--space must be mni or input, not {self.space!r}.")
         if not cohort.recipe.spatial and (self.space == "mni" or self.template or self.atlas):
             raise InputError("A .npy stack has no place in MNI space. Drop --space mni, --template and --atlas.")
+        if self.atlas and not self.takes_for_mni(cohort) and not (self.template and Path(self.atlas).exists()):
+            raise InputError(
+                f"--atlas: the images are in {cohort.record.space} space, where an MNI atlas gives wrong names. Give "
+                "an atlas file and a --template of that space. If they are in MNI space, add --space mni."
+            )
         if self.atlas_labels and not self.atlas:
             raise InputError("--atlas-labels needs its image. Add --atlas FILE.")
         if self.alpha is not None and not 0 < self.alpha <= 1:
@@ -110,7 +126,7 @@ def _export(run: RunFolder, request: ExportRequest) -> Exported:
         request.require_possible(cohort, results)
         _make_room(transaction, request, cohort, results)
         arrays = run.model_arrays(fit)
-        template = _read_template(request.template) if cohort.recipe.spatial else None
+        template = _read_template(request.template) if request.template or request.takes_for_mni(cohort) else None
         if request.atlas is not None:
             atlas = load_atlas(request.atlas, request.atlas_labels and Path(request.atlas_labels))
             results = _name_regions(transaction.aside, results, atlas, arrays["labels"], cohort.recipe.target)
@@ -132,7 +148,7 @@ def _plan(request: ExportRequest, cohort: Cohort, results: Results) -> ExportRec
     wanted = {"probability": fit.has_probability, "association": True, "overlap": has_overlap}
     return ExportRecord(
         fit=fit.fingerprint,
-        space="mni" if cohort.recipe.spatial and request.space != "input" else "input",
+        space=request.grid(cohort),
         template=Path(request.template).name if request.template else None,
         atlas=None if results.anatomy is None else results.anatomy.atlas,
         alpha=request.level,
@@ -218,7 +234,7 @@ def _write(
         aside.export_overlap: maps.overlap,
     } | {numbered(aside.term_coef, term): model.term(term - 1) * kept for term in plan.terms}
 
-    if template is not None and plan.space == "mni":
+    if template is not None and plan.space != "input":
         placing = Placing(cohort.recipe, template[1], "aligned" if request.template else "mni")
     else:
         placing = Placing(cohort.recipe, cohort.recipe.source, "aligned")
@@ -238,11 +254,24 @@ def _write(
     return record, failures
 
 
+def _unlike_template(cohort: Cohort, template: Template) -> str | None:
+    recipe = cohort.recipe
+    doubt = mni_doubt(cohort.summary["support"], recipe.target, recipe.source, *template)
+    if doubt or cohort.record.lesions or cohort.record.masked:
+        return doubt
+    return misplacement(cohort.summary["mean"], recipe.target, *template)
+
+
 def _doubts(request: ExportRequest, cohort: Cohort, results: Results, template: Template | None) -> list[str]:
     test = results.permutation
     notes = []
     if template is not None and not request.template:
-        notes.append(mni_doubt(cohort.summary["support"], cohort.recipe.target, cohort.recipe.source, *template))
+        notes.append(_unlike_template(cohort, template))
+    if not is_mni(cohort.record.space):
+        consequence = "The coordinates are not MNI coordinates."
+        if request.takes_for_mni(cohort):
+            consequence = "They are taken for MNI only because of `skpd export --space mni`."
+        notes.append(f"The images are in {cohort.record.space} space. {consequence}")
     if request.level is not None and test is not None and 1 / (test.n_permutations + 1) > request.level:
         notes.append(
             f"{test.n_permutations} permutations are too few to reach p ≤ {request.level:g}. Raise `skpd permute --n`."

@@ -18,6 +18,7 @@ from skpd_cli.report.page import render
 from skpd_cli.report.verdict import verdict
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
+from skpd_cli.run.records.cohort import CohortRecord
 from skpd_cli.run.records.derived import ExportRecord
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
@@ -26,6 +27,7 @@ from skpd_cli.system.errors import log
 from skpd_cli.system.files import write_bytes, write_text
 
 Template = tuple[np.ndarray, Space]
+_FAINT_GREY = 0.2
 _SHOWN_ARGUMENTS = 40
 _SHOWN_VALUES = 2  # of each option, in a command with more arguments
 
@@ -75,13 +77,13 @@ def write_report(
         fit=fit,
         export=export,
         regions=export.regions,
-        coordinates="millimetres; negative x is the left hemisphere" if cohort.record.spatial else "array indices",
+        coordinates=_coordinates(cohort.record),
         verdict=verdict(results),
         permutation=results.permutation,
         redetection=results.redetection,
         viewer=pictures.pop("viewer", None),
         pictures=pictures,
-        warnings=[*export.warnings, *cohort.record.notes, *fit.warnings, *failures],
+        warnings=[*export.warnings, *cohort.record.notes, *(cohort.record.study_notes or ()), *fit.warnings, *failures],
         flags={FLAG_TEXT.get(kind, kind): who for kind, who in cohort.record.flags.items()},
         excluded=read_table(run.excluded),
         methods=text,
@@ -97,7 +99,7 @@ def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, temp
     empty_text = export.none_kept if export.n_dropped else "No region found"
     summary = cohort.summary
     has_gaps = cohort.record.coverage is not None
-    if template is None:
+    if not cohort.record.spatial:
         from skpd_cli.report import arrays
 
         peak = fit.regions[regions[0].region - 1].peak_voxel if regions else None
@@ -110,16 +112,30 @@ def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, temp
     from skpd_cli.report.brain import BrainPictures
     from skpd_cli.report.viewer import viewer
 
-    brain = cache(lambda: BrainPictures(maps, regions, cohort.recipe.target, *template))
+    anatomy = template or _own_anatomy(cohort)
+    brain = cache(lambda: BrainPictures(maps, regions, cohort.recipe.target, *anatomy))
     return {
         "overlay": lambda: brain().overlay("The regions lie outside the template" if regions else empty_text),
         "association": lambda: brain().association(),
         "overlap": lambda: brain().overlap(cohort.record.min_overlap or 1),
         "coverage": lambda: brain().coverage(summary["lacking"], summary["covered"]) if has_gaps else None,
-        "registration": lambda: brain().registration(summary["mean"]),
+        "registration": lambda: brain().registration(summary["mean"]) if template else None,
         "glass": lambda: brain().glass() if regions and brain().found else None,
         "viewer": lambda: viewer(brain()) if regions and brain().found else None,
     }
+
+
+def _own_anatomy(cohort: Cohort) -> Template:
+    """In place of a template: the mean image, and in a faint grey all that varies."""
+    mean = np.abs(cohort.summary["mean"])
+    return (mean / (mean.max() or 1) + _FAINT_GREY * cohort.summary["support"]).astype(np.float32), cohort.recipe.target
+
+
+def _coordinates(record: CohortRecord) -> str:
+    if not record.spatial:
+        return "array indices"
+    space = "" if record.space is None else f" of {record.space} space"
+    return f"millimetres{space}; negative x is the left hemisphere"
 
 
 def _short_command(words: list[str]) -> str:

@@ -3,11 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from skpd_cli.cohort.coverage import gaps_that_matter, with_gaps_treated
+from skpd_cli.cohort.images.registration import is_mni, other_space
 from skpd_cli.cohort.quality import FLAG_TEXT
+from skpd_cli.cohort.repeats import with_repeats_joined
 from skpd_cli.cohort.store.image_store import voxels_needed
 from skpd_cli.cohort.store.neutral import MOST_LACKING, Adjustment
 from skpd_cli.cohort.store.selection import restrict, select
@@ -41,14 +44,20 @@ def stage_cohort(
     run = transaction.run
     inputs = request.inputs
     mask = None if inputs.mask is None else Path(inputs.mask)
-    sources = None if request.source else Sources(request.study.images, request.shape, inputs.normalize, mask, jobs)
+    sources = None
+    if request.source is None:
+        sources = Sources(request.study.images, request.shape, inputs.normalize, mask, jobs, bool(inputs.space))
     _require_room(transaction, request, sources, later)
     old = CohortRecord.read_if_sound(run.cohort_record)
     same_images = None if old is None else storing.has_same_images(old, sources, force)
     if same_images is False:
         _require_force(run, force, "other subjects, image files or image options")
-    if old is not None and old.variables_key != _variables_key(request.study, inputs.adjust):
+    table_key = _variables_key(request.study, inputs.adjust)
+    if old is not None and (old.table_key or old.variables_key) != table_key:
         _require_force(run, force, "another outcome or other covariates")
+    space = _space(request, old if same_images else None)
+    if sources is not None and same_images and old is not None and old.space is not None:
+        sources = replace(sources, registered=True)
     cells_only = _keeps_cells_only(run, request, None if same_images is False else old, force)
 
     def check_scores(grid: Shape) -> None:
@@ -70,7 +79,10 @@ def stage_cohort(
         stored = storing.from_source(request.source, request.study, run.root)
         transaction.drop(transaction.owned.store_files())
 
-    cohort = _write(transaction, request, stored, storing.first_digest(old, run.cohort, stored) if old else None)
+    known_as = storing.first_digest(old, run.cohort, stored) if old else None
+    cohort = _write(transaction, _join_repeats(request, stored), stored, _Origin(known_as, space, table_key))
+    if old is not None and old.space != space:
+        transaction.drop(transaction.owned.export_files())
     _drop_stale(transaction, old, cohort, force)
     if sources is not None or inputs.cohort is not None:
         _tell(cohort.record, request, repeat_notes=reused is not None or sources is None)
@@ -79,12 +91,47 @@ def stage_cohort(
     return cohort
 
 
+class _Origin(NamedTuple):
+    """What the record says of where the cohort came from."""
+
+    first_digest: str | None
+    space: str | None
+    table_key: str
+
+
+def _space(request: CohortRequest, old: CohortRecord | None) -> str | None:
+    """The user's word, now or when the images were stored; failing that, what the files say."""
+    earlier = request.source.record if request.source else old
+    return request.inputs.space or (earlier and earlier.space) or other_space(request.study.images)
+
+
+def _join_repeats(request: CohortRequest, stored: storing.StoredImages) -> CohortRequest:
+    owners = (stored.selection or stored.store.summary).get("owners")
+    if owners is None:
+        return request
+    owner_of = dict(zip(request.study.files, owners.tolist(), strict=True))
+    declared = bool(request.inputs.groups or request.inputs.paired)
+
+    def joined(study: Study) -> Study:
+        study, note = with_repeats_joined(study, np.array([owner_of[file] for file in study.files]), declared)
+        if note is None:
+            return study
+        if not request.scores:
+            log.warning("%s", note)
+        return replace(study, notes=[*study.notes, note])
+
+    if request.scores:
+        return replace(request, scores=[joined(study) for study in request.scores])
+    return replace(request, study=joined(request.study))
+
+
 def _require_room(
     transaction: Transaction, request: CohortRequest, sources: Sources | None, later: Sequence[Path]
 ) -> None:
     run = transaction.run
     store_files = transaction.owned.store_files()
     transaction.protect([request.inputs.outcome, request.inputs.images_from, *(sources.files if sources else ())])
+    transaction.protect([request.inputs.ids])
     writes = [path for path in run.files("preprocess") if path not in (run.selection, *store_files)]
     writes += [*later, *(store_files if sources else ())]
     if request.scores:
@@ -110,9 +157,7 @@ def _variables_key(study: Study, adjust: str | None) -> str:
     return variables_key(study.y, study.covariate_columns, study.groups, variables, adjust, study.paired)
 
 
-def _write(
-    transaction: Transaction, request: CohortRequest, stored: storing.StoredImages, known_as: str | None
-) -> Cohort:
+def _write(transaction: Transaction, request: CohortRequest, stored: storing.StoredImages, origin: _Origin) -> Cohort:
     """Gaps, totals and overlaps come from the images, so they join the study only here."""
     study = request.study
     least = request.min_overlap
@@ -131,7 +176,7 @@ def _write(
     transaction.drop([transaction.run.selection])
     if "rows" in summary:
         write_arrays(transaction.aside.selection, **summary)
-    record = _describe(request, study, stored, known_as, coverage)
+    record = _describe(request, study, stored, origin, coverage)
     write_study(transaction.aside, study, record)
     return Cohort.at(transaction.aside.cohort, record, stored.store)
 
@@ -153,7 +198,7 @@ def _treat_gaps(request: CohortRequest, stored: storing.StoredImages) -> tuple[d
 
 
 def _describe(
-    request: CohortRequest, study: Study, stored: storing.StoredImages, known_as: str | None, coverage: Coverage | None
+    request: CohortRequest, study: Study, stored: storing.StoredImages, origin: _Origin, coverage: Coverage | None
 ) -> CohortRecord:
     """`study` is the request's, with the total if that is a covariate."""
     inputs = request.inputs
@@ -168,7 +213,7 @@ def _describe(
     folders = zip(request.scores, folder_names([score.outcome.name for score in request.scores]), strict=True)
     scores = [Score(score.outcome.name, folder, _variables_key(score, inputs.adjust)) for score, folder in folders]
     return CohortRecord(
-        fingerprint=fingerprint(known_as or stored.digest, plain(grid), key, *filter(None, [from_images])),
+        fingerprint=fingerprint(origin.first_digest or stored.digest, plain(grid), key, *filter(None, [from_images])),
         images_key=stored.stamp,
         variables_key=key,
         n_subjects=len(study.ids),
@@ -199,7 +244,10 @@ def _describe(
         coverage=coverage,
         lesions=stored.are_lesions or None,
         cells_only=stored.store.cells_only or None,
-        first_digest=known_as,
+        first_digest=origin.first_digest,
+        space=origin.space,
+        study_notes=study.notes or None,
+        table_key=None if origin.table_key == key else origin.table_key,
     )
 
 
@@ -226,6 +274,11 @@ def _tell(record: CohortRecord, request: CohortRequest, repeat_notes: bool) -> N
         log.warning(note)
     for kind, who in record.flags.items():
         log.warning("%s (%d, kept in the study; look at them): %s", FLAG_TEXT.get(kind, kind), len(who), some(who))
+    if not is_mni(record.space) and not request.inputs.space:
+        log.warning(
+            f"By their names or headers the images are in {record.space} space, so they get no MNI template and no "
+            "atlas. If they are in MNI space, add --space MNI."
+        )
     advice = {
         "--adjust-total, so that a region is not just a sign of a large lesion": request.inputs.adjust_total,
         "--min-overlap 5, to leave out voxels that few lesions reach": request.inputs.min_overlap is not None,

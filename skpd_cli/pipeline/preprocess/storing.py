@@ -7,13 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from skpd_cli.cohort.images.inverted import check_masks
 from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
+from skpd_cli.cohort.images.registration import require_one_space
 from skpd_cli.cohort.images.scales import mixed_scales
 from skpd_cli.cohort.quality import flag_subjects, look_like_lesions
-from skpd_cli.cohort.store.filling import Filling
+from skpd_cli.cohort.store.filling import FilledStore, Filling
 from skpd_cli.cohort.store.image_store import SUMMARY, ImageStore
-from skpd_cli.cohort.store.ingest import discard, ingest
+from skpd_cli.cohort.store.ingest import ingest
 from skpd_cli.cohort.store.selection import SELECTION, select
 from skpd_cli.cohort.store.stamps import Sources
 from skpd_cli.cohort.study import Study
@@ -118,9 +120,7 @@ def store_images(
 
     def prepare(grid: Shape) -> None:
         check_grid(grid)
-        for other in run.stagings():
-            if other != folder:
-                discard(other)
+        transaction.discard_stagings(but=folder)
         for scratch in folder.glob(f".*{SCRATCH_SUFFIX}"):
             scratch.unlink()
         reserved = sum(path.stat().st_blocks * 512 for path in folder.glob("*"))
@@ -131,9 +131,11 @@ def store_images(
 
     if sources.shape is not None:
         check_grid(sources.shape)
+    if not sources.registered:
+        require_one_space(sources.images)
     # Both are taken first, so that a file that changes while it is read counts as changed the next time.
     stamp = sources.stamp
-    folder = run.staging(sources.digest)
+    folder = transaction.take_up_staging(sources.digest)
     if sources.shape is not None:
         prepare(sources.shape)
     notes = warn_of_doubts(sources.images)
@@ -144,14 +146,25 @@ def store_images(
     if affected:
         notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
         log.warning(notes[-1])
-    doubt = sources.normalize == "none" and mixed_scales(ids, [record.level for record in stored.records])
-    if doubt:
-        notes.append(doubt)
-        log.warning(doubt)
+    doubt = mixed_scales(ids, [record.level for record in stored.records]) if sources.normalize == "none" else None
+    for note in filter(None, [_check_masks(ids, stored), doubt]):
+        notes.append(note)
+        log.warning(note)
     transaction.take_store(folder)
     store = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest, cells_only)
     resampled = sources.shape is not None
     return StoredImages(store, stored.recipe, resampled, stored.digest, stamp, sources.digest, flags, notes)
+
+
+def _check_masks(ids: Sequence[str], stored: FilledStore) -> str | None:
+    recipe = stored.recipe
+    if not recipe.spatial or recipe.normalize == "zscore":
+        return None
+    levels = [entry.level for entry in stored.records]
+    volumes = np.array([entry.total for entry in stored.records])
+    if recipe.normalize == "none":
+        volumes /= [level.peak or 1 for level in levels]
+    return check_masks(ids, levels, volumes, prod(recipe.source.shape) * abs(np.linalg.det(recipe.source.affine)))
 
 
 def from_source(source: Source, study: Study, reader: Path) -> StoredImages:

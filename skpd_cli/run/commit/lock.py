@@ -55,6 +55,7 @@ class Lock:
         self.command = command
         self.token = uuid.uuid4().hex
         self.private = root / PRIVATE
+        self.dead_holders: set[str] = set()  # the tokens of those that were seen to be dead, and not just silent
         self._file = self.private / "claim" / f"{self.token}.json"
         self._made = [folder for folder in (root, *root.parents) if not os.path.lexists(folder)]
         self._stop = threading.Event()
@@ -149,6 +150,8 @@ class Lock:
             alive: bool | None = False  # it was copied here with the folder
         else:
             alive = None if holder is None else _is_running(holder, file.stem)
+        if alive is False:
+            self.dead_holders.add(file.stem)
         if alive is None:
             with file.open("rb") as handle:
                 alive = now - os.fstat(handle.fileno()).st_mtime < STALE_SECONDS

@@ -12,24 +12,31 @@ from skpd_cli.cohort.store.ingest import can_resume, discard
 from skpd_cli.run.commit.journal import Journal, carry_out, is_pending, recover
 from skpd_cli.run.commit.lock import Lock
 from skpd_cli.run.commit.ownership import Manifest, Ownership
+from skpd_cli.run.commit.staging import discard_others, put_down, take_up
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.system.errors import InputError
+from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import checksum, same_content
+from skpd_cli.system.platforms import require_posix
 
 
 @contextmanager
 def begin(run: RunFolder, command: str) -> Iterator["Transaction"]:
     """Hold the folder's lock. Nothing that users see changes before `Transaction.commit`."""
+    require_posix()
     run.require_writable()
     with Lock(run.root, command) as lock:
         recover(lock)
         _sweep(run, lock)
         try:
             yield Transaction(run, lock)
+        except (OSError, DamagedError):
+            lock.require()  # the likelier cause: the next holder has taken this one's files away
+            raise
         finally:
             with suppress(OSError):
                 if lock.held and not is_pending(run.root):
                     _sweep(run, lock)
+                    put_down(run, lock)
 
 
 class Transaction:
@@ -68,6 +75,13 @@ class Transaction:
 
     def drops(self, *paths: Path) -> bool:
         return self._stale.issuperset(paths)
+
+    def take_up_staging(self, key: str) -> Path:
+        """A folder that no other holder can write to, with any work on these images that can be resumed."""
+        return take_up(self.run, self._lock, key)
+
+    def discard_stagings(self, but: Path) -> None:
+        discard_others(self.run, self._lock, but)
 
     def take_store(self, staging: Path) -> None:
         """The store that was built in `staging` replaces the run's."""
@@ -130,11 +144,15 @@ def _identity(path: Path) -> object:
 
 def _sweep(run: RunFolder, lock: Lock) -> None:
     """Remove what transactions left behind, but for stored images that can be resumed."""
-    for path in list(lock.private.iterdir()):
+    private = list(lock.private.iterdir())
+    stagings = run.stagings()
+    if not lock.held:  # checked after the listing, which therefore has nothing of a later holder's
+        return
+    for path in private:
         if re.fullmatch(r"(work|bid)-[0-9a-f]{32}", path.name):
             shutil.rmtree(path, ignore_errors=True)
         elif re.fullmatch(r"\.swap-out\.json\.[0-9a-f]{32}\.part", path.name):
             path.unlink(missing_ok=True)
-    for staging in run.stagings():
+    for staging in stagings:
         if not can_resume(staging):
             discard(staging)

@@ -81,6 +81,9 @@ class CohortRecord(Record):
     adjust_total: bool | None = optional()  # if so, the total is the last of the covariates
     min_overlap: int | None = optional()
     coverage: Coverage | None = optional()
+    space: str | None = optional()  # what `--space` calls it or, unless that is MNI, the images' names or headers
+    study_notes: list[str] | None = optional()  # as `notes`, but of this study and not of the store
+    table_key: str | None = optional()  # the `variables_key` before near-identical images were put into groups
     lesions: bool | None = optional()
     cells_only: bool | None = optional()
     first_digest: str | None = optional()
