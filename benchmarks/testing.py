@@ -1,13 +1,16 @@
 """`skpd fit` and `skpd permute` on many outcomes of one cohort, through the functions that the commands call."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skpd_cli.inference.p_values import Observed
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.specificity import all_windows, observe
+from skpd_cli.model.background.mixed import Sums
 from skpd_cli.model.extent.maps import Extents, find_extents
 from skpd_cli.model.procedure import Procedure, Result
+from skpd_cli.model.working.model import Choice, Search, WorkingOutcome
 
 ALPHA = 0.05
 
@@ -16,33 +19,53 @@ ALPHA = 0.05
 class Verdicts:
     """`significant` are the labels past `p_fwe`, and `specific` those past `p_specific`."""
 
+    choice: Choice
     result: Result
-    extents: Extents
-    significant: set[int]
-    specific: set[int]
+    rejected: bool
+    extents: Extents | None = None
+    significant: frozenset[int] = frozenset()
+    specific: frozenset[int] = frozenset()
 
 
 class Tester:
-    """As in the commands, the fit and the permutations each have a procedure. All is made before workers fork."""
+    """Outcomes whose working models have the same terms share what does not depend on them."""
 
     def __init__(self, procedure: Procedure, spacing: np.ndarray, draws: int) -> None:
-        self.fitting = procedure
-        self.permuting = Procedure(procedure.cells, procedure.settings, procedure.design, shared=procedure)
-        self.permuting.spectrum = procedure.spectrum
+        self.original = procedure
         self.spacing = spacing
         self.draws = draws
-        self.windows = all_windows(procedure)
-        self.permuting.prepare_for_permutations()
+        self._procedures: dict[tuple[int, ...], Procedure] = {}
+        self._windows: dict[tuple[int, ...], Sums] = {}
 
-    def run(self, y: np.ndarray, seed: int) -> Verdicts:
-        """Those of `skpd permute --n DRAWS --seed SEED`."""
-        result = self.fitting.run(y)
-        extents = find_extents(self.fitting, y, result, self.spacing)
-        if not extents.regions:
-            return Verdicts(result, extents, set(), set())
-        observed = observe(self.fitting, y, result, extents)
-        test = PermutationTest(self.permuting, y, observed, extents.signals, seed, self.windows)
+    def run(self, y: np.ndarray, seed: int, only_if_rejected: bool = False) -> Verdicts:
+        """Those of `skpd permute --n DRAWS --seed SEED`. Without a signal, no region can pass either test."""
+        working = WorkingOutcome.of(self.original.settings, self.original.sample, y)
+        procedure = self._procedure(working)
+        result = procedure.run(working.y, paths=not only_if_rejected)
+        if only_if_rejected or result.maps is None:
+            test = PermutationTest(procedure, working.y, Observed(result.statistic, [], []), np.empty(0), seed)
+            rejected = test.stop_early(self.draws, ALPHA).p_global <= ALPHA
+            if not rejected or result.maps is None:
+                extents = None if only_if_rejected else find_extents(procedure, working.y, result, self.spacing)
+                return Verdicts(working.choice, result, rejected, extents)
+        extents = find_extents(procedure, working.y, result, self.spacing)
+        observed = observe(Search(working, procedure, result), extents)
+        knots = working.choice.knots
+        if knots not in self._windows:
+            self._windows[knots] = all_windows(procedure)
+        test = PermutationTest(procedure, working.y, observed, extents.signals, seed, self._windows[knots])
         found = test.stop_early(self.draws, ALPHA)
-        significant = {k + 1 for k, p in enumerate(found.p_fwe) if p <= ALPHA}
-        specific = {k + 1 for k, p in found.p_specific.items() if p <= ALPHA}
-        return Verdicts(result, extents, significant, specific)
+        significant = frozenset(k + 1 for k, p in enumerate(found.p_fwe) if p <= ALPHA)
+        specific = frozenset(k + 1 for k, p in found.p_specific.items() if p <= ALPHA)
+        return Verdicts(working.choice, result, found.p_global <= ALPHA, extents, significant, specific)
+
+    def _procedure(self, working: WorkingOutcome) -> Procedure:
+        """The noise's SD belongs to the outcome, and only the draws read it."""
+        knots = working.choice.knots
+        if knots not in self._procedures:
+            design = working.design.with_noise(None)
+            self._procedures[knots] = replace(self.original, settings=working.settings, design=design, shared=self.original)
+            self._procedures[knots].prepare_for_permutations()
+        procedure = self._procedures[knots]
+        procedure.design.noise_sd = working.design.noise_sd
+        return procedure

@@ -23,6 +23,7 @@ class Observed:
     statistic: float
     regions: list[float]
     eliminations: list[Elimination]
+    resting: Sequence[list[int]] = ()  # for each region, the few independent units that it rests on, if it does
 
 
 @dataclass(frozen=True)

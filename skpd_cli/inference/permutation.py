@@ -1,12 +1,13 @@
 """The tests of `skpd permute`: is there any signal, and is each region specific?"""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import groupby
+from itertools import chain, groupby
 
 import numpy as np
 
+from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import Observed, PValues, exceedances
 from skpd_cli.inference.specificity import NullScan, all_windows
 from skpd_cli.model.background.mixed import Sums
@@ -37,15 +38,16 @@ class PermutationTest:
 
     def null_statistics(self, indices: Sequence[int]) -> list[tuple[float, bool]]:
         """The whole procedure's statistic for each permuted outcome, and whether its solver converged."""
+        return list(self._each_null_statistic(indices))
+
+    def _each_null_statistic(self, indices: Sequence[int]) -> Iterator[tuple[float, bool]]:
         procedure = self.procedure
-        results = []
         for batch in in_batches(indices):
             outcomes = {i % BATCH: self.sampler(RandomStream.PERMUTATIONS.generator(self.seed, i)) for i in batch}
             moments = self._moments(outcomes) if procedure.solver.uses_moments else None
             for column, y in outcomes.items():
                 result = procedure.run(y, None if moments is None else moments[:, column].copy(), paths=False)
-                results.append((result.statistic, not result.unconverged))
-        return results
+                yield result.statistic, not result.unconverged
 
     def specific_null(self, round_: int, indices: Sequence[int]) -> list[float]:
         """The best window's statistic in each draw, for one round of the elimination."""
@@ -61,27 +63,31 @@ class PermutationTest:
         Drawing stops once too many draws are as extreme for the level to be reached (Besag and Clifford 1991).
         """
 
-        def null_for(statistic: float, draw: Callable[[range], list[float]]) -> list[float]:
+        def null_for(statistic: float, draws: Iterable[float]) -> list[float]:
             null: list[float] = []
-            while len(null) < n and (1 + exceedances(statistic, null)) / (1 + n) <= alpha:
-                null += draw(range(len(null), min(len(null) + BATCH, n)))
+            for value in draws:
+                null.append(value)
+                if (1 + exceedances(statistic, null)) / (1 + n) > alpha:
+                    break
             return null
 
         # No region's statistic is above that of the global test, so this null settles them all.
-        null = null_for(self.observed.statistic, lambda batch: [value for value, _ in self.null_statistics(batch)])
+        null = null_for(self.observed.statistic, (value for value, _ in self._each_null_statistic(range(n))))
         specific_nulls: list[list[float]] = [[] for _ in self.observed.eliminations]
         for k, weakest in enumerate(self.observed.eliminations):
             so_far = PValues.of(self.observed, null, specific_nulls)
             left = [later.region for later in self.observed.eliminations[k:]]
             if any(so_far.p_fwe[region] <= alpha < so_far.p_specific[region] for region in left):
-                specific_nulls[k] = null_for(weakest.statistic, partial(self.specific_null, k))
+                batches = map(partial(self.specific_null, k), in_batches(range(n)))
+                specific_nulls[k] = null_for(weakest.statistic, chain.from_iterable(batches))
         return PValues.of(self.observed, null, specific_nulls)
 
     @cached_property
     def _scans(self) -> list[NullScan]:
         assert self.windows is not None
         order = [weakest.region for weakest in self.observed.eliminations]
-        return [NullScan(self.procedure, self.windows, self.y, self.signals[order[k + 1 :]]) for k in range(len(order))]
+        null = DiffuseNull(self.procedure, self.y, self.signals)
+        return [NullScan(null, self.windows, order[k + 1 :]) for k in range(len(order))]
 
     def _moments(self, outcomes: dict[int, np.ndarray]) -> np.ndarray:
         directions = np.zeros((len(self.y), BATCH), np.float32)

@@ -5,15 +5,18 @@ effects. Regions are eliminated backward, the weakest first, until none is left:
 not prop up the others. Each round has a null distribution, that of the best window anywhere.
 """
 
+from collections.abc import Collection, Sequence
+
 import numpy as np
 
+from skpd_cli.inference.diffuse import DiffuseNull
+from skpd_cli.inference.influence import TOO_FEW, resting_on
 from skpd_cli.inference.p_values import Elimination, Observed
 from skpd_cli.inference.windows import Windows
 from skpd_cli.model.background.mixed import MixedModel, PreparedSums, Response, Sums, has_room
-from skpd_cli.model.designs.independent import Sampler
 from skpd_cli.model.extent.maps import Extents
 from skpd_cli.model.problem import Problem
-from skpd_cli.model.procedure import Result
+from skpd_cli.model.working.model import Search
 from skpd_cli.system.parallel import thread_map
 
 _CONTENDERS = 24  # in a draw, so many windows with the largest score tests get their likelihood ratio worked out
@@ -22,21 +25,31 @@ _MOST_HELD = 1 << 26  # past so many values, the windows' sums are worked out fr
 _WINDOWS_AT_ONCE = 512
 
 
-def observe(problem: Problem, y: np.ndarray, result: Result, extents: Extents) -> Observed:
+def observe(search: Search, extents: Extents) -> Observed:
     """All the statistics of a fit. The test of specificity needs a background, and subjects enough."""
+    problem = search.procedure
+    resting = []
+    if problem.settings.flexible_covariates or not problem.settings.background:
+        resting = resting_on(search.y, problem.sample, extents.signals)
+    thin = [region for region, units in enumerate(resting) if 0 < len(units) <= TOO_FEW]
     testable = problem.settings.background and extents.regions and has_room(problem.sample, len(extents.regions))
-    eliminations = eliminate(problem, y, extents.labels, extents.signals) if testable else []
-    return Observed(result.statistic, [region.statistic for region in extents.regions], eliminations)
+    eliminations = eliminate(problem, search.y, extents.labels, extents.signals, thin) if testable else []
+    return Observed(search.result.statistic, [region.statistic for region in extents.regions], eliminations, resting)
 
 
-def eliminate(problem: Problem, y: np.ndarray, labels: np.ndarray, signals: np.ndarray) -> list[Elimination]:
-    """`signals` is (regions, n): each subject's value in each region of `labels`."""
+def eliminate(
+    problem: Problem, y: np.ndarray, labels: np.ndarray, signals: np.ndarray, thin: Collection[int] = ()
+) -> list[Elimination]:
+    """`signals` is (regions, n): each subject's value in each region of `labels`. The `thin` ones have no evidence."""
     windows = Windows(problem.cells, problem.settings.block)
+    null = DiffuseNull(problem, y, signals)
     left = list(range(len(signals)))
     sums = [Sums.of(windows.within(labels == region + 1), problem.sample, problem.spectrum) for region in left]
 
     def weigh(region: int) -> Elimination:
-        model = _null_model(problem, y, signals[[other for other in left if other != region]])[0]
+        if region in thin:
+            return Elimination(region, 0.0)
+        model = null.beside([other for other in left if other != region])[0]
         return Elimination(region, _statistic(model, model.prepare(sums[region]), model.observed))
 
     eliminations: list[Elimination] = []
@@ -68,11 +81,11 @@ def all_windows(problem: Problem) -> Sums:
 
 
 class NullScan:
-    """The null distribution of one round, in which the regions with the signals `others` are still there."""
+    """The null distribution of one round, in which the regions `others` are still there."""
 
-    def __init__(self, problem: Problem, windows: Sums, y: np.ndarray, others: np.ndarray) -> None:
-        self.problem = problem
-        self.model, self.sampler = _null_model(problem, y, others)
+    def __init__(self, null: DiffuseNull, windows: Sums, others: Sequence[int]) -> None:
+        self.problem = null.problem
+        self.model, self.sampler = null.beside(others)
         self.windows = self.model.prepare(windows)
 
     def maxima(self, generators: dict[int, np.random.Generator], width: int) -> list[float]:
@@ -94,13 +107,6 @@ class NullScan:
             return _statistic(self.model, self.windows[np.sort(best)], response)
 
         return list(thread_map(largest, generators, self.problem.jobs))
-
-
-def _null_model(problem: Problem, y: np.ndarray, others: np.ndarray) -> tuple[MixedModel, Sampler]:
-    """The covariates, the background, the image's total and the `others`, and nothing else."""
-    total = problem.background.total
-    rank = np.searchsorted(np.sort(total), total)  # takes in an effect that levels off, as a lesion's volume's does
-    return problem.family(y, problem.sample).background_null(problem.spectrum, np.vstack([total, rank, others]))
 
 
 def _statistic(model: MixedModel, windows: PreparedSums, response: Response) -> float:

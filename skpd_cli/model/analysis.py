@@ -8,20 +8,26 @@ from skpd_cli.model.background.prediction import blend
 from skpd_cli.model.extent.maps import Extents, find_extents
 from skpd_cli.model.fitted import Model, WithBackground
 from skpd_cli.model.procedure import Procedure, Result
+from skpd_cli.model.working.model import Search
 
 
 @dataclass(frozen=True)
 class Analysis:
-    result: Result
-    model: Model
+    search: Search
+    model: Model  # in the outcome's units
     extents: Extents
     with_background: WithBackground | None
 
+    @property
+    def result(self) -> Result:
+        """On the working scale."""
+        return self.search.result
+
 
 def analyse(procedure: Procedure, y: np.ndarray, spacing: np.ndarray | None = None) -> Analysis:
-    result = procedure.run(y)
-    model = Model.from_result(procedure, result)
+    search = Search.run(procedure, y)
+    model = Model.from_result(procedure, search.in_own_units(procedure, y)[0])
     both = None
     if procedure.settings.background:
-        both = WithBackground.from_blend(procedure, model, blend(procedure, y, result)[1])
-    return Analysis(result, model, find_extents(procedure, y, result, spacing), both)
+        both = WithBackground.from_blend(procedure, model, blend(procedure, y, search)[1])
+    return Analysis(search, model, find_extents(search.procedure, search.y, search.result, spacing), both)

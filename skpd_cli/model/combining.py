@@ -111,6 +111,7 @@ def best_block(problem: Problem, outcome: Outcome) -> float:
         return 0.0
     largest = max(np.abs(grid.flat.gradient(residual)).max() for grid in problem.grids)
     variance = outcome.sample.weights @ outcome.variance(outcome.mean(outcome.null.eta))
+    variance *= outcome.sample.n / outcome.sample.weights.sum()  # paired scans make fewer observations than images
     return float(largest / np.sqrt(variance * outcome.dispersion(outcome.null, outcome.sample.dof)))
 
 

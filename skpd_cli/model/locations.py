@@ -35,8 +35,9 @@ class Regressors:
 
     def with_gram(self, sample: Sample) -> "Regressors":
         """For least squares, on a sample without held-out subjects."""
-        along = (self.values @ sample.basis.astype(np.float32)).astype(float)
-        gram = (self.values @ self.values.T - along @ along.T) * np.outer(self.gain, self.gain)
+        values = sample.design.centre(self.values)
+        along = (values @ sample.basis.astype(np.float32)).astype(float)
+        gram = (values @ values.T - along @ along.T) * np.outer(self.gain, self.gain)
         return replace(self, gram=gram.astype(np.float32), gram_sample=sample)
 
     def gradient(self, residual: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from skpd_cli.model.blocks import Blocks
 from skpd_cli.model.cells import Cells
 from skpd_cli.model.designs import StudyDesign
 from skpd_cli.model.families import family_named
-from skpd_cli.model.families.base import Outcome
+from skpd_cli.model.families.base import Fit, Outcome
 from skpd_cli.model.grid import Grid
 from skpd_cli.model.regions import is_quorum
 from skpd_cli.model.sample import Sample
@@ -43,7 +43,7 @@ class Problem:
         if self.shared is None:
             grids = self.settings.grids(self.cells.support.shape)
             self.blocks: list[Blocks] = [Blocks(self.cells, grid) for grid in grids]
-            self.background: Background = Background(self.cells, self.settings.block, self.jobs)
+            self.background: Background = Background(self.cells, self.settings.block, self.jobs, self.design.centre)
         else:
             self.blocks = self.shared.blocks
             self.background = self.shared.background
@@ -77,11 +77,20 @@ class Problem:
 
     def removed(self, y: np.ndarray) -> np.ndarray:
         """The coefficients of the intercept and the covariates, if they are taken out of the outcome beforehand."""
-        return self.sample.regress(y) if self.settings.adjust == "outcome" else np.zeros(self.sample.columns.shape[1])
+        if self.settings.adjust == "outcome":
+            return self.sample.regress(self.design.centre(y))
+        return np.zeros(self.sample.columns.shape[1])
 
     def outcome(self, y: np.ndarray) -> Outcome:
         """What the images have to explain."""
         return self.family(y - self.sample.columns @ self.removed(y), self._image_sample)
+
+    def with_covariates_back(self, y: np.ndarray, outcome: Outcome, fit: Fit) -> list[np.ndarray]:
+        """For a fit of `outcome(y)`: the covariates' coefficients, the linear predictor, and that without images."""
+        gamma = self.removed(y)
+        offset = self.sample.columns @ gamma
+        gamma[: len(fit.gamma)] += fit.gamma
+        return [gamma, fit.eta + offset, outcome.null.eta + offset]
 
     def direction(self, y: np.ndarray) -> np.ndarray:
         """The residual without images, at unit scale: `cells.values @ direction` is `solve`'s `moments`."""

@@ -59,9 +59,7 @@ class Procedure(Problem):
             contributions = self.contributions(terms)
             fit = outcome.with_offset(mean_contribution(contributions))
             regions = rank_regions(self, model, contributions, outcome)
-        gamma = self.removed(y)
-        offset = self.sample.columns @ gamma
-        gamma[: len(fit.gamma)] += fit.gamma
+        gamma, eta, baseline = self.with_covariates_back(y, outcome, fit)
         return Result(
             solutions=solutions,
             terms=terms,
@@ -71,8 +69,8 @@ class Procedure(Problem):
             regions=regions,
             statistic=best_block(self, outcome) if regions is None else float(regions.statistics[0]),
             gamma=gamma,
-            eta=fit.eta + offset,
-            baseline=outcome.null.eta + offset,
+            eta=eta,
+            baseline=baseline,
         )
 
 

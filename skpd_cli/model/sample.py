@@ -15,11 +15,11 @@ class Sample:
     """A study's subjects, weighted; weight 0 is held out. `columns` are the intercept and the covariates."""
 
     def __init__(self, design: StudyDesign, weights: np.ndarray | None = None) -> None:
-        covariates = design.covariates
+        covariates = design.centred_covariates
         self.design = design
         self.weights = weights = np.ones(len(covariates)) if weights is None else weights
         self.root = np.sqrt(weights)
-        self.n = int(np.count_nonzero(weights))
+        self.n = design.observations(weights > 0)
         centre = weights @ covariates / weights.sum()
         size = np.sqrt(weights @ covariates**2 / weights.sum())
         size[size == 0] = 1
@@ -33,8 +33,8 @@ class Sample:
         self._inverse = standardise @ right[kept].T / values[kept]
 
     def whiten(self, regressors: np.ndarray) -> np.ndarray:
-        """Weight the subjects, and take the intercept and the covariates out."""
-        weighted = regressors * self.root
+        """Centre as the design says, weight the subjects, and take the intercept and the covariates out."""
+        weighted = self.design.centre(regressors) * self.root
         weighted -= np.dot(weighted @ self.basis, self.basis.T)  # `@` leaves BLAS out where the basis is one column
         return weighted
 
@@ -47,6 +47,6 @@ class Sample:
         weights = self.weights.astype(np.float32)
         basis = (self.basis * self.root[:, None]).astype(np.float32)
         step = max(1, _VALUES_AT_ONCE // regressors.shape[1])
-        pieces = np.split(regressors, range(step, len(regressors), step))
+        pieces = map(self.design.centre, np.split(regressors, range(step, len(regressors), step)))
         squares = [np.square(rows) @ weights - np.square(rows @ basis).sum(axis=1) for rows in pieces]
         return np.maximum(np.concatenate(squares), 0).astype(np.float64) / self.n

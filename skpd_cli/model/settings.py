@@ -30,11 +30,12 @@ class Preset:
     adjust: str
     shifts: bool
     pools: bool
+    adapts: bool  # to the outcome: its scale, its curves in the covariates, and uneven noise
 
 
 PRESETS = {
-    "default": Preset(PathSolver, dictionary="smooth", adjust="both", shifts=True, pools=True),
-    "paper": Preset(PaperSolver, dictionary="ols", adjust="outcome", shifts=False, pools=False),
+    "default": Preset(PathSolver, dictionary="smooth", adjust="both", shifts=True, pools=True, adapts=True),
+    "paper": Preset(PaperSolver, dictionary="ols", adjust="outcome", shifts=False, pools=False, adapts=False),
 }
 _CHOICES = {
     "preset": tuple(PRESETS),
@@ -44,6 +45,7 @@ _CHOICES = {
     "family": FAMILIES,
     "adjust": ("both", "outcome", None),
     "extent": ("auto", "blocks", None),
+    "transform": ("auto", "none", "ranks", "log", None),
 }
 
 
@@ -69,6 +71,7 @@ class Options:
     adjust: str | None = None
     seed: int = 0
     extent: str | None = None
+    transform: str | None = None
 
     @property
     def chosen_extent(self) -> str:
@@ -102,6 +105,9 @@ class Options:
                 "unpenalised terms. Use --adjust both."
             )
 
+        if self.transform in ("ranks", "log") and not family_named(self.family).least_squares:
+            raise InputError(f"--transform {self.transform} needs a continuous outcome. Drop it, or drop --family.")
+
     def resolve(self, shape: Shape) -> "Settings":
         self.check()
         preset = PRESETS[self.preset]
@@ -128,9 +134,18 @@ class Options:
             extent=self.chosen_extent,
             background=solver.has_background,
             peak_terms=not solver.finds_textures,  # of no effect there, so that format 1's settings still compare equal
+            transform=self._transform(),
+            flexible_covariates=preset.adapts,
         )
         settings.check_size(shape)
         return settings
+
+    def _transform(self) -> str:
+        """The nonlinear model is there to fit the outcome on its own scale."""
+        if not family_named(self.family).least_squares:
+            return "none"
+        automatic = PRESETS[self.preset].adapts and _solver_for(self.preset, self.activation).linear
+        return self.transform or ("auto" if automatic else "none")
 
     def _block(self, shape: Shape) -> Shape:
         widths = _sequence(self.block)
@@ -175,13 +190,18 @@ class Settings:
     extent: str = "blocks"
     background: bool = False  # whether it is fitted, and the regions are tested against it; not in format 1
     peak_terms: bool = True  # whether a peaked dictionary counts as a texture too, as it does in fits of format 1
+    transform: str = "none"  # as it was asked for, so it may be "auto"
+    flexible_covariates: bool = False  # whether curves in them and uneven noise are allowed for; not before format 3
 
     @property
     def solver(self) -> Solver:
         return _solver_for(self.preset, self.activation)(self)
 
     def of_format_1(self) -> "Settings":
-        return replace(self, extent="blocks", background=False, peak_terms=True)
+        return replace(self.of_format_2(), extent="blocks", background=False, peak_terms=True)
+
+    def of_format_2(self) -> "Settings":
+        return replace(self, transform="none", flexible_covariates=False)
 
     @property
     def is_of_format_1(self) -> bool:

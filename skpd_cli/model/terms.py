@@ -63,6 +63,12 @@ class Terms:
         """Multiply each block's weights."""
         return replace(self, a=self.a * factors[:, None])
 
+    def times(self, factor: float) -> "Terms":
+        """Multiply the model. Linear terms keep their orthonormal A."""
+        if self.bias is None:
+            return replace(self, a=self.a * np.sign(factor), b=self.b * abs(factor))
+        return replace(self, a=self.a * factor)
+
     def contributions(self, blocks: Blocks, activation: str = "identity") -> np.ndarray:
         """What each selected block adds to each subject's linear predictor: (selected blocks, n)."""
         n = blocks.cells.n

@@ -140,7 +140,8 @@ class Cohort:
         """For permutations, `within` names the column of the strata, and `keyed` ties the draws to the IDs."""
         strata = self.strata(within) if within else None
         keys = self.keys if keyed else None
-        return study_design(self.variables["covariates"], self.variables.get("related"), strata, keys)
+        groups = self.variables.get("related")
+        return study_design(self.variables["covariates"], groups, strata, keys, bool(self.record.paired))
 
     @cached_property
     def sample(self) -> Sample:

@@ -83,8 +83,12 @@ class Field:
 class Background:
     """Smooth weights and, unless the cohort is large, independent ones on the raw and standardised cells."""
 
-    def __init__(self, cells: Cells, block: Shape, jobs: int = 1) -> None:
+    def __init__(
+        self, cells: Cells, block: Shape, jobs: int = 1, centre: Callable[[np.ndarray], np.ndarray] = np.asarray
+    ) -> None:
+        """`centre` is that of the study design."""
         self.cells = cells
+        self.centre = centre
         self.field = Field.of_block(cells, block)
         self.jobs = jobs
 
@@ -98,7 +102,8 @@ class Background:
         """Those that are stacked for prediction."""
         if self.cells.is_large:
             return [self._smooth]
-        spread = np.sqrt(np.einsum("kn,kn->k", self.cells.values, self.cells.values, dtype=float))
+        pieces = map(self.centre, self.cells.pieces)
+        spread = np.sqrt(np.concatenate([np.einsum("kn,kn->k", piece, piece, dtype=float) for piece in pieces]))
         floor = max(_SPREAD_FLOOR * float(np.median(spread)), 1e-6 * spread.max())
         return [self._smooth, self._fine, self._on_cells((floor / np.maximum(spread, floor or 1)).astype(np.float32))]
 
@@ -115,7 +120,7 @@ class Background:
 
     @cached_property
     def _smooth(self) -> Kernel:
-        features = self.field.features(self.jobs)
+        features = self.centre(self.field.features(self.jobs))
         count, n = features.shape
         variances = np.einsum("kn,kn->k", features, features, dtype=float) / n
         kept = np.flatnonzero(variances >= _NEGLIGIBLE_BUMP * variances.mean())
@@ -142,7 +147,7 @@ class Background:
         values = self.cells.values
 
         def part(rows: slice) -> np.ndarray:
-            piece = values[rows] if gains is None else values[rows] * gains[rows, None]
+            piece = self.centre(values[rows] if gains is None else values[rows] * gains[rows, None])
             return piece.T @ piece
 
         gram = self._over_cells(part)

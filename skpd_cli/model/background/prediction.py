@@ -17,6 +17,7 @@ from skpd_cli.model.procedure import Result
 from skpd_cli.model.random_streams import RandomStream
 from skpd_cli.model.sample import Sample
 from skpd_cli.model.terms import blocks_reached
+from skpd_cli.model.working.model import Search
 from skpd_cli.system.parallel import thread_map
 
 _RATIOS = np.logspace(-5, 3, 33)
@@ -41,8 +42,8 @@ class _Part:
     unseen: np.ndarray  # of each training subject, from a fit without them
 
 
-def blend(problem: Problem, y: np.ndarray, result: Result) -> tuple[Blend, Blend]:
-    """The background alone, and with the regions of `result`."""
+def blend(problem: Problem, y: np.ndarray, search: Search) -> tuple[Blend, Blend]:
+    """The background alone, and with the regions of `search`."""
     outcome = problem.family(y, problem.sample)
     kernels = problem.background.kernels
 
@@ -59,10 +60,11 @@ def blend(problem: Problem, y: np.ndarray, result: Result) -> tuple[Blend, Blend
         return Blend(float(weights[len(duals) :].sum()), weighted, fit.gamma, fit.eta)
 
     alone = stacked(parts)
-    if result.maps is None:
+    if search.result.maps is None:
         return alone, alone
-    regions = _Part(mean_contribution(problem.contributions(result.terms)), _refitted(problem, y, result))
-    return alone, stacked([*parts, regions])
+    result, factor = search.in_own_units(problem, y)
+    unseen = factor * _refitted(search.procedure, search.y, search.result)
+    return alone, stacked([*parts, _Part(mean_contribution(problem.contributions(result.terms)), unseen)])
 
 
 def _ridge(kernel: Kernel, spectrum: Spectrum, outcome: Outcome) -> tuple[np.ndarray, _Part]:

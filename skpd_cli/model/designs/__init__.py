@@ -4,9 +4,13 @@ import numpy as np
 
 from skpd_cli.model.designs.grouped import GroupedDesign
 from skpd_cli.model.designs.independent import Codes, StudyDesign
+from skpd_cli.model.designs.paired import PairedDesign
 
 
-def study_design(covariates: np.ndarray, groups: Codes = None, strata: Codes = None, keys: Codes = None) -> StudyDesign:
+def study_design(
+    covariates: np.ndarray, groups: Codes = None, strata: Codes = None, keys: Codes = None, paired: bool = False
+) -> StudyDesign:
+    """If `paired`, the `groups` are subjects."""
     if groups is None:
         return StudyDesign(covariates, strata, keys)
-    return GroupedDesign(covariates, groups, strata, keys)
+    return (PairedDesign if paired else GroupedDesign)(covariates, groups, strata, keys)

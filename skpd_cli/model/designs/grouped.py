@@ -47,7 +47,7 @@ class GroupedDesign(StudyDesign):
         partners = self._between.permutation(rng)[self.units]
         return self._by_group[self._starts[partners] + self._places]
 
-    def shuffle_residuals(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _exchange(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Groups of a rare size are also mirrored at random, about their stratum's mean."""
         moved = residuals[self.permutation(rng)]
         flipped = self._rare & (self._between.uniforms(rng) < 0.5)

@@ -16,18 +16,46 @@ Sampler = Callable[[np.random.Generator], np.ndarray]  # draws an outcome under 
 class StudyDesign:
     """`covariates` is (n, columns). Subjects trade places inside their `strata`, and `keys` name them across scores."""
 
+    paired = False  # if so, `centre` takes each subject's own level out of everything
+    noise_sd: np.ndarray | None = None  # each image's, up to a factor, where they differ
+
     def __init__(self, covariates: np.ndarray, strata: Codes = None, keys: Codes = None) -> None:
         self.covariates = covariates
+        self.measured_covariates = covariates  # these stay as they are when terms for curves join `covariates`
         self.n = len(covariates)
         self.strata = np.zeros(self.n, int) if strata is None else np.unique(strata, return_inverse=True)[1]
         self.keys = keys
         self.units = np.arange(self.n)  # for each image, the independent unit that it belongs to, counted from 0
         self.n_units = self.n
 
-    def without_covariates(self) -> Self:
+    def with_covariates(self, covariates: np.ndarray) -> Self:
         design = copy(self)
-        design.covariates = self.covariates[:, :0]
+        design.covariates = covariates
         return design
+
+    def without_covariates(self) -> Self:
+        return self.with_covariates(self.covariates[:, :0])
+
+    def with_noise(self, noise_sd: np.ndarray | None) -> Self:
+        design = copy(self)
+        design.noise_sd = noise_sd
+        return design
+
+    def centre(self, values: np.ndarray) -> np.ndarray:
+        """What counts of values that have the images along their last axis."""
+        return values
+
+    @property
+    def centred_covariates(self) -> np.ndarray:
+        return self.covariates
+
+    def once_centred(self) -> "StudyDesign":
+        """The design for values that `centre` has been applied to."""
+        return self
+
+    def observations(self, members: np.ndarray) -> int:
+        """How many the images that are true in `members` make."""
+        return int(np.count_nonzero(members))
 
     def folds(self, members: np.ndarray, classes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """A fold for each subject whom `members` lists, and -1 for the others. Each class is dealt out evenly."""
@@ -75,6 +103,11 @@ class StudyDesign:
         return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) / float(1 << 53)
 
     def shuffle_residuals(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self.noise_sd is None:
+            return self._exchange(residuals, rng)
+        return self.noise_sd * self._exchange(residuals / self.noise_sd, rng)
+
+    def _exchange(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return residuals[self.permutation(rng)]
 
     def label_sampler(self, y: np.ndarray, log_odds: np.ndarray, fitted: bool) -> Sampler:

@@ -67,7 +67,8 @@ def _design_effect(model: MixedModel, signal: np.ndarray) -> float:
     residual = model.observed.values
     products = signal * (residual - signal * (signal @ residual) / (signal @ signal or 1))
     by_unit = np.bincount(model.sample.design.units, products)
-    return max(float(np.square(by_unit).sum() / (np.square(products).sum() or 1)), 1.0)
+    counted = model.sample.n / len(products)  # of paired scans, the likelihood counts only the differences
+    return max(float(counted * np.square(by_unit).sum() / (np.square(products).sum() or 1)), 1.0)
 
 
 def _partial_z(problem: Problem, y: np.ndarray, signal: np.ndarray, others: list[np.ndarray]) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from skpd_cli.model.background.kernels import Spectrum
 from skpd_cli.model.background.mixed import MixedModel
-from skpd_cli.model.designs.independent import Sampler
+from skpd_cli.model.designs.independent import Sampler, StudyDesign
 from skpd_cli.model.lasso import solve_gram
 from skpd_cli.model.sample import Sample
 
@@ -56,7 +56,7 @@ class Outcome(ABC):
     measure: ClassVar[str] = "r2"  # the name of `accuracy` in `fit.json`
 
     def __init__(self, y: np.ndarray, sample: Sample) -> None:
-        self.y = y
+        self.y = self.target(y, sample.design)
         self.sample = sample
 
     # The data
@@ -75,6 +75,11 @@ class Outcome(ABC):
     def encode(values: np.ndarray) -> np.ndarray:
         """From the table's numbers to `y`."""
         return values
+
+    @staticmethod
+    def target(y: np.ndarray, design: StudyDesign) -> np.ndarray:
+        """What is predicted of `y` under that design."""
+        return y
 
     @staticmethod
     def class_names(values: np.ndarray, levels: Sequence[str]) -> list[str] | None:
@@ -165,10 +170,12 @@ class Outcome(ABC):
         mean = self.mean(eta)
         floor = np.maximum(_LEAST_CURVATURE, np.abs(self.y - mean) / _LONGEST_STEP)
         curvature = np.maximum(self.variance(mean), floor)
-        return Sample(self.sample.design, self.sample.weights * curvature), eta + (self.y - mean) / curvature
+        weighted = Sample(self.sample.design.once_centred(), self.sample.weights * curvature)
+        return weighted, eta + (self.y - mean) / curvature
 
     def minimise(self, regressors: np.ndarray, solver: LeastSquares, start: np.ndarray, eta: np.ndarray) -> Fit:
         """Iteratively reweighted least squares on a few regressors, with `solver` for each step."""
+        regressors = self.sample.design.centre(regressors)
         last_loss = np.inf
         for _ in range(_NEWTON_STEPS):
             sample, response = self.quadratic(eta)

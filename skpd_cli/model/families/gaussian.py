@@ -6,7 +6,7 @@ import numpy as np
 
 from skpd_cli.model.background.kernels import Spectrum
 from skpd_cli.model.background.mixed import MixedModel
-from skpd_cli.model.designs.independent import Sampler
+from skpd_cli.model.designs.independent import Sampler, StudyDesign
 from skpd_cli.model.families.base import Fit, Outcome, Words
 from skpd_cli.model.lasso import solve_gram
 from skpd_cli.model.sample import Sample
@@ -26,6 +26,10 @@ class Gaussian(Outcome):
         if len(np.unique(y)) == 2:
             return f"The outcome '{name}' has two values only; --family binomial may suit it better."
         return None
+
+    @staticmethod
+    def target(y: np.ndarray, design: StudyDesign) -> np.ndarray:
+        return design.centre(y)
 
     @staticmethod
     def mean(eta: np.ndarray) -> np.ndarray:

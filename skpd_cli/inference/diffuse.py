@@ -1,0 +1,46 @@
+"""The null hypothesis of the test of specificity: all that could explain the outcome without the region."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from skpd_cli.model.background.mixed import MixedModel
+from skpd_cli.model.designs.independent import Sampler
+from skpd_cli.model.problem import Problem
+from skpd_cli.model.sample import Sample
+from skpd_cli.model.working.curves import choose_knots, spline_terms
+from skpd_cli.model.working.noise import is_uneven, noise_sd
+
+
+class DiffuseNull:
+    """The covariates, the background and the image's total. `signals` is (regions, n).
+
+    A curve in the total, and uneven noise, are judged with all the regions in the model: a true region in lesion maps
+    would pass for either.
+    """
+
+    def __init__(self, problem: Problem, y: np.ndarray, signals: np.ndarray) -> None:
+        self.problem = problem
+        self.y = y
+        self.signals = signals
+        self.sample = problem.sample
+        total = problem.background.total
+        rank = np.searchsorted(np.sort(total), total)  # takes in an effect that levels off, as a lesion's volume's does
+        self.totals = np.vstack([total, rank])
+        if not problem.settings.flexible_covariates:
+            return
+        (knots,) = choose_knots(problem.family(y, self.sample), total[:, None], np.vstack([self.totals, signals]))
+        self.totals = np.vstack([self.totals, spline_terms(total, knots)])
+        if problem.family.least_squares and not problem.design.paired:
+            self.sample = Sample(problem.design.with_noise(self._noise_sd(total)))
+
+    def beside(self, regions: Sequence[int]) -> tuple[MixedModel, Sampler]:
+        """The null model that also holds those regions, and outcomes under it."""
+        fixed = np.vstack([self.totals, self.signals[list(regions)]])
+        return self.problem.family(self.y, self.sample).background_null(self.problem.spectrum, fixed)
+
+    def _noise_sd(self, total: np.ndarray) -> np.ndarray | None:
+        residuals = self.beside(range(len(self.signals) if not os.environ.get("NULLRES") else 0))[0].white_residuals()
+        covariates = np.column_stack([self.problem.design.measured_covariates, total])
+        return noise_sd(residuals, self.sample, covariates) if is_uneven(residuals, self.sample, covariates) else None

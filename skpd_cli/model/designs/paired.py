@@ -1,0 +1,48 @@
+"""Each subject is their own control: only the differences between one subject's scans count."""
+
+import numpy as np
+
+from skpd_cli.model.designs.grouped import GroupedDesign
+from skpd_cli.model.designs.independent import Codes, StudyDesign
+
+_ROUNDING = 1e-9  # a covariate that keeps under this share of its size inside the subjects is constant there
+
+
+class PairedDesign(GroupedDesign):
+    """The groups are subjects. Centring inside each is the regression on a level for each subject."""
+
+    paired = True
+
+    def __init__(self, covariates: np.ndarray, subjects: np.ndarray, strata: Codes, keys: Codes) -> None:
+        super().__init__(covariates, subjects, strata, keys)
+        self._in_order = bool((np.diff(self.units) >= 0).all())
+
+    def centre(self, values: np.ndarray) -> np.ndarray:
+        ordered = values if self._in_order else values[..., self._by_group]
+        means = np.add.reduceat(ordered, self._starts, axis=-1) / self.sizes.astype(np.result_type(values, np.float32))
+        return values - means[..., self.units]
+
+    @property
+    def centred_covariates(self) -> np.ndarray:
+        centred = self.centre(self.covariates.T).T
+        return centred * (np.abs(centred).max(axis=0) > _ROUNDING * np.abs(self.covariates).max(axis=0))
+
+    def once_centred(self) -> StudyDesign:
+        return GroupedDesign(self.centred_covariates, self.units, self.strata, self.keys)
+
+    def observations(self, members: np.ndarray) -> int:
+        """The differences, and one for the intercept that every fit is charged for."""
+        return int(np.count_nonzero(members)) - len(np.unique(self.units[members])) + 1
+
+    def permutation(self, rng: np.random.Generator) -> np.ndarray:
+        """Inside each subject."""
+        order = np.empty(self.n, int)
+        order[self._by_group] = np.lexsort((self.uniforms(rng), self.units))
+        return order
+
+    def _exchange(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """All of a subject's residuals change sign, or none. That keeps their size and their course over time."""
+        return np.where(self._between.uniforms(rng)[self.units] < 0.5, -residuals, residuals)
+
+    def log_arrangements(self, of_residuals: bool) -> float:
+        return float((self.n_units - 1) * np.log(2))
