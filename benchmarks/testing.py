@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import Observed
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.specificity import all_windows, observe
 from skpd_cli.model.background.mixed import Sums
 from skpd_cli.model.extent.maps import Extents, find_extents
 from skpd_cli.model.procedure import Procedure, Result
-from skpd_cli.model.working.model import Choice, Search, WorkingOutcome
+from skpd_cli.model.working.model import Search, WorkingOutcome
 
 ALPHA = 0.05
 
@@ -19,7 +20,6 @@ ALPHA = 0.05
 class Verdicts:
     """`significant` are the labels past `p_fwe`, and `specific` those past `p_specific`."""
 
-    choice: Choice
     result: Result
     rejected: bool
     extents: Extents | None = None
@@ -37,35 +37,43 @@ class Tester:
         self._procedures: dict[tuple[int, ...], Procedure] = {}
         self._windows: dict[tuple[int, ...], Sums] = {}
 
-    def run(self, y: np.ndarray, seed: int, only_if_rejected: bool = False) -> Verdicts:
-        """Those of `skpd permute --n DRAWS --seed SEED`. Without a signal, no region can pass either test."""
+    def run(self, y: np.ndarray, seed: int, always_extents: bool = True) -> Verdicts:
+        """Those of `skpd permute --n DRAWS --seed SEED`. Unless `p_global` rejects, no region can pass either test."""
         working = WorkingOutcome.of(self.original.settings, self.original.sample, y)
         procedure = self._procedure(working)
-        result = procedure.run(working.y, paths=not only_if_rejected)
-        if only_if_rejected or result.maps is None:
-            test = PermutationTest(procedure, working.y, Observed(result.statistic, [], []), np.empty(0), seed)
+        result = procedure.run(working.y, paths=always_extents)
+        if not always_extents:
+            test = PermutationTest(procedure, working.y, Observed(result.statistic, [], []), None, seed)
             rejected = test.stop_early(self.draws, ALPHA).p_global <= ALPHA
             if not rejected or result.maps is None:
-                extents = None if only_if_rejected else find_extents(procedure, working.y, result, self.spacing)
-                return Verdicts(working.choice, result, rejected, extents)
-        extents = find_extents(procedure, working.y, result, self.spacing)
-        observed = observe(Search(working, procedure, result), extents)
-        knots = working.choice.knots
-        if knots not in self._windows:
-            self._windows[knots] = all_windows(procedure)
-        test = PermutationTest(procedure, working.y, observed, extents.signals, seed, self._windows[knots])
+                return Verdicts(result, rejected)
+        judged = Search(working, procedure, result).for_regions(self.original, y)
+        judged = replace(judged, procedure=self._procedure(judged.working))
+        extents = find_extents(judged.procedure, judged.y, result, self.spacing)
+        observed = observe(judged, extents)
+        diffuse = windows = None
+        if observed.eliminations:
+            diffuse = DiffuseNull(judged.procedure, judged.y, extents.signals)
+            windows = self._all_windows(judged)
+        test = PermutationTest(self._procedure(working), working.y, observed, diffuse, seed, windows)
         found = test.stop_early(self.draws, ALPHA)
         significant = frozenset(k + 1 for k, p in enumerate(found.p_fwe) if p <= ALPHA)
         specific = frozenset(k + 1 for k, p in found.p_specific.items() if p <= ALPHA)
-        return Verdicts(working.choice, result, found.p_global <= ALPHA, extents, significant, specific)
+        return Verdicts(result, found.p_global <= ALPHA, extents, significant, specific)
 
     def _procedure(self, working: WorkingOutcome) -> Procedure:
         """The noise's SD belongs to the outcome, and only the draws read it."""
         knots = working.choice.knots
         if knots not in self._procedures:
             design = working.design.with_noise(None)
-            self._procedures[knots] = replace(self.original, settings=working.settings, design=design, shared=self.original)
-            self._procedures[knots].prepare_for_permutations()
-        procedure = self._procedures[knots]
-        procedure.design.noise_sd = working.design.noise_sd
-        return procedure
+            procedure = replace(self.original, settings=working.settings, design=design, shared=self.original)
+            procedure.prepare_for_permutations()
+            self._procedures[knots] = procedure
+        self._procedures[knots].design.noise_sd = working.design.noise_sd
+        return self._procedures[knots]
+
+    def _all_windows(self, search: Search) -> Sums:
+        knots = search.working.choice.knots
+        if knots not in self._windows:
+            self._windows[knots] = all_windows(search.procedure)
+        return self._windows[knots]

@@ -1,6 +1,5 @@
 """The null hypothesis of the test of specificity: all that could explain the outcome without the region."""
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -41,6 +40,6 @@ class DiffuseNull:
         return self.problem.family(self.y, self.sample).background_null(self.problem.spectrum, fixed)
 
     def _noise_sd(self, total: np.ndarray) -> np.ndarray | None:
-        residuals = self.beside(range(len(self.signals) if not os.environ.get("NULLRES") else 0))[0].white_residuals()
+        residuals = self.beside(range(len(self.signals)))[0].white_residuals()
         covariates = np.column_stack([self.problem.design.measured_covariates, total])
         return noise_sd(residuals, self.sample, covariates) if is_uneven(residuals, self.sample, covariates) else None

@@ -26,13 +26,13 @@ class PermutationTest:
     procedure: Procedure
     y: np.ndarray
     observed: Observed
-    signals: np.ndarray  # (regions, n): each subject's value in each region
+    diffuse: DiffuseNull | None  # for the test of specificity, if there is one
     seed: int
     windows: Sums | None = None  # they are slow to make, so tests of one procedure may share them
 
     def __post_init__(self) -> None:
-        if self.windows is None and self.observed.eliminations:
-            self.windows = all_windows(self.procedure)
+        if self.windows is None and self.diffuse is not None:
+            self.windows = all_windows(self.diffuse.problem)
         self.sampler = self.procedure.family(self.y, self.procedure.sample).null_sampler()
         self.procedure.prepare_for_permutations()
 
@@ -84,10 +84,9 @@ class PermutationTest:
 
     @cached_property
     def _scans(self) -> list[NullScan]:
-        assert self.windows is not None
+        assert self.windows is not None and self.diffuse is not None
         order = [weakest.region for weakest in self.observed.eliminations]
-        null = DiffuseNull(self.procedure, self.y, self.signals)
-        return [NullScan(null, self.windows, order[k + 1 :]) for k in range(len(order))]
+        return [NullScan(self.diffuse, self.windows, order[k + 1 :]) for k in range(len(order))]
 
     def _moments(self, outcomes: dict[int, np.ndarray]) -> np.ndarray:
         directions = np.zeros((len(self.y), BATCH), np.float32)

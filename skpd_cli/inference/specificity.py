@@ -28,10 +28,10 @@ _WINDOWS_AT_ONCE = 512
 def observe(search: Search, extents: Extents) -> Observed:
     """All the statistics of a fit. The test of specificity needs a background, and subjects enough."""
     problem = search.procedure
-    resting = []
-    if problem.settings.flexible_covariates or not problem.settings.background:
-        resting = resting_on(search.y, problem.sample, extents.signals)
+    resting = resting_on(search.y, problem.sample, extents.signals)
     thin = [region for region, units in enumerate(resting) if 0 < len(units) <= TOO_FEW]
+    if not problem.settings.flexible_covariates:  # a released fit that is mended must come out as it did
+        thin = []
     testable = problem.settings.background and extents.regions and has_room(problem.sample, len(extents.regions))
     eliminations = eliminate(problem, search.y, extents.labels, extents.signals, thin) if testable else []
     return Observed(search.result.statistic, [region.statistic for region in extents.regions], eliminations, resting)

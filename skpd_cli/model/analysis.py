@@ -14,6 +14,7 @@ from skpd_cli.model.working.model import Search
 @dataclass(frozen=True)
 class Analysis:
     search: Search
+    judged: Search  # on the scale of the extents and the test of specificity
     model: Model  # in the outcome's units
     extents: Extents
     with_background: WithBackground | None
@@ -30,4 +31,5 @@ def analyse(procedure: Procedure, y: np.ndarray, spacing: np.ndarray | None = No
     both = None
     if procedure.settings.background:
         both = WithBackground.from_blend(procedure, model, blend(procedure, y, search)[1])
-    return Analysis(search, model, find_extents(search.procedure, search.y, search.result, spacing), both)
+    judged = search.for_regions(procedure, y)
+    return Analysis(search, judged, model, find_extents(judged.procedure, judged.y, judged.result, spacing), both)

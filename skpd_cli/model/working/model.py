@@ -9,6 +9,7 @@ import numpy as np
 
 from skpd_cli.model.designs import StudyDesign
 from skpd_cli.model.families import family_named
+from skpd_cli.model.families.gaussian import Gaussian
 from skpd_cli.model.problem import Problem, mean_contribution
 from skpd_cli.model.procedure import Procedure, Result
 from skpd_cli.model.sample import Sample
@@ -18,6 +19,7 @@ from skpd_cli.model.working.noise import is_uneven, noise_sd
 from skpd_cli.model.working.transforms import ResidualShape, transformed
 
 _CLOSER = 0.8  # ranks are taken only if they leave at most this share of the departure from normality
+_LEFT_BY_BLOCKS = 0.05  # blocks miss part of a region, and so leave a departure up to that of a skewness of 0.55
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,23 @@ class Search:
     @property
     def y(self) -> np.ndarray:
         return self.working.y
+
+    def for_regions(self, original: Procedure, y: np.ndarray) -> "Search":
+        """The same candidates, with the working model on which their extents and specificity are judged.
+
+        A lesion that few subjects have skews even a normal score, and normal scores would blunt just those subjects.
+        So where the candidates account for the skew, the outcome goes back to its own scale.
+        """
+        regions = self.result.regions
+        if regions is None or original.settings.transform != "auto" or self.working.choice.transform == "none":
+            return self
+        working = WorkingOutcome.of(replace(original.settings, transform="none"), original.sample, y)
+        outcome = Gaussian(y, Sample(working.design))
+        shape = ResidualShape.of(outcome.residual(outcome.refit(regions.contributions)))
+        if not (shape.is_normal(original.sample.n) or shape.departure < _LEFT_BY_BLOCKS):
+            return self
+        working = replace(working, settings=self.working.settings)
+        return Search(working, working.procedure(original), self.result)
 
     def in_own_units(self, original: Problem, y: np.ndarray) -> tuple[Result, float]:
         """The result for `y` itself and lines in the covariates, and the one factor on its coefficients that gives."""
