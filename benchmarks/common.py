@@ -59,12 +59,17 @@ class Images:
         covariates: np.ndarray | None = None,
         groups: np.ndarray | None = None,
         strata: np.ndarray | None = None,
+        paired: bool = False,
         **options: Any,
     ) -> Procedure:
         n = len(self.values)
         keys = np.arange(n) if self.keys is None else self.keys
-        design = study_design(np.empty((n, 0)) if covariates is None else covariates, groups, strata, keys)
+        design = study_design(np.empty((n, 0)) if covariates is None else covariates, groups, strata, keys, paired)
         return Procedure(self.cells, Options(block=self.block, **options).resolve(self.space.shape), design)
+
+    def among(self, rows: np.ndarray) -> "Images":
+        values = self.values[rows]
+        return Images(values, self.space, self.places & values.any(axis=0), self.block)
 
     def plant(self, rng: np.random.Generator, radius: float = 12) -> tuple[np.ndarray, np.ndarray]:
         """The voxels that vary in a ball at a random place, and each subject's sum over them."""

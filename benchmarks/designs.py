@@ -51,7 +51,9 @@ def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
             return []
         means = np.array([images.total(labels == label) for label in range(1, labels.max() + 1)])
         scale = np.sqrt(r2) / truth.signal.std()
-        slopes = np.linalg.lstsq(np.column_stack([*(means / spreads(means)), np.ones(n)]), scale * truth.signal)[0]
+        slopes = np.linalg.lstsq(
+            np.column_stack([*(means / spreads(means, procedure.design)), np.ones(n)]), scale * truth.signal
+        )[0]
         planted = scale if len(truth.parts) > 1 else np.sqrt(r2)  # several parts enter with an SD of 1 each
         hits = truth.hits(labels)
         covered = []

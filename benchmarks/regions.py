@@ -39,7 +39,7 @@ def tester_for(images: Images, family: str = "gaussian") -> Tester:
 
 def one_run(images: Images, tester: Tester, kind: str, r2: float, stream: int, run: int) -> Run:
     truth, y = draw(images, kind, r2, stream, run)
-    if not tester.fitting.family.least_squares:
+    if not tester.original.family.least_squares:
         y = 1.0 * (y > np.quantile(y, 0.75))  # the highest quarter are the cases
     verdicts = tester.run(y, run)
     extents = verdicts.extents
@@ -123,7 +123,7 @@ def cohorts(folder: Path) -> Iterator[tuple[str, Images, float, str]]:
 
 
 def planted(cohort: str, images: Images, tester: Tester, kind: str, r2: float, stream: int, runs: int) -> list[Run]:
-    name = f"regions {cohort} {tester.fitting.settings.family} {kind} {stream}"
+    name = f"regions {cohort} {tester.original.settings.family} {kind} {stream}"
     return resumable(name, lambda run: one_run(images, tester, kind, r2, stream, run), range(runs))
 
 

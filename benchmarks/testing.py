@@ -36,6 +36,7 @@ class Tester:
         self.draws = draws
         self._procedures: dict[tuple[int, ...], Procedure] = {}
         self._windows: dict[tuple[int, ...], Sums] = {}
+        procedure.background.kernels  # noqa: B018 (made before any workers fork)
 
     def run(self, y: np.ndarray, seed: int, always_extents: bool = True) -> Verdicts:
         """Those of `skpd permute --n DRAWS --seed SEED`. Unless `p_global` rejects, no region can pass either test."""

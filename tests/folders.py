@@ -55,7 +55,7 @@ def full_run(out=RUN):
 def skip_drawing(monkeypatch):
     picture = b"\x89PNG and so on IEND\xaeB`\x82"
     monkeypatch.setattr(report, "_maps", lambda *arguments: {"overlay": lambda: picture})
-    monkeypatch.setattr(report, "_charts", lambda *arguments: {"effects": lambda: picture})
+    monkeypatch.setattr(report, "chart_drawings", lambda *arguments: {"effects": lambda: picture})
 
 
 def hurry_extents(monkeypatch):

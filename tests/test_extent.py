@@ -96,7 +96,7 @@ def test_a_peaked_dictionary_is_no_texture():
     images, y = planted(1.0 * disc((32, 32), (8, 20), 2), sigma=0.3)
     procedure = procedure_for(images, block=8, shifts=1)
     assert procedure.run(y).terms[0].rank == 1
-    of_format_1 = Procedure(procedure.cells, procedure.settings.of_format_1(), procedure.design)
+    of_format_1 = Procedure(procedure.cells, procedure.settings.of_format(1), procedure.design)
     assert of_format_1.run(y).terms[0].rank > 1
 
 

@@ -33,6 +33,9 @@ def command(
     hard_threshold: float = MODEL("C", "The constant of the hard-thresholded estimator. 0 is off.", default=0.0),
     activation: str = MODEL("identity|relu|sigmoid", "relu and sigmoid give the nonlinear model.", default="identity"),
     family: str = EVERYDAY("|".join(FAMILIES), "binomial is for two classes.", default="gaussian"),
+    transform: str | None = EVERYDAY(
+        "auto|none|ranks|log", "The scale on which regions are sought and tested.  [default: auto; paper: none]"
+    ),
     extent: str | None = MODEL("auto|blocks", "How a region's edge is found.  [default: auto]"),
     cv: int = ACCURACY("K", "Folds for the held-out accuracy; 0 is off.", default=5),
     cv_repeats: int = ACCURACY("N", "Repeat the folds, and average.", default=1),
@@ -70,11 +73,13 @@ def command(
 
 def _lines(results: "Results") -> list[str]:
     from skpd_cli.report.verdict import verdict
+    from skpd_cli.report.working import covariate_sentences, scale_sentences
 
     fit = results.fit
     advice = " Run `skpd permute`." if results.permutation is None else ""
     table = region_table(results.columns, results.rows)
-    return [_headline(fit), table, *_effects(fit), _background(fit), wrapped(verdict(results) + advice)]
+    working = wrapped(" ".join([*scale_sentences(fit), *covariate_sentences(fit)]))
+    return [_headline(fit), working, table, *_effects(fit), _background(fit), wrapped(verdict(results) + advice)]
 
 
 def _effects(fit: "FitRecord") -> list[str]:
@@ -92,7 +97,7 @@ def _between(bounds: list[float], form: str) -> str:
 
 
 def _headline(fit: "FitRecord") -> str:
-    text = f"{fit.outcome}: {fit.n_subjects} subjects"
+    text = f"{fit.outcome}: {fit.n_subjects} {'paired scans' if fit.paired else 'subjects'}"
     if fit.classes:
         text += f", '{fit.classes[1]}' against '{fit.classes[0]}'"
     accuracy = fit.accuracy

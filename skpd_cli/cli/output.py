@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from skpd_cli.run.records.derived import RegionRow
 
 Result = TypeVar("Result")
-_FORMATS = {"sign": "+d", "n_subjects": "d", "stability": ".2f", "replication": ".2f"}
+_FORMATS = {"sign": "+d", "n_subjects": "d", "n_affected": "d", "stability": ".2f", "replication": ".2f"}
 _FORMATS |= dict.fromkeys("xyz", ".1f") | dict.fromkeys(["volume_mm3", "volume_low", "volume_high"], ".0f")
 
 

@@ -46,14 +46,22 @@ class _SKPD(BaseEstimator):
     _family = "gaussian"
     space_ = cast(Space | None, None)
     with_background_ = cast(WithBackground | None, None)
+    _paired = False
 
-    def _fit(self, X: np.ndarray, y: np.ndarray, covariates: Any, groups: Any) -> Self:
+    def _fit(self, X: np.ndarray, y: np.ndarray, covariates: Any, groups: Any, paired: Any) -> Self:
+        if groups is not None and paired is not None:
+            raise ValueError("Give `groups` or `paired`, not both: `paired` keeps a subject's scans together too.")
         given = {field.name: getattr(self, field.name) for field in fields(Options) if hasattr(self, field.name)}
         state = self.random_state
         seed = int(state.randint(1 << 31)) if isinstance(state, np.random.RandomState) else state or 0
-        settings = Options(**given, family=self._family, seed=seed).resolve(X.shape[1:])
-        design = study_design(_covariates(covariates, len(X)), _groups(groups, len(X)))
-        settings.check_subjects(*design.covariates.shape)
+        transform = getattr(self, "outcome_transform", "none")
+        settings = Options(**given, family=self._family, seed=seed, transform=transform).resolve(X.shape[1:])
+        self._paired = paired is not None
+        units = _units(paired, "paired", len(X)) if self._paired else _units(groups, "groups", len(X))
+        design = study_design(_covariates(covariates, len(X)), units, paired=self._paired)
+        if self._paired and np.allclose(design.centre(y.astype(np.float64)), 0, atol=1e-9 * np.ptp(1.0 * y)):
+            raise ValueError("y never differs between a subject's scans. To compare subjects, pass them as `groups`.")
+        settings.check_subjects(design.observations(np.ones(len(X), bool)), design.covariates.shape[1])
         jobs = self.n_jobs or 1
         jobs = jobs if jobs > 0 else max(1, available_cpus() + 1 + jobs)
         with single_blas_thread():
@@ -66,6 +74,7 @@ class _SKPD(BaseEstimator):
         result = analysis.result
         self.model_ = model = analysis.model
         self.with_background_ = analysis.with_background
+        self.outcome_transform_ = analysis.search.working.choice.transform
         self.coef_ = model.coef
         self.intercept_ = model.intercept
         self.covariate_coef_ = model.covariate_coef
@@ -98,8 +107,10 @@ class _SKPD(BaseEstimator):
             raise ValueError(f"`mask` has shape {mask.shape}, but the images have {X.shape[1:]}.")
         return X if mask is None else np.where(mask, X, 0), y
 
-    def _linear_predictor(self, X: Any, covariates: Any, background: bool) -> np.ndarray:
+    def _linear_predictor(self, X: Any, covariates: Any, background: bool, paired: Any) -> np.ndarray:
         check_is_fitted(self)
+        if self._paired != (paired is not None):
+            raise ValueError("`paired`, each scan's subject, must be given to both `fit` and `predict`, or to neither.")
         if images.is_images(X):
             if self.space_ is None:
                 raise ValueError("The fit was made from an array, which has no place in the world. Pass an array.")
@@ -114,7 +125,8 @@ class _SKPD(BaseEstimator):
         model = self.with_background_ if background else self.model_
         if model is None:
             raise ValueError("The paper preset and the nonlinear model have no background. Drop `background`.")
-        return np.array([model.from_image(image) for image in X]) + columns @ model.covariate_coef
+        eta = np.array([model.from_image(image) for image in X]) + columns @ model.covariate_coef
+        return study_design(columns, _units(paired, "paired", len(X), fewest=1), paired=True).centre(eta)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -129,19 +141,24 @@ class _LinearSKPD(_SKPD):
     extent: str | None = None
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class _Regressor(RegressorMixin, _SKPD):
-    def fit(self, X: Any, y: Any, covariates: Any = None, groups: Any = None) -> Self:
+    outcome_transform: str = "none"
+
+    def fit(self, X: Any, y: Any, covariates: Any = None, groups: Any = None, paired: Any = None) -> Self:
         """`X` is an (n, *image_shape) array, paths, Nifti images or a 4D image, in the order of `y`.
 
-        `covariates` is (n, q) numbers, and `groups` labels relatives or repeated scans.
+        `covariates` is (n, q) numbers, and `groups` labels relatives or repeated scans. `paired` labels each scan's
+        subject, if only differences within subjects are to count; predictions are then such differences too.
         """
-        return self._fit(*self._validate(X, y, y_numeric=True), covariates, groups)
+        return self._fit(*self._validate(X, y, y_numeric=True), covariates, groups, paired)
 
-    def predict(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
-        return self._linear_predictor(X, covariates, background)
+    def predict(self, X: Any, covariates: Any = None, *, background: bool = False, paired: Any = None) -> np.ndarray:
+        return self._linear_predictor(X, covariates, background, paired)
 
 
 @documented
+@dataclass(kw_only=True, eq=False, repr=False)
 class SKPDRegressor(_Regressor, _LinearSKPD):
     """Sparse Kronecker Product Decomposition for a continuous outcome.
 
@@ -149,6 +166,7 @@ class SKPDRegressor(_Regressor, _LinearSKPD):
     ----------
     {parameters}
     {linear}
+    {continuous}
 
     Attributes
     ----------
@@ -174,7 +192,7 @@ class SKPDClassifier(ClassifierMixin, _LinearSKPD):
 
     _family = "binomial"
 
-    def fit(self, X: Any, y: Any, covariates: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, covariates: Any = None, groups: Any = None, paired: Any = None) -> Self:
         X, y = self._validate(X, y)
         check_classification_targets(y)
         kind = type_of_target(y, input_name="y")
@@ -183,17 +201,21 @@ class SKPDClassifier(ClassifierMixin, _LinearSKPD):
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y holds one class only; two are needed.")
-        return self._fit(X, codes, covariates, groups)
+        return self._fit(X, codes, covariates, groups, paired)
 
-    def decision_function(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
-        return self._linear_predictor(X, covariates, background)
+    def decision_function(
+        self, X: Any, covariates: Any = None, *, background: bool = False, paired: Any = None
+    ) -> np.ndarray:
+        return self._linear_predictor(X, covariates, background, paired)
 
-    def predict_proba(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
-        eta = self.decision_function(X, covariates, background=background)
+    def predict_proba(
+        self, X: Any, covariates: Any = None, *, background: bool = False, paired: Any = None
+    ) -> np.ndarray:
+        eta = self.decision_function(X, covariates, background=background, paired=paired)
         return np.column_stack([expit(-eta), expit(eta)])
 
-    def predict(self, X: Any, covariates: Any = None, *, background: bool = False) -> np.ndarray:
-        positive = self.decision_function(X, covariates, background=background) > 0
+    def predict(self, X: Any, covariates: Any = None, *, background: bool = False, paired: Any = None) -> np.ndarray:
+        positive = self.decision_function(X, covariates, background=background, paired=paired) > 0
         return self.classes_[positive.astype(int)]
 
     def __sklearn_tags__(self) -> Tags:
@@ -214,6 +236,7 @@ class NonlinearSKPDRegressor(_Regressor):
     activation : "relu" or "sigmoid", default "relu"
         The function g.
     {parameters}
+    {continuous}
 
     Attributes
     ----------
@@ -232,10 +255,10 @@ def _covariates(values: Any, n: int) -> np.ndarray:
     return columns.reshape(n, -1)
 
 
-def _groups(labels: Any, n: int) -> np.ndarray | None:
+def _units(labels: Any, name: str, n: int, fewest: int = MIN_SUBJECTS) -> np.ndarray | None:
     if labels is None:
         return None
     codes = np.unique(np.asarray(labels), return_inverse=True)[1]
-    if codes.shape != (n,) or codes.max() + 1 < MIN_SUBJECTS:
-        raise ValueError(f"`groups` must have a label for each of the {n} images, and {MIN_SUBJECTS} different ones.")
+    if codes.shape != (n,) or codes.max() + 1 < fewest:
+        raise ValueError(f"`{name}` must have a label for each of the {n} images, and {fewest} different ones.")
     return codes

@@ -32,6 +32,8 @@ _LINEAR = """dictionary : "smooth", "ols", "flat" or None
         How λ is chosen.
     extent : "auto", "blocks" or None
         How a region's edge is found."""
+_CONTINUOUS = """outcome_transform : "none", "auto", "ranks" or "log", default "none"
+        The scale on which regions are sought, as `--transform`. Coefficients and predictions stay in the units of y."""
 _ATTRIBUTES = """coef_, region_mask_, region_labels_ : ndarray of the images' shape
         Each voxel's coefficient, whether it lies in a region, and in which; label 1 is the strongest.
     probability_ : ndarray of the images' shape, or None where regions are cut from the blocks
@@ -44,6 +46,8 @@ _ATTRIBUTES = """coef_, region_mask_, region_labels_ : ndarray of the images' sh
         The most terms on any grid.
     lam_ : float
         The grids' median λ.
+    outcome_transform_ : str
+        The scale on which regions were sought.
     converged_ : bool
         If false, `fit` also gave a ConvergenceWarning.
     model_ : Model
@@ -51,5 +55,6 @@ _ATTRIBUTES = """coef_, region_mask_, region_labels_ : ndarray of the images' sh
 
 
 def documented(estimator: Estimator) -> Estimator:
-    estimator.__doc__ = (estimator.__doc__ or "").format(parameters=_PARAMETERS, linear=_LINEAR, attributes=_ATTRIBUTES)
+    parts = {"parameters": _PARAMETERS, "linear": _LINEAR, "continuous": _CONTINUOUS, "attributes": _ATTRIBUTES}
+    estimator.__doc__ = (estimator.__doc__ or "").format(**parts)
     return estimator

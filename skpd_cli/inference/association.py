@@ -11,6 +11,7 @@ from skpd_cli.system.parallel import thread_map
 from skpd_cli.system.progress import progress
 
 _SUBJECTS_AT_ONCE = 64
+_PAIRS_AT_ONCE = 8  # their images are read whole
 _VOXELS_AT_ONCE = 4096
 _VALUES_AT_ONCE = 1 << 18
 _MOST_READERS = 4
@@ -26,6 +27,7 @@ def t_map(
     """
     centre = mean.astype(np.float32)
     directions = _directions(y, sample)
+    units = sample.design.units
     plane = mean[0].size
     depth = max(1, _VOXELS_AT_ONCE // plane)
     sums = np.zeros((len(directions) + 1, mean.size))
@@ -40,9 +42,20 @@ def t_map(
                 batch_sums[:, top * plane : (top + depth) * plane] = _sums(part, directions[:, subjects])
         return batch_sums
 
+    def read_pairs(first: int) -> np.ndarray:
+        scans = np.flatnonzero((units >= first) & (units < first + _PAIRS_AT_ONCE))
+        part = np.array([images[scan].ravel() for scan in scans.tolist()])
+        for subject in np.unique(units[scans]):
+            part[units[scans] == subject] -= part[units[scans] == subject].mean(axis=0)
+        return _sums(part.T, directions[:, scans])
+
+    read = read_batch
     starts = range(0, len(images), _SUBJECTS_AT_ONCE)
+    if sample.design.paired:
+        read = read_pairs
+        starts = range(0, sample.design.n_units, _PAIRS_AT_ONCE)
     with progress("Mapping the association", len(starts)) as advance:
-        for batch_sums in thread_map(read_batch, starts, min(jobs, _MOST_READERS)):
+        for batch_sums in thread_map(read, starts, min(jobs, _MOST_READERS)):
             sums += batch_sums
             advance(1)
     return _t(sums, sample).reshape(mean.shape)
@@ -53,7 +66,7 @@ def t_map_of_cells(cells: Cells, y: np.ndarray, sample: Sample, jobs: int = 1) -
     directions = _directions(y, sample)
     t = np.zeros(cells.rows.shape, np.float32)
     pieces = np.array_split(cells.values, 1 + cells.values.size // _VALUES_AT_ONCE)
-    sums = np.hstack(list(thread_map(lambda piece: _sums(piece, directions), pieces, jobs)))
+    sums = np.hstack(list(thread_map(lambda piece: _sums(sample.design.centre(piece), directions), pieces, jobs)))
     t[cells.rows >= 0] = _t(sums.astype(float), sample)
     return unpool(t, cells.cell, cells.support.shape) * cells.support
 

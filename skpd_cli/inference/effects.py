@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri, stdtr, stdtrit
 
-from skpd_cli.model.families.base import Fit, Outcome
+from skpd_cli.model.analysis import Analysis
+from skpd_cli.model.designs import StudyDesign
+from skpd_cli.model.families.base import Family, Fit, Outcome
 from skpd_cli.model.sample import Sample
 
 _SHAPE_FREEDOM = 8.0  # what fitting a region's place and shape adds to its z² by chance
@@ -48,9 +50,9 @@ class Effect:
     variance_added: list[float]
 
 
-def spreads(means: np.ndarray) -> np.ndarray:
-    """(regions, 1): the SD that an effect is given per."""
-    spread = means.std(axis=1, ddof=1, keepdims=True)
+def spreads(means: np.ndarray, design: StudyDesign) -> np.ndarray:
+    """(regions, 1): the SD that an effect is given per. For paired scans it is that within subjects."""
+    spread = design.centre(means).std(axis=1, ddof=1, keepdims=True)
     return np.where(spread > 0, spread, 1)
 
 
@@ -58,8 +60,8 @@ def slopes(means: np.ndarray, outcome: Outcome) -> Slopes:
     """`means` is (regions, n), in SDs."""
     design = outcome.sample.design
     fit = outcome.refit(means)
-    weighted = Sample(design, np.maximum(outcome.variance(outcome.mean(fit.eta)), 1e-9))
-    white = weighted.whiten(means)
+    weighted = Sample(design.once_centred(), np.maximum(outcome.variance(outcome.mean(fit.eta)), 1e-9))
+    white = weighted.whiten(design.centre(means))
     gram = white @ white.T
     inverse = np.linalg.inv(gram + 1e-9 * np.diag(gram.diagonal() + weighted.weights.sum()))
     residual_dof = max(outcome.sample.dof - len(means), 1)
@@ -72,11 +74,22 @@ def slopes(means: np.ndarray, outcome: Outcome) -> Slopes:
     return Slopes(fit, np.sqrt(np.maximum(sandwich, modelled)) + 1e-300, dof, 1 / inverse.diagonal())
 
 
-def effect_sizes(outcome: Outcome, means: np.ndarray, blocks: int) -> list[Effect]:
-    """Of regions that were chosen on these data, among so many blocks. None where too few subjects are left over."""
+def effects_of(analysis: Analysis, family: Family, y: np.ndarray, means: np.ndarray) -> list[Effect]:
+    """In the units of `y`, beside the working model's terms for the covariates."""
+    searched = analysis.search.procedure
+    transformed = analysis.search.working.choice.transform != "none"
+    on_working_scale = searched.family(analysis.search.y, searched.sample) if transformed else None
+    return effect_sizes(family(y, searched.sample), means, searched.blocks[0].p, on_working_scale)
+
+
+def effect_sizes(outcome: Outcome, means: np.ndarray, blocks: int, searched: Outcome | None = None) -> list[Effect]:
+    """Of regions that were chosen on these data, among so many blocks. None where too few subjects are left over.
+
+    `searched` is the transformed outcome, if they were chosen on one.
+    """
     if not 0 < len(means) <= outcome.sample.dof - _SPARE_DOF:
         return []
-    means = means / spreads(means)
+    means = means / spreads(means, outcome.sample.design)
     found = slopes(means, outcome)
     errors = found.errors * (stdtrit(found.dof, 0.975) / ndtri(0.975))
     wald = np.abs(found.fit.coef) / errors
@@ -84,6 +97,9 @@ def effect_sizes(outcome: Outcome, means: np.ndarray, blocks: int) -> list[Effec
     if not outcome.least_squares:  # regions are chosen by likelihood, whose z outgrows Wald's as classes separate
         model_z = np.maximum(np.abs(found.fit.coef), 1e-9) * np.sqrt(found.information)
         z = wald * np.maximum(outcome.drop_one(means) / model_z, 1)
+    if searched is not None:
+        chosen = slopes(means, searched)
+        z = np.maximum(z, np.abs(chosen.fit.coef) / chosen.errors)
     effects = []
     for k, share in enumerate(outcome.variance_shares(means, found.fit, found.information)):
         middle, low, high = after_selection(z[k], outcome.sample.n, blocks) - (z[k] - wald[k])

@@ -33,6 +33,8 @@ class PermutationTest:
     def __post_init__(self) -> None:
         if self.windows is None and self.diffuse is not None:
             self.windows = all_windows(self.diffuse.problem)
+            self.procedure.background.release()
+
         self.sampler = self.procedure.family(self.y, self.procedure.sample).null_sampler()
         self.procedure.prepare_for_permutations()
 

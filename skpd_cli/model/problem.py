@@ -69,7 +69,6 @@ class Problem:
 
     def prepare_for_permutations(self) -> None:
         """Work that pays where hundreds of outcomes follow. It changes the rounding, so format 1 goes without."""
-        self.background.release()
         if self.settings.background and self.family.least_squares and len(self.cells.values):
             for grid in self.grids:
                 if grid.blocks.p <= _MOST_BLOCKS_FOR_GRAM and grid.flat.gram is None:

@@ -104,7 +104,6 @@ class Options:
                 f"--adjust outcome needs a continuous outcome; with --family {self.family} the covariates are "
                 "unpenalised terms. Use --adjust both."
             )
-
         if self.transform in ("ranks", "log") and not family_named(self.family).least_squares:
             raise InputError(f"--transform {self.transform} needs a continuous outcome. Drop it, or drop --family.")
 
@@ -197,16 +196,17 @@ class Settings:
     def solver(self) -> Solver:
         return _solver_for(self.preset, self.activation)(self)
 
-    def of_format_1(self) -> "Settings":
-        return replace(self.of_format_2(), extent="blocks", background=False, peak_terms=True)
-
-    def of_format_2(self) -> "Settings":
-        return replace(self, transform="none", flexible_covariates=False)
+    def of_format(self, version: int) -> "Settings":
+        """With the procedure of format 1 or 2."""
+        settings = replace(self, transform="none", flexible_covariates=False)
+        return replace(settings, extent="blocks", background=False, peak_terms=True) if version == 1 else settings
 
     @property
-    def is_of_format_1(self) -> bool:
-        """Whether this is the default model as run folders of format 1 have it."""
-        return self.solver.has_background and not self.background
+    def earlier_format(self) -> int | None:
+        """The format whose procedure this is, unless today's is the same."""
+        if self.solver.has_background and not self.background:
+            return 1
+        return 2 if PRESETS[self.preset].adapts and not self.flexible_covariates else None
 
     @property
     def dictionary_size(self) -> int:

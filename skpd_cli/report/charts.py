@@ -1,4 +1,4 @@
-"""Charts of the evidence: held-out predictions, the tuning path and the null distribution."""
+"""Charts of the evidence: the outcome, held-out predictions, the tuning path and the null distribution."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from skpd_cli.model.sample import Sample
 from skpd_cli.model.settings import Settings
@@ -15,6 +16,7 @@ from skpd_cli.run.records.derived import PermutationRecord, RegionRow
 from skpd_cli.run.records.fit import FitRecord
 
 _MOST_PANELS = 12
+_MOST_BARS = 50  # a score of more values is binned
 Rows = Sequence[Mapping[str, str]]
 
 
@@ -23,6 +25,28 @@ def _chart() -> tuple[Figure, Axes]:
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def outcome(y: np.ndarray, residuals: np.ndarray, fit: FitRecord) -> bytes:
+    """The score's distribution, and the working model's residuals against normal quantiles."""
+    figure = new_figure(9, 3.2, managed=False)
+    figure.subplots_adjust(0.08, 0.17, 0.98, 0.96, wspace=0.25)
+    left, right = figure.subplots(1, 2)
+    levels, counts = np.unique(y, return_counts=True)
+    if len(levels) <= _MOST_BARS:
+        left.bar(levels, counts, max(0.9 * np.diff(levels).min(), np.ptp(levels) / 200), color=BLUE)
+    else:
+        left.hist(y, 30, color=BLUE)
+    left.set_xlabel(fit.outcome[:40], parse_math=False)
+    left.set_ylabel("Scans" if fit.paired else "Subjects")
+    quantiles = ndtri((np.arange(len(y)) + 0.5) / len(y))
+    right.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    right.scatter(quantiles, np.sort(residuals) / (residuals.std() or 1), s=8, color=BLUE, linewidths=0)
+    scale = {"none": "", "ranks": " of the normal scores", "log": " of the logarithm"}[fit.transform]
+    right.set(xlabel="Normal quantile", ylabel=f"Residual{scale}, in SDs")
+    for axes in (left, right):
+        axes.spines[["top", "right"]].set_visible(False)
+    return png(figure)
 
 
 def heldout(rows: Rows, classes: Sequence[str] | None) -> bytes:
@@ -51,7 +75,7 @@ def effects(regions: Sequence[RegionRow], means: np.ndarray, y: np.ndarray, samp
     figure = new_figure(width, height, managed=False)  # a managed layout takes longer than the drawing
     figure.subplots_adjust(0.9 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.3 / height, wspace=0.3, hspace=0.42)
     style: dict[str, Any] = {"s": 8, "alpha": min(0.7, 15 / np.sqrt(len(y))), "linewidths": 0}
-    adjusted = ", adjusted" if fit.covariates else ""
+    adjusted = ", within subjects" if fit.paired else ", adjusted" if fit.covariates else ""
     for k, row in enumerate(shown):
         axes = figure.add_subplot(rows, columns, k + 1)
         axes.spines[["top", "right"]].set_visible(False)

@@ -3,6 +3,7 @@
 from skpd_cli.model.extent.shapes import SHAPES
 from skpd_cli.report.methods_images import image_sentences, size
 from skpd_cli.report.verdict import verdict
+from skpd_cli.report.working import covariate_sentences, scale_sentences
 from skpd_cli.run.records.cohort import CohortRecord
 from skpd_cli.run.records.derived import ExportRecord, PermutationRecord, RedetectionRecord
 from skpd_cli.run.records.fit import FitRecord
@@ -32,6 +33,8 @@ def methods(cohort: CohortRecord, results: Results, export: ExportRecord) -> tup
     fit = results.fit
     sentences = [
         *_data(cohort, fit),
+        *scale_sentences(fit),
+        *covariate_sentences(fit),
         *_model(fit),
         *_regions(fit),
         *_tests(cohort, fit, results.permutation, results.redetection),
@@ -49,7 +52,12 @@ def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
     sentences = image_sentences(cohort, fit)
     if cohort.where:
         sentences.append(f"Only rows with {' and '.join(cohort.where)} were used.")
-    if cohort.groups:
+    if cohort.paired:
+        sentences.append(
+            f"They were the scans of {cohort.n_groups:,} subjects ({cohort.groups}). Images, outcome and covariates "
+            "were centred within each subject, and no split of the cohort parted a subject's scans."
+        )
+    elif cohort.groups:
         sentences.append(
             f"They formed {cohort.n_groups:,} groups ({cohort.groups}), which no split of the cohort parted."
         )
@@ -91,6 +99,10 @@ def _model(fit: FitRecord) -> list[str]:
         f"using blocks of {size(settings.block)} voxels and {terms}.",
         f"The dictionary {dictionary}, and the L1 penalty on the location weights {penalty}.",
     ]
+    if fit.paired and fit.classes:
+        sentences.append(
+            "Regions were sought and tested by least squares on the centred labels."
+        )
     if settings.hard_threshold:
         sentences.append(f"The location weights were hard-thresholded with c = {settings.hard_threshold:g}.")
     if grids > 1:
@@ -142,7 +154,10 @@ def _tests(
     if permutation is not None:
         what = fit.words.permuted_with_covariates if fit.covariates else fit.words.permuted
         within = f", within levels of {permutation.within}" if permutation.within else ""
-        if cohort.groups:
+        if cohort.paired:
+            what = "the outcome's residuals, each a random change of sign of whole subjects"
+            within = ""
+        elif cohort.groups:
             within += ", exchanging whole groups of equal size (Winkler et al., 2015)"
         sentences.append(
             f"The whole procedure was repeated on {permutation.n_permutations:,} permutations of {what}{within}. "
@@ -154,8 +169,10 @@ def _tests(
             f"A region was called specific at a family-wise level of {permutation.level:g} if it added to the image "
             "total, the other regions and the background in a linear mixed model, the weakest region being set aside "
             f"in turn; its likelihood ratio was compared with the largest over all places in "
-            f"{fit.words.background_draws}."
+            f"{'sign changes of whitened residuals' if cohort.paired else fit.words.background_draws}."
         )
+        if fit.settings.flexible_covariates:
+            sentences.append("A region that vanished without one or two subjects could not be specific.")
         if permutation.n_halves:
             sentences.append(
                 f"Replication is the share of {permutation.n_halves} random halves of the cohort in "

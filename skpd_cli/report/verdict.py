@@ -15,7 +15,7 @@ def verdict(results: Results) -> str:
         return f"{found}: whether the images say anything about {fit.outcome} has not been tested yet."
     if 1 / (test.n_permutations + 1) > test.level:
         return f"{test.n_permutations} permutations are too few to show anything at the level {test.level:g}."
-    beyond = " beyond the covariates" if fit.covariates else ""
+    beyond = (" within subjects" if fit.paired else "") + (" beyond the covariates" if fit.covariates else "")
     if test.p_global > test.level:
         chance = " The candidate regions may be chance." if fit.regions else ""
         return f"This cohort gives no evidence that the images predict {fit.outcome}{beyond}.{chance}"
@@ -49,7 +49,7 @@ def _located(test: PermutationRecord) -> str:
 def _untested(fit: FitRecord) -> str:
     if fit.settings.background:
         cause = "there are too few subjects for that test"
-    elif fit.settings.is_of_format_1:
+    elif fit.settings.earlier_format == 1:
         cause = "this fit was made by a release that had no such test"
     else:
         cause = f"{fit.settings.solver.title} has no valid test of that"

@@ -102,7 +102,7 @@ class Cohort:
         whole = store or record.store_in(folder)
         if link is not None and store is None:
             return cls(folder, record, Selection(folder, shape, lambda: Source.of(link, folder.parent).store))
-        selected = link is not None or record.min_overlap is not None
+        selected = link is not None or record.min_overlap is not None or record.coverage is not None
         return cls(folder, record, Selection(folder, shape, lambda: whole) if selected else whole)
 
     @cached_property
@@ -174,7 +174,7 @@ class Cohort:
 
     @cached_property
     def recipe(self) -> Recipe:
-        return Recipe.from_json(self.info, self.summary.get("mask"))
+        return Recipe.from_store(self.info, self.summary)
 
     def strata(self, column: str, option: str = "--within") -> np.ndarray:
         """Each subject's stratum, from a column of the table."""

@@ -15,7 +15,7 @@ import numpy as np
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import read_json, write_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Interval = Annotated[list[float], msgspec.Meta(min_length=2, max_length=2)]
 Count = Annotated[int, msgspec.Meta(ge=0)]
 _START = b'{"format_version"'

@@ -83,6 +83,7 @@ class Results:
             ("status",): self.fit.settings.background,
             ("effect", "effect_low", "effect_high"): self.fit.has_effects,
             ("variance_added", "variance_added_low", "variance_added_high"): self.fit.has_effects,
+            ("n_affected",): self.fit.lesions,
         }
         absent = {name for names in present if not present[names] for name in names}
         return [column.name for column in fields(RegionRow) if column.name not in absent]
@@ -91,7 +92,7 @@ class Results:
     def rows(self) -> list[RegionRow]:
         rows = []
         for k, region in enumerate(self.fit.regions):
-            row = {name: getattr(region, name) for name in (*_FIRST_COLUMNS, "effect", "variance_added")}
+            row = {name: getattr(region, name) for name in (*_FIRST_COLUMNS, "effect", "variance_added", "n_affected")}
             row["volume_low"], row["volume_high"] = region.volume_mm3_interval or (None, None)
             row["effect_low"], row["effect_high"] = region.effect_interval or (None, None)
             row["variance_added_low"], row["variance_added_high"] = region.variance_added_interval or (None, None)

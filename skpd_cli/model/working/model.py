@@ -30,6 +30,7 @@ class Choice:
     knots: tuple[int, ...] = ()  # of the spline of each covariate column, 0 being a line; empty if all are lines
     uneven_noise: bool = False
     shape: ResidualShape | None = None  # of the residuals on the outcome's own scale, if that decided the transform
+    ranks_tried: bool = False  # whether that shape was too far from normal to be left at that
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,8 @@ def _choose(settings: Settings, sample: Sample, y: np.ndarray) -> Choice:
     if shape.is_normal(sample.n):
         return replace(plain, shape=shape)
     ranks = _for_covariates(settings, sample, y, "ranks")
-    return replace(ranks if shape_under(ranks).departure < _CLOSER * shape.departure else plain, shape=shape)
+    chosen = ranks if shape_under(ranks).departure < _CLOSER * shape.departure else plain
+    return replace(chosen, shape=shape, ranks_tried=True)
 
 
 def _for_covariates(settings: Settings, sample: Sample, y: np.ndarray, transform: str) -> Choice:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.model.fitted import Model
+from skpd_cli.model.sample import Sample
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.records.derived import ExportRecord
@@ -23,7 +24,10 @@ def chart_drawings(
 
     fit = results.fit
     tuning = read_table(run.tuning)
+    y = cohort.response(fit.settings.family)
     drawings: Drawings = {}
+    if not fit.classes:
+        drawings["outcome"] = lambda: charts.outcome(y, fit.working(y, cohort.sample).residuals(), fit)
     if fit.cv:
         drawings["heldout"] = lambda: charts.heldout(read_table(run.heldout), fit.classes)
     if tuning:
@@ -35,6 +39,6 @@ def chart_drawings(
         title = f"Dictionary of term {term}, grid {grid}" if len(model.factors) > 1 else f"Dictionary of term {term}"
         drawings[f"term-{term:02d}_dictionary"] = partial(arrays.dictionary, model.factors[grid].b[term - 1], title)
     if means is not None and export.regions:
-        family = fit.settings.family
-        drawings["effects"] = lambda: charts.effects(export.regions, means, cohort.response(family), cohort.sample, fit)
+        sample = Sample(fit.working(y, cohort.sample).design)
+        drawings["effects"] = partial(charts.effects, export.regions, means, y, sample, fit)
     return drawings

@@ -16,6 +16,7 @@ from skpd_cli.report.maps import Maps
 from skpd_cli.report.methods import methods
 from skpd_cli.report.page import render
 from skpd_cli.report.verdict import verdict
+from skpd_cli.report.working import covariate_sentences, scale_name, scale_sentences
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.records.cohort import CohortRecord
@@ -79,6 +80,8 @@ def write_report(
         regions=export.regions,
         coordinates=_coordinates(cohort.record),
         verdict=verdict(results),
+        working_model=" ".join([*scale_sentences(fit), *covariate_sentences(fit)]),
+        scale=scale_name(fit),
         permutation=results.permutation,
         redetection=results.redetection,
         viewer=pictures.pop("viewer", None),

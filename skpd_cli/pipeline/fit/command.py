@@ -11,7 +11,7 @@ import numpy as np
 from skpd_cli.cohort.store.image_store import require_stored_cell
 from skpd_cli.cohort.study import Study
 from skpd_cli.inference.crossval import HeldOut, cross_validate, hold_out
-from skpd_cli.inference.effects import effect_sizes
+from skpd_cli.inference.effects import effects_of
 from skpd_cli.inference.specificity import observe
 from skpd_cli.model.analysis import analyse
 from skpd_cli.model.designs import study_design
@@ -21,7 +21,7 @@ from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.settings import Options, Settings
 from skpd_cli.pipeline.fit.feasibility import check_folds, feasible_folds
 from skpd_cli.pipeline.fit.files import Fitted, describe, write_fit
-from skpd_cli.pipeline.fit.means import region_means
+from skpd_cli.pipeline.fit.means import measure_regions
 from skpd_cli.pipeline.preprocess.command import each_score
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs
 from skpd_cli.pipeline.preprocess.staging import stage_cohort
@@ -37,6 +37,10 @@ from skpd_cli.system.parallel import side_by_side, single_blas_thread
 from skpd_cli.system.progress import progress
 
 _FEW_FOLDS = 10  # in a small cohort the extents, which keep one thread busy, take about as long as this many folds
+_SINCE = {
+    1: "with extents and the test of specificity",
+    2: "allowing for a skewed outcome, curves in the covariates and uneven noise",
+}
 _ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
 
 
@@ -65,7 +69,7 @@ class FitRequest:
         if self.cv_by:
             table = str(self.inputs.outcome)
             strata = choose_strata(study.strata, self.cv_by, "--cv-by", table, np.array(study.ids), study.groups)
-        design = study_design(study.covariate_columns, study.groups)
+        design = study_design(study.covariate_columns, study.groups, paired=bool(self.inputs.paired))
         feasible_folds(settings, self.folds, study.outcome, study.y, design, strata)
         if cells_only:
             require_stored_cell(settings.cell, shape)
@@ -75,7 +79,8 @@ class FitRequest:
         strata = cohort.strata(self.cv_by, "--cv-by") if self.cv_by else None
         y = cohort.variables["outcome"]
         folds = feasible_folds(settings, self.folds, cohort.outcome, y, cohort.design(), strata)
-        return settings.of_format_1() if self._keeps_procedure(run) else settings, folds
+        kept = self._kept_format(run)
+        return settings if kept is None else settings.of_format(kept), folds
 
     def _settings(self, shape: Shape, cohort_adjust: str | None) -> Settings:
         return replace(self.options, adjust=self.options.adjust or cohort_adjust).resolve(shape)
@@ -84,15 +89,16 @@ class FitRequest:
         """What this fit must be free to write."""
         unwritten = {
             run.heldout: not self.folds.count,
-            run.probability: self.options.chosen_extent == "blocks" or self._keeps_procedure(run),
+            run.probability: self.options.chosen_extent == "blocks" or self._kept_format(run) == 1,
             run.scores: True,
         }
         return [path for path in run.files("fit") if not unwritten.get(path)]
 
-    def _keeps_procedure(self, run: RunFolder) -> bool:
-        """The command that made a fit of format 1 still means that fit."""
-        old = None if self.force or self.options.extent == "auto" else FitRecord.read_if_sound(run.fit)
-        return old is not None and old.settings.is_of_format_1
+    def _kept_format(self, run: RunFolder) -> int | None:
+        """The command that made a fit of an earlier format still means that fit, unless it asks for what came later."""
+        old = None if self.force or self.options.transform else FitRecord.read_if_sound(run.fit)
+        kept = None if old is None else old.settings.earlier_format
+        return None if kept == 1 and self.options.extent == "auto" else kept
 
 
 def fit(options: Options | None = None, out: Path | str = DEFAULT_FOLDER, **further: Any) -> dict[str, Any]:
@@ -161,8 +167,8 @@ def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, folds: Folds) 
     if not all(map(Ownership(run).is_intact, run.files("fit", old))):
         return None
     log.info("Reusing the fit in %s.", run.root)
-    if old.settings.is_of_format_1:
-        log.info("It keeps its release's procedure. --force fits anew, with extents and the test of specificity.")
+    if old.settings.earlier_format:
+        log.info("It keeps its release's procedure. --force fits anew, %s.", _SINCE[old.settings.earlier_format])
     return Results.read(run, cohort, old)
 
 
@@ -177,11 +183,11 @@ def _fit_cohort(transaction: Transaction, cohort: Cohort, settings: Settings, fo
 
         def find_regions() -> Fitted:
             analysis = analyse(procedure, y, cohort.recipe.target.voxel_sizes if cohort.record.spatial else None)
-            observed = observe(procedure, y, analysis.result, analysis.extents)
-            means = region_means(cohort, cells, analysis.extents.labels, jobs)
-            effects = effect_sizes(procedure.family(y, procedure.sample), means, procedure.blocks[0].p)
+            observed = observe(analysis.judged, analysis.extents)
+            means, affected = measure_regions(cohort, cells, analysis.extents.labels, jobs)
+            effects = effects_of(analysis, procedure.family, y, means)
             advance(1)
-            return Fitted(cohort, settings, folds, analysis, observed, means, effects)
+            return Fitted(cohort, settings, folds, analysis, observed, means, affected, effects)
 
         def predict_held_out() -> list[HeldOut]:
             if folds.by:

@@ -10,6 +10,7 @@ from skpd_cli.model.families import family_named
 from skpd_cli.model.procedure import INNER_FOLDS
 from skpd_cli.model.sample import Sample
 from skpd_cli.model.settings import Settings
+from skpd_cli.model.working.transforms import check_transform
 from skpd_cli.run.records.fit import Folds
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import fingerprint
@@ -33,11 +34,12 @@ def feasible_folds(
     settings: Settings, folds: Folds, outcome: Variable, y: np.ndarray, design: StudyDesign, strata: np.ndarray | None
 ) -> Folds:
     """The folds, with the `strata` of `--cv-by` filled in; or the reason why these subjects cannot be fitted."""
-    n, columns = design.covariates.shape
+    n = design.observations(np.ones(design.n, bool))
+    columns = int(design.centred_covariates.any(axis=0).sum()) if design.paired else design.covariates.shape[1]
     trained = n + (-n // folds.count) if folds.count else n
     if strata is not None:
         folds = replace(folds, count=int(strata.max()) + 1, key=fingerprint(strata.tolist()))
-        trained = n - np.bincount(strata).max()
+        trained = design.observations(strata != np.bincount(strata).argmax())
         enough = trained >= columns + _SPARE_SUBJECTS
         if not (enough and all(np.ptp(y[strata != k]) for k in range(folds.count))):
             raise InputError(
@@ -45,7 +47,7 @@ def feasible_folds(
                 f"'{outcome.name}'. Choose another column, or drop the option."
             )
     if folds.count > design.n_units or (folds.count and trained < columns + _SPARE_SUBJECTS):
-        units = f"{design.n_units} {'subjects' if design.n_units == n else 'groups'}"
+        units = f"{design.n_units} {'subjects' if design.paired or design.n_units == n else 'groups'}"
         raise InputError(
             f"--cv {folds.count} does not suit {units} and {columns} covariate columns. Try another, or 0."
         )
@@ -53,5 +55,6 @@ def feasible_folds(
     settings.check_subjects(int(n * tuned), columns, " in each tuning fold" if tuned < 1 else "")
     if folds.count:
         settings.check_subjects(int(trained * tuned), columns, " in each training fold")
+    check_transform(outcome.name, y, settings.transform)
     family_named(settings.family).check(outcome.name, y, outcome.levels, Sample(design))
     return folds

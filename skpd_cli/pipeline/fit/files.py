@@ -12,17 +12,23 @@ import numpy as np
 from skpd_cli import __version__
 from skpd_cli.inference.crossval import HeldOut, bootstrap_intervals
 from skpd_cli.inference.effects import Effect
+from skpd_cli.inference.emptiness import share_within_groups
+from skpd_cli.inference.influence import TOO_FEW
 from skpd_cli.inference.p_values import Observed
 from skpd_cli.model.analysis import Analysis
 from skpd_cli.model.families import family_named
 from skpd_cli.model.settings import Settings
+from skpd_cli.model.working.model import Choice
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.records.fit import FitRecord, Folds, Region
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import write_table
 from skpd_cli.run.volumes import write_volume
+from skpd_cli.system.errors import plural
 from skpd_cli.system.files import fingerprint, write_arrays
+
+_MOST_WITHIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,8 +39,15 @@ class Fitted:
     analysis: Analysis
     observed: Observed
     means: np.ndarray
+    affected: list[int] | None
     effects: list[Effect]
     held_out: Sequence[HeldOut] = ()  # one for each repeat
+
+    @property
+    def target(self) -> np.ndarray:
+        """What is predicted."""
+        family = self.settings.family
+        return family_named(family).target(self.cohort.response(family), self.cohort.sample.design)
 
 
 def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
@@ -53,6 +66,10 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
         covariates=[variable.name for variable in cohort.covariates],
         n_subjects=cohort.n,
         n_regions=len(regions),
+        **_working_model(fitted),
+        paired=cohort.record.paired or None,
+        lesions=cohort.record.lesions or None,
+        design_advice=_design_advice(fitted),
         **_accuracies(fitted),
         statistic=result.statistic,
         regions=regions,
@@ -101,7 +118,7 @@ def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
     write_table(run.tuning, ["grid", "lambda", "criterion", "chosen"], points)
     if fitted.held_out:
         held = fitted.held_out[0]
-        columns = {"id": ids, "fold": held.folds + 1, "outcome": fitted.cohort.response(record.settings.family)}
+        columns = {"id": ids, "fold": held.folds + 1, "outcome": fitted.target}
         etas = {
             "prediction": held.eta,
             "covariates_only": held.baseline,
@@ -122,12 +139,39 @@ def _write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
     write_table(path, list(columns), (dict(zip(columns, row, strict=True)) for row in rows))
 
 
+def _working_model(fitted: Fitted) -> dict[str, Any]:
+    """The fields of the record."""
+    choice = fitted.analysis.search.working.choice
+    for_regions = fitted.analysis.judged.working.choice
+    owners = [variable.name for variable in fitted.cohort.covariates for _ in range(variable.n_columns)]
+    return {
+        "transform": choice.transform,
+        "working_model": None if choice == Choice() else choice,
+        "working_model_for_regions": None if for_regions == choice else for_regions,
+        "curved": [name for name, knots in zip(owners, choice.knots, strict=False) if knots] or None,
+    }
+
+
+def _design_advice(fitted: Fitted) -> str | None:
+    cohort = fitted.cohort
+    if cohort.record.paired or not cohort.record.groups:
+        return None
+    share = share_within_groups(fitted.target, cohort.sample)
+    if share <= _MOST_WITHIN:
+        return None
+    return (
+        f"{share:.0%} of the variance of '{cohort.outcome.name}' lies within the groups, and permutations only "
+        "exchange whole groups. If they are subjects with several scans, --paired in place of --groups tests the "
+        "differences within subjects."
+    )
+
+
 def _accuracies(fitted: Fitted) -> dict[str, Any]:
     """The fields of the record: means over the repeats, and intervals for the models with images."""
     if not fitted.held_out:
         return {}
     family = family_named(fitted.settings.family)
-    y = fitted.cohort.response(fitted.settings.family)
+    y = fitted.target
     repeats = [held.accuracies(y, family) for held in fitted.held_out]
     found: dict[str, Any] = {key: float(np.mean([repeat[key] for repeat in repeats])) for key in repeats[0]}
     intervals = bootstrap_intervals(fitted.held_out, y, family, fitted.cohort.design(), fitted.settings.seed)
@@ -140,8 +184,9 @@ def _accuracies(fitted: Fitted) -> dict[str, Any]:
 
 def _warnings(fit: FitRecord) -> list[str]:
     settings = fit.settings
-    notes = list(fit.warnings)
-    if not fit.converged and not notes:
+    notes = [*fit.warnings, *filter(None, [fit.design_advice])]
+    notes += [_thin_evidence(fit, region.region, region.rests_on) for region in fit.regions if region.rests_on]
+    if not fit.converged and not fit.warnings:
         notes.append("The solver did not converge in every cross-validation fold; its last iterates were used.")
     if fit.rank and fit.accuracy and fit.accuracy.value <= (fit.accuracy.covariates or 0):
         notes.append("The images do not improve the held-out predictions, so these regions may be noise. Test them.")
@@ -150,6 +195,14 @@ def _warnings(fit: FitRecord) -> list[str]:
     if not settings.solver.absolute_lambda and settings.lam and min(settings.lam) >= 1:
         notes.append("--lambda is a share of the smallest λ that selects nothing, so from 1 up no region is found.")
     return notes
+
+
+def _thin_evidence(fit: FitRecord, label: int, subjects: list[str]) -> str:
+    barred = len(subjects) <= TOO_FEW and fit.settings.background and fit.settings.flexible_covariates
+    return (
+        f"Region {label} rests on {plural(len(subjects), 'subject')}: without {', '.join(subjects)} it is gone. "
+        f"{'So it cannot be called specific. ' if barred else ''}Check those images and scores."
+    )
 
 
 def _describe_region(fitted: Fitted, k: int) -> Region:
@@ -176,6 +229,12 @@ def _describe_region(fitted: Fitted, k: int) -> Region:
     for round_, weakest in enumerate(fitted.observed.eliminations, 1):
         if weakest.region == k:
             region = replace(region, specific_step=round_, specific_statistic=weakest.statistic)
+    if fitted.affected is not None:
+        region = replace(region, n_affected=fitted.affected[k])
+    if units := fitted.observed.resting[k]:
+        ids = fitted.cohort.variables["ids"]
+        members = [ids[fitted.cohort.sample.design.units == unit].tolist() for unit in units]
+        region = replace(region, rests_on=[" + ".join(dict.fromkeys(names)) for names in members])
     if fitted.effects:
         size, *size_interval = fitted.effects[k].size
         added, *added_interval = fitted.effects[k].variance_added

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
-import numpy as np
-
 from skpd_cli import __version__
+from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.redetection import HALVES, Redetection, can_halve, found_again, random_half
 from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.sample import Sample
 from skpd_cli.pipeline.permute.released import design_of
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Draw
@@ -60,12 +60,19 @@ def open_series(root: str, series: Series, threads: int) -> Drawer:
 def _permutations(run: RunFolder, series: Series, threads: int) -> Drawer:
     """Where specificity is tested, a draw also has that test's statistics, and the first few have a half each."""
     cohort, fit = run.require_series(series)
-    y = cohort.response(fit.settings.family)
+    response = cohort.response(fit.settings.family)
     cells = cohort.store.existing_cells(fit.settings.cell)
-    procedure = Procedure(cells, fit.settings, design_of(series, cohort), threads)
+    original = Procedure(cells, fit.settings, design_of(series, cohort), threads)
+    working = fit.working(response, original.sample)
+    procedure = working.procedure(original)
+    y = working.y
     rounds = range(len(fit.observed.eliminations))
     arrays = run.model_arrays(fit) if rounds else {}
-    test = PermutationTest(procedure, y, fit.observed, arrays.get("region_scores", np.empty(0)), series.seed)
+    diffuse = None
+    if rounds:
+        judged = fit.working(response, original.sample, for_regions=True)
+        diffuse = DiffuseNull(judged.procedure(original), judged.y, arrays["region_scores"])
+    test = PermutationTest(procedure, y, fit.observed, diffuse, series.seed)
 
     def found_in_half(index: int) -> list[int] | None:
         if not rounds or index >= HALVES or not can_halve(procedure):
@@ -85,13 +92,13 @@ def _permutations(run: RunFolder, series: Series, threads: int) -> Drawer:
 
 def _region_shuffles(run: RunFolder, series: Series) -> Drawer:
     cohort, fit = run.require_series(series)
-    y = cohort.response(fit.settings.family)
+    working = fit.working(cohort.response(fit.settings.family), Sample(design_of(series, cohort)))
     labels = run.model_arrays(fit)["labels"]
-    check = Redetection(cohort.images, labels, fit.settings, design_of(series, cohort), series.seed)
+    check = Redetection(cohort.images, labels, working.settings, working.design, series.seed)
 
     def draw(indices: range) -> list[Draw]:
         run.read(lambda: run.require_series(series))
         cells = run.read(lambda: cohort.store.existing_cells(fit.settings.cell, private=True))
-        return [Draw(*result) for result in check.run(cells, y, indices)]
+        return [Draw(*result) for result in check.run(cells, working.y, indices)]
 
     return draw

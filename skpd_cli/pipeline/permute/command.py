@@ -16,6 +16,7 @@ from skpd_cli.pipeline.permute import batches
 from skpd_cli.pipeline.permute.merging import choose_plan, require_all
 from skpd_cli.pipeline.permute.record import summarise
 from skpd_cli.pipeline.permute.released import with_sampler
+from skpd_cli.pipeline.permute.suitability import require_a_test
 from skpd_cli.pipeline.scores import PerScore, scores_in, summary_rows, update_summary
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.ownership import Ownership
@@ -35,7 +36,6 @@ DEFAULT_N = 500
 MAX_N = 1_000_000
 METHODS = ("outcome", "region")
 _SLOW_BATCH = 4  # for refits that take seconds each
-_FEWEST_ARRANGEMENTS = 10  # a design with fewer different permutations than this over α gets a warning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +55,10 @@ class PermuteRequest:
     scheduler: str | None = None
     jobs: int = 1
     force: bool = False
+
+    @property
+    def part(self) -> Shard:
+        return Shard() if self.shard is None else Shard.parse(self.shard)
 
     def check(self) -> None:
         if self.n is not None and not 1 <= self.n <= MAX_N:
@@ -102,11 +106,11 @@ def permute(out: Path | str = DEFAULT_FOLDER, **options: Any) -> dict[str, Any]:
 def run_permute(run: RunFolder, request: PermuteRequest) -> PerScore[ShardDone | Tested]:
     request.check()
     folders = list(scores_in(run).values()) or [run]
-    for folder in folders if len(folders) > 1 else ():  # so that no score is refused after others have run for hours
-        folder.read(partial(_require_testable_fit, folder, request))
+    # All are planned first, so that no score is refused after others have run for hours.
+    plans = [folder.read(partial(_plan, folder, request)) for folder in folders]
     done = []
-    for folder in folders:
-        done.append(_permute_folder(folder, request))
+    for folder, (fit, plan) in zip(folders, plans, strict=True):
+        done.append(_permute_folder(folder, fit, plan, request))
         if request.shard is None:
             update_summary(folder)
     return PerScore(done, update_summary(run) if request.shard is None else summary_rows(run))
@@ -127,22 +131,23 @@ def _require_testable_fit(run: RunFolder, request: PermuteRequest) -> tuple[Coho
     return cohort, fit
 
 
-def _plan(run: RunFolder, request: PermuteRequest, shards: int) -> tuple[FitRecord, Plan]:
+def _plan(run: RunFolder, request: PermuteRequest) -> tuple[FitRecord, Plan]:
     cohort, fit = _require_testable_fit(run, request)
-    _warn_of_few_arrangements(cohort, fit, request)
     strata = cohort.strata_key(request.within)
     if request.merge:
         wanted = request.n, request.method, request.seed, request.within, strata
-        return fit, choose_plan(Parts(run), fit.fingerprint, *wanted)
-    series = Series(fit.fingerprint, request.method or "outcome", request.seed or 0, request.within or None, strata)
-    return fit, Plan(series=with_sampler(run, fit, series), n=request.n or DEFAULT_N, shards=shards)
+        plan = choose_plan(Parts(run), fit.fingerprint, *wanted)
+    else:
+        series = Series(fit.fingerprint, request.method or "outcome", request.seed or 0, request.within or None, strata)
+        plan = Plan(series=with_sampler(run, fit, series), n=request.n or DEFAULT_N, shards=request.part.count)
+    require_a_test(cohort, fit, plan, request.alpha)
+    return fit, plan
 
 
-def _permute_folder(run: RunFolder, request: PermuteRequest) -> ShardDone | Tested:
+def _permute_folder(run: RunFolder, fit: FitRecord, plan: Plan, request: PermuteRequest) -> ShardDone | Tested:
     """The permutations run without the lock, so side by side. It is taken only to commit their result."""
-    shard = Shard() if request.shard is None else Shard.parse(request.shard)
+    shard = request.part
     parts = Parts(run)
-    fit, plan = run.read(lambda: _plan(run, request, shard.count))
     series = plan.series
     run.require_writable()
     if request.shard is not None:
@@ -203,13 +208,6 @@ def _commit(run: RunFolder, series: Series, record: PermutationRecord | Redetect
         results.write_table(transaction.aside.regions)
         transaction.commit()
     return Tested(record, results)
-
-
-def _warn_of_few_arrangements(cohort: Cohort, fit: FitRecord, request: PermuteRequest) -> None:
-    column = request.within or cohort.record.groups
-    needed = np.log(_FEWEST_ARRANGEMENTS / request.alpha)
-    if column and cohort.design(request.within).log_arrangements(of_residuals=fit.family.least_squares) < needed:
-        log.warning("The groups of '%s' allow very few different permutations; the test has little power.", column)
 
 
 def _compute(

@@ -162,7 +162,8 @@ def _predict(
     ]
     if values is None or not values.table.find(fit.outcome):
         return rows, None
-    scaled = means / spreads(means if loaded.means is None else loaded.means) if len(rows) > 1 else means
+    design = loaded.cohort.design()
+    scaled = means / spreads(means if loaded.means is None else loaded.means, design) if len(rows) > 1 else means
     files = [image.name for image in scans.images]
     new = NewCohort(values, list(scans.rows), files, covariates, eta, scaled, scans.subjects)
     return rows, _replication(loaded, new, scans.repeats_ungrouped, required=request.replication is not None)

@@ -42,14 +42,19 @@ def replicate(cohort: Cohort, fit: FitRecord, new: NewCohort, known_files: set[s
         raise InputError(f"{values.table.path}: {len(rows)} subjects have '{fit.outcome}', and {least} are needed.")
     y = _outcome(cohort, fit, values, column, rows)
     groups = None
-    if cohort.record.groups and values.table.find(cohort.record.groups):
+    if new.subjects is not None:
+        groups = new.subjects[scored]
+    elif cohort.record.groups and values.table.find(cohort.record.groups):
         codes = numbered(values, values.table.find(cohort.record.groups)[0], rows)
         groups = np.where(codes < 0, -1 - np.arange(len(rows)), codes)  # a subject without a group stands alone
-    sample = Sample(study_design(new.covariates[scored], groups))
-
+    sample = Sample(study_design(new.covariates[scored], groups, paired=new.subjects is not None))
     family = fit.family
+    y = family.target(y, sample.design)
+    if sample.n < least or not np.ptp(y):
+        raise InputError(f"{values.table.path}: too few subjects have scans that differ in '{fit.outcome}'.")
+
     gamma = family(cohort.response(fit.settings.family), cohort.sample).null.gamma
-    held = HeldOut(np.zeros(len(y)), new.eta[scored], sample.columns @ gamma, True)
+    held = HeldOut(np.zeros(len(y)), sample.design.centre(new.eta[scored]), sample.columns @ gamma, True)
     accuracy = held.accuracies(y, family)
     bounds = bootstrap_intervals([held], y, family, sample.design, fit.settings.seed)
     found = slopes(new.means[:, scored], family(y, sample))

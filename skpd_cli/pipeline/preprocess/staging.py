@@ -130,8 +130,7 @@ def _require_room(
 ) -> None:
     run = transaction.run
     store_files = transaction.owned.store_files()
-    transaction.protect([request.inputs.outcome, request.inputs.images_from, *(sources.files if sources else ())])
-    transaction.protect([request.inputs.ids])
+    transaction.protect([*request.inputs.text_files, *(sources.files if sources else ())])
     writes = [path for path in run.files("preprocess") if path not in (run.selection, *store_files)]
     writes += [*later, *(store_files if sources else ())]
     if request.scores:
@@ -240,7 +239,7 @@ def _describe(
         paired=study.paired or None,
         n_groups=None if study.groups is None else int(study.groups.max()) + 1,
         adjust_total=request.adjusts_total or None,
-        min_overlap=request.min_overlap or (0 if coverage else None),  # `Cohort.at` then reads through the selection
+        min_overlap=request.min_overlap or None,
         coverage=coverage,
         lesions=stored.are_lesions or None,
         cells_only=stored.store.cells_only or None,

@@ -137,6 +137,7 @@ class RegionRow:
     variance_added: float | None = optional()
     variance_added_low: float | None = optional()
     variance_added_high: float | None = optional()
+    n_affected: int | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True)

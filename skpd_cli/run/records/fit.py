@@ -4,12 +4,15 @@ from dataclasses import asdict, dataclass, fields
 from math import isclose
 from typing import Annotated, Any
 
+import numpy as np
 from msgspec import Meta
 
 from skpd_cli.inference.p_values import Elimination, Observed
 from skpd_cli.model.families import family_named
 from skpd_cli.model.families.base import Family, Words
+from skpd_cli.model.sample import Sample
 from skpd_cli.model.settings import Options, Settings
+from skpd_cli.model.working.model import Choice, WorkingOutcome
 from skpd_cli.run.record import Count, Interval, Record, optional, plain
 from skpd_cli.system.files import fingerprint
 
@@ -37,6 +40,8 @@ class Region:
     effect_interval: Interval | None = optional()
     variance_added: float | None = optional()
     variance_added_interval: Interval | None = optional()
+    n_affected: int | None = optional()  # for lesions, the subjects with damage in it
+    rests_on: list[str] | None = optional()  # the few subjects, or groups, without whom it is gone
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,13 @@ class FitRecord(Record):
     covariates: list[str]
     n_subjects: Count
     n_regions: Count
+    transform: str = "none"  # the scale on which regions were sought
+    working_model: Choice | None = optional()
+    working_model_for_regions: Choice | None = optional()  # if extents and specificity were judged on another
+    curved: list[str] | None = optional()  # the covariates that have a spline
+    paired: bool | None = optional()
+    lesions: bool | None = optional()
+    design_advice: str | None = optional()  # a warning that `skpd permute` repeats
     cv_r2: float | None = None
     cv_auc: float | None = None
     cv_r2_total: float | None = optional()
@@ -109,7 +121,7 @@ class FitRecord(Record):
     def __post_init__(self) -> None:
         if [region.region for region in self.regions] != list(range(1, self.n_regions + 1)):
             raise ValueError("its regions are not numbered from 1 to n_regions")
-        chosen = ("preset", "block", "criterion", "activation", "family")
+        chosen = ("preset", "block", "criterion", "activation", "family", "transform")
         Options(**{name: getattr(self.settings, name) for name in chosen}).check()
 
     @classmethod
@@ -137,6 +149,11 @@ class FitRecord(Record):
     @property
     def family(self) -> Family:
         return family_named(self.settings.family)
+
+    def working(self, y: np.ndarray, sample: Sample, for_regions: bool = False) -> WorkingOutcome:
+        """The working model as it was chosen. Before format 3 it is the outcome itself."""
+        choice = self.working_model_for_regions if for_regions else None
+        return WorkingOutcome.of(self.settings, sample, y, choice or self.working_model or Choice())
 
     @property
     def words(self) -> Words:

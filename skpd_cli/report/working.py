@@ -1,0 +1,54 @@
+"""What was chosen for an outcome's working model and why, in the words of the terminal and the report."""
+
+from skpd_cli.model.working.model import Choice
+from skpd_cli.run.records.fit import FitRecord
+
+_SCALES = {"ranks": "the normal scores of the ranks of {}", "log": "the logarithm of {}", "none": "{} as it is"}
+
+
+def scale_name(fit: FitRecord) -> str:
+    return fit.outcome if fit.transform == "none" else _SCALES[fit.transform].format(fit.outcome)
+
+
+def scale_sentences(fit: FitRecord) -> list[str]:
+    """None where there was nothing to choose."""
+    choice = fit.working_model
+    if choice is None or (choice.shape is None and choice.transform == "none"):
+        return []
+    sought = f"Regions were sought and tested on {_SCALES[choice.transform].format(fit.outcome)}"
+    if choice.shape is None:
+        reason = f"as --transform {choice.transform} asked"
+    else:
+        figures = f"skewness {choice.shape.skewness:.2f}, excess kurtosis {choice.shape.kurtosis:.2f}"
+        reason = f"since {_reason(choice)} ({figures})"
+    sentences = [f"{sought}, {reason}."]
+    if fit.working_model_for_regions is not None:
+        sentences.append(
+            "The candidate regions accounted for that shape, so their extents and specificity were judged on the "
+            "outcome as it is."
+        )
+    if choice.transform != "none":
+        sentences.append("Coefficients, predictions and effects are in the outcome's units.")
+    return sentences
+
+
+def covariate_sentences(fit: FitRecord) -> list[str]:
+    sentences = []
+    if fit.curved:
+        sentences.append(
+            f"The outcome was curved in {', '.join(fit.curved)}, which a natural cubic spline allowed for in the "
+            "search, the tests and the effects."
+        )
+    if fit.working_model is not None and fit.working_model.uneven_noise:
+        sentences.append(
+            "Its noise differed with the covariates, so permutations kept each subject's modelled standard deviation."
+        )
+    return sentences
+
+
+def _reason(choice: Choice) -> str:
+    if choice.transform != "none":
+        return "its residuals without the images were far from normal"
+    if choice.ranks_tried:
+        return "ranks would not have made its residuals more normal"
+    return "its residuals without the images were close to normal"
