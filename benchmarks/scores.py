@@ -87,12 +87,12 @@ def site_null(cohort: Cohort, rng: Rng, variant: int) -> Null:
 
 
 def paired_null(cohort: Cohort, rng: Rng, variant: int) -> Null:
-    """Two or three images stand for one subject's scans. A time goes with the covariate, and with their mean image."""
+    """Two or three images stand for one subject's scans. A time goes with the covariate, and with its mean in them."""
     x = cohort.covariate
     subjects = rng.permutation(np.arange(len(x)) % (2 * len(x) // 5))
 
     def draw(rng: Rng) -> np.ndarray:
-        level = zscore(np.bincount(subjects, cohort.images.plant(rng)[1]))
+        level = latent(np.bincount(subjects, x) / np.bincount(subjects), rng)
         return SCORES["Time"](0.7 * (latent(x, rng) + level[subjects]), rng)
 
     return cohort.images.procedure(x[:, None], subjects, paired=True), draw

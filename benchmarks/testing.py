@@ -11,7 +11,8 @@ from skpd_cli.inference.specificity import all_windows, observe
 from skpd_cli.model.background.mixed import Sums
 from skpd_cli.model.extent.maps import Extents, find_extents
 from skpd_cli.model.procedure import Procedure, Result
-from skpd_cli.model.working.model import Search, WorkingOutcome
+from skpd_cli.model.working.outcome import WorkingOutcome
+from skpd_cli.model.working.search import Search
 
 ALPHA = 0.05
 
@@ -48,14 +49,15 @@ class Tester:
             rejected = test.stop_early(self.draws, ALPHA).p_global <= ALPHA
             if not rejected or result.maps is None:
                 return Verdicts(result, rejected)
-        judged = Search(working, procedure, result).for_regions(self.original, y)
-        judged = replace(judged, procedure=self._procedure(judged.working))
-        extents = find_extents(judged.procedure, judged.y, result, self.spacing)
-        observed = observe(judged, extents)
+        search = Search(working, procedure, result).for_regions(self.original, y)
+        search = replace(search, procedure=self._procedure(search.working))
+        result = search.result
+        extents = find_extents(search.procedure, search.y, result, self.spacing)
+        observed = observe(search, extents)
         diffuse = windows = None
         if observed.eliminations:
-            diffuse = DiffuseNull(judged.procedure, judged.y, extents.signals)
-            windows = self._all_windows(judged)
+            diffuse = DiffuseNull(search.procedure, search.y, extents.signals)
+            windows = self._all_windows(search)
         test = PermutationTest(self._procedure(working), working.y, observed, diffuse, seed, windows)
         found = test.stop_early(self.draws, ALPHA)
         significant = frozenset(k + 1 for k, p in enumerate(found.p_fwe) if p <= ALPHA)

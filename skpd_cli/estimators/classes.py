@@ -74,7 +74,7 @@ class _SKPD(BaseEstimator):
         result = analysis.result
         self.model_ = model = analysis.model
         self.with_background_ = analysis.with_background
-        self.outcome_transform_ = analysis.search.working.choice.transform
+        self.outcome_transform_ = analysis.tested.working.choice.transform
         self.coef_ = model.coef
         self.intercept_ = model.intercept
         self.covariate_coef_ = model.covariate_coef

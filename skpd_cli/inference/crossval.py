@@ -11,7 +11,7 @@ from skpd_cli.model.families.base import Family
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.random_streams import RandomStream
 from skpd_cli.model.sample import Sample
-from skpd_cli.model.working.model import Search
+from skpd_cli.model.working.search import Search
 
 _RESAMPLES = 400
 
@@ -53,7 +53,7 @@ def hold_out(procedure: Procedure, y: np.ndarray, folds: np.ndarray, advance: Ca
         held = folds == fold
         inner = procedure.trained_on(~held)
         seen = np.where(held, 0, y)
-        search = Search.run(inner, seen)
+        search = Search.run(inner, seen).for_regions(inner, seen)
         result = search.in_own_units(inner, seen)[0]
         blends = blend(inner, seen, search) if background else ()
         etas[:, held] = np.array([result.eta, result.baseline, *(blended.eta for blended in blends)])[:, held]

@@ -31,7 +31,7 @@ class DiffuseNull:
             return
         (knots,) = choose_knots(problem.family(y, self.sample), total[:, None], np.vstack([self.totals, signals]))
         self.totals = np.vstack([self.totals, spline_terms(total, knots)])
-        if problem.family.least_squares and not problem.design.paired:
+        if problem.family.least_squares:
             self.sample = Sample(problem.design.with_noise(self._noise_sd(total)))
 
     def beside(self, regions: Sequence[int]) -> tuple[MixedModel, Sampler]:
@@ -41,5 +41,5 @@ class DiffuseNull:
 
     def _noise_sd(self, total: np.ndarray) -> np.ndarray | None:
         residuals = self.beside(range(len(self.signals)))[0].white_residuals()
-        covariates = np.column_stack([self.problem.design.measured_covariates, total])
+        covariates = self.problem.design.noise_covariates(self.y, total)
         return noise_sd(residuals, self.sample, covariates) if is_uneven(residuals, self.sample, covariates) else None

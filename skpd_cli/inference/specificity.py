@@ -10,13 +10,13 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from skpd_cli.inference.diffuse import DiffuseNull
-from skpd_cli.inference.influence import TOO_FEW, resting_on
 from skpd_cli.inference.p_values import Elimination, Observed
 from skpd_cli.inference.windows import Windows
 from skpd_cli.model.background.mixed import MixedModel, PreparedSums, Response, Sums, has_room
 from skpd_cli.model.extent.maps import Extents
+from skpd_cli.model.influence import is_thin, resting_on
 from skpd_cli.model.problem import Problem
-from skpd_cli.model.working.model import Search
+from skpd_cli.model.working.search import Search
 from skpd_cli.system.parallel import thread_map
 
 _CONTENDERS = 24  # in a draw, so many windows with the largest score tests get their likelihood ratio worked out
@@ -29,7 +29,7 @@ def observe(search: Search, extents: Extents) -> Observed:
     """All the statistics of a fit. The test of specificity needs a background, and subjects enough."""
     problem = search.procedure
     resting = resting_on(search.y, problem.sample, extents.signals)
-    thin = [region for region, units in enumerate(resting) if 0 < len(units) <= TOO_FEW]
+    thin = [region for region, units in enumerate(resting) if is_thin(units)]
     if not problem.settings.flexible_covariates:  # a released fit that is mended must come out as it did
         thin = []
     testable = problem.settings.background and extents.regions and has_room(problem.sample, len(extents.regions))

@@ -8,13 +8,13 @@ from skpd_cli.model.background.prediction import blend
 from skpd_cli.model.extent.maps import Extents, find_extents
 from skpd_cli.model.fitted import Model, WithBackground
 from skpd_cli.model.procedure import Procedure, Result
-from skpd_cli.model.working.model import Search
+from skpd_cli.model.working.search import Search
 
 
 @dataclass(frozen=True)
 class Analysis:
-    search: Search
-    judged: Search  # on the scale of the extents and the test of specificity
+    tested: Search  # the one that the global test repeats
+    search: Search  # the one that the regions come from; mostly the same
     model: Model  # in the outcome's units
     extents: Extents
     with_background: WithBackground | None
@@ -26,10 +26,10 @@ class Analysis:
 
 
 def analyse(procedure: Procedure, y: np.ndarray, spacing: np.ndarray | None = None) -> Analysis:
-    search = Search.run(procedure, y)
+    tested = Search.run(procedure, y)
+    search = tested.for_regions(procedure, y)
     model = Model.from_result(procedure, search.in_own_units(procedure, y)[0])
     both = None
     if procedure.settings.background:
         both = WithBackground.from_blend(procedure, model, blend(procedure, y, search)[1])
-    judged = search.for_regions(procedure, y)
-    return Analysis(search, judged, model, find_extents(judged.procedure, judged.y, judged.result, spacing), both)
+    return Analysis(tested, search, model, find_extents(search.procedure, search.y, search.result, spacing), both)

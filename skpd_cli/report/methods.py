@@ -100,9 +100,7 @@ def _model(fit: FitRecord) -> list[str]:
         f"The dictionary {dictionary}, and the L1 penalty on the location weights {penalty}.",
     ]
     if fit.paired and fit.classes:
-        sentences.append(
-            "Regions were sought and tested by least squares on the centred labels."
-        )
+        sentences.append("Regions were sought and tested by least squares on the centred labels.")
     if settings.hard_threshold:
         sentences.append(f"The location weights were hard-thresholded with c = {settings.hard_threshold:g}.")
     if grids > 1:
@@ -155,8 +153,8 @@ def _tests(
         what = fit.words.permuted_with_covariates if fit.covariates else fit.words.permuted
         within = f", within levels of {permutation.within}" if permutation.within else ""
         if cohort.paired:
-            what = "the outcome's residuals, each a random change of sign of whole subjects"
-            within = ""
+            what = "the outcome's residuals"
+            within += ", exchanging whole subjects and changing their signs at random (Winkler et al., 2015)"
         elif cohort.groups:
             within += ", exchanging whole groups of equal size (Winkler et al., 2015)"
         sentences.append(
@@ -169,7 +167,7 @@ def _tests(
             f"A region was called specific at a family-wise level of {permutation.level:g} if it added to the image "
             "total, the other regions and the background in a linear mixed model, the weakest region being set aside "
             f"in turn; its likelihood ratio was compared with the largest over all places in "
-            f"{'sign changes of whitened residuals' if cohort.paired else fit.words.background_draws}."
+            f"{'such permutations of whitened residuals' if cohort.paired else fit.words.background_draws}."
         )
         if fit.settings.flexible_covariates:
             sentences.append("A region that vanished without one or two subjects could not be specific.")

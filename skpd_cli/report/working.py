@@ -1,6 +1,6 @@
 """What was chosen for an outcome's working model and why, in the words of the terminal and the report."""
 
-from skpd_cli.model.working.model import Choice
+from skpd_cli.model.working.outcome import Choice
 from skpd_cli.run.records.fit import FitRecord
 
 _SCALES = {"ranks": "the normal scores of the ranks of {}", "log": "the logarithm of {}", "none": "{} as it is"}
@@ -23,9 +23,10 @@ def scale_sentences(fit: FitRecord) -> list[str]:
         reason = f"since {_reason(choice)} ({figures})"
     sentences = [f"{sought}, {reason}."]
     if fit.working_model_for_regions is not None:
+        scale = _SCALES[fit.working_model_for_regions.transform].format(fit.outcome)
         sentences.append(
-            "The candidate regions accounted for that shape, so their extents and specificity were judged on the "
-            "outcome as it is."
+            f"Regions found on {scale} left normal residuals, so those are reported, with their extents and "
+            "specificity on that scale."
         )
     if choice.transform != "none":
         sentences.append("Coefficients, predictions and effects are in the outcome's units.")

@@ -17,7 +17,7 @@ from skpd_cli.model.procedure import Result
 from skpd_cli.model.random_streams import RandomStream
 from skpd_cli.model.sample import Sample
 from skpd_cli.model.terms import blocks_reached
-from skpd_cli.model.working.model import Search
+from skpd_cli.model.working.search import Search
 from skpd_cli.system.parallel import thread_map
 
 _RATIOS = np.logspace(-5, 3, 33)

@@ -41,6 +41,10 @@ class StudyDesign:
         design.noise_sd = noise_sd
         return design
 
+    def noise_covariates(self, y: np.ndarray, *further: np.ndarray) -> np.ndarray:
+        """(n, columns): what the noise's SD may depend on."""
+        return np.column_stack([self.measured_covariates, *further])
+
     def centre(self, values: np.ndarray) -> np.ndarray:
         """What counts of values that have the images along their last axis."""
         return values

@@ -27,6 +27,11 @@ class PairedDesign(GroupedDesign):
         centred = self.centre(self.covariates.T).T
         return centred * (np.abs(centred).max(axis=0) > _ROUNDING * np.abs(self.covariates).max(axis=0))
 
+    def noise_covariates(self, y: np.ndarray, *further: np.ndarray) -> np.ndarray:
+        """Each subject's means, that of the outcome too: high scorers often change more."""
+        columns = super().noise_covariates(y, y, *further).T
+        return np.array([np.bincount(self.units, column) / self.sizes for column in columns]).T[self.units]
+
     def once_centred(self) -> StudyDesign:
         return GroupedDesign(self.centred_covariates, self.units, self.strata, self.keys)
 
@@ -41,8 +46,11 @@ class PairedDesign(GroupedDesign):
         return order
 
     def _exchange(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """All of a subject's residuals change sign, or none. That keeps their size and their course over time."""
-        return np.where(self._between.uniforms(rng)[self.units] < 0.5, -residuals, residuals)
+        """Subjects with as many scans trade their residuals whole, which keeps their course over time. Then all of a
+        subject's change sign, or none. Signs alone would have little power where few subjects carry an effect.
+        """
+        moved = residuals[super().permutation(rng)]
+        return np.where(self._between.uniforms(rng)[self.units] < 0.5, -moved, moved)
 
     def log_arrangements(self, of_residuals: bool) -> float:
         return float((self.n_units - 1) * np.log(2))

@@ -20,7 +20,7 @@ def transformed(y: np.ndarray, transform: str, sample: Sample) -> np.ndarray:
         return y
     train = sample.weights > 0
     values = np.zeros(len(y))
-    values[train] = _log(y[train]) if transform == "log" else normal_scores(sample.design.centre(y)[train])
+    values[train] = _log(y[train]) if transform == "log" else normal_scores(y[train])
     return values
 
 
@@ -62,4 +62,9 @@ class ResidualShape:
         return self.skewness**2 / 6 + self.kurtosis**2 / 24
 
     def is_normal(self, n: int) -> bool:
-        return self.departure <= max(_JARQUE_BERA / n, _HARMLESS)
+        return self.departure <= self.limit(n)
+
+    @staticmethod
+    def limit(n: int) -> float:
+        """The largest departure that counts as normal."""
+        return max(_JARQUE_BERA / n, _HARMLESS)

@@ -39,6 +39,6 @@ def chart_drawings(
         title = f"Dictionary of term {term}, grid {grid}" if len(model.factors) > 1 else f"Dictionary of term {term}"
         drawings[f"term-{term:02d}_dictionary"] = partial(arrays.dictionary, model.factors[grid].b[term - 1], title)
     if means is not None and export.regions:
-        sample = Sample(fit.working(y, cohort.sample).design)
+        sample = Sample(fit.working(y, cohort.sample, for_regions=True).design)
         drawings["effects"] = partial(charts.effects, export.regions, means, y, sample, fit)
     return drawings

@@ -183,7 +183,7 @@ def _fit_cohort(transaction: Transaction, cohort: Cohort, settings: Settings, fo
 
         def find_regions() -> Fitted:
             analysis = analyse(procedure, y, cohort.recipe.target.voxel_sizes if cohort.record.spatial else None)
-            observed = observe(analysis.judged, analysis.extents)
+            observed = observe(analysis.search, analysis.extents)
             means, affected = measure_regions(cohort, cells, analysis.extents.labels, jobs)
             effects = effects_of(analysis, procedure.family, y, means)
             advance(1)

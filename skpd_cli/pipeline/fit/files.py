@@ -13,12 +13,12 @@ from skpd_cli import __version__
 from skpd_cli.inference.crossval import HeldOut, bootstrap_intervals
 from skpd_cli.inference.effects import Effect
 from skpd_cli.inference.emptiness import share_within_groups
-from skpd_cli.inference.influence import TOO_FEW
 from skpd_cli.inference.p_values import Observed
 from skpd_cli.model.analysis import Analysis
 from skpd_cli.model.families import family_named
+from skpd_cli.model.influence import is_thin
 from skpd_cli.model.settings import Settings
-from skpd_cli.model.working.model import Choice
+from skpd_cli.model.working.outcome import Choice
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.records.fit import FitRecord, Folds, Region
@@ -141,8 +141,8 @@ def _write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
 
 def _working_model(fitted: Fitted) -> dict[str, Any]:
     """The fields of the record."""
-    choice = fitted.analysis.search.working.choice
-    for_regions = fitted.analysis.judged.working.choice
+    choice = fitted.analysis.tested.working.choice
+    for_regions = fitted.analysis.search.working.choice
     owners = [variable.name for variable in fitted.cohort.covariates for _ in range(variable.n_columns)]
     return {
         "transform": choice.transform,
@@ -198,7 +198,7 @@ def _warnings(fit: FitRecord) -> list[str]:
 
 
 def _thin_evidence(fit: FitRecord, label: int, subjects: list[str]) -> str:
-    barred = len(subjects) <= TOO_FEW and fit.settings.background and fit.settings.flexible_covariates
+    barred = is_thin(subjects) and fit.settings.background and fit.settings.flexible_covariates
     return (
         f"Region {label} rests on {plural(len(subjects), 'subject')}: without {', '.join(subjects)} it is gone. "
         f"{'So it cannot be called specific. ' if barred else ''}Check those images and scores."

@@ -63,16 +63,15 @@ def _permutations(run: RunFolder, series: Series, threads: int) -> Drawer:
     response = cohort.response(fit.settings.family)
     cells = cohort.store.existing_cells(fit.settings.cell)
     original = Procedure(cells, fit.settings, design_of(series, cohort), threads)
-    working = fit.working(response, original.sample)
-    procedure = working.procedure(original)
-    y = working.y
+    tested = fit.working(response, original.sample)
+    for_regions = fit.working(response, original.sample, for_regions=True)
+    repeated = tested.procedure(original)
+    procedure = for_regions.procedure(original) if fit.working_model_for_regions else repeated
+    y = for_regions.y
     rounds = range(len(fit.observed.eliminations))
     arrays = run.model_arrays(fit) if rounds else {}
-    diffuse = None
-    if rounds:
-        judged = fit.working(response, original.sample, for_regions=True)
-        diffuse = DiffuseNull(judged.procedure(original), judged.y, arrays["region_scores"])
-    test = PermutationTest(procedure, y, fit.observed, diffuse, series.seed)
+    diffuse = DiffuseNull(procedure, y, arrays["region_scores"]) if rounds else None
+    test = PermutationTest(repeated, tested.y, fit.observed, diffuse, series.seed)
 
     def found_in_half(index: int) -> list[int] | None:
         if not rounds or index >= HALVES or not can_halve(procedure):
@@ -92,7 +91,7 @@ def _permutations(run: RunFolder, series: Series, threads: int) -> Drawer:
 
 def _region_shuffles(run: RunFolder, series: Series) -> Drawer:
     cohort, fit = run.require_series(series)
-    working = fit.working(cohort.response(fit.settings.family), Sample(design_of(series, cohort)))
+    working = fit.working(cohort.response(fit.settings.family), Sample(design_of(series, cohort)), for_regions=True)
     labels = run.model_arrays(fit)["labels"]
     check = Redetection(cohort.images, labels, working.settings, working.design, series.seed)
 

@@ -12,7 +12,7 @@ from skpd_cli.model.families import family_named
 from skpd_cli.model.families.base import Family, Words
 from skpd_cli.model.sample import Sample
 from skpd_cli.model.settings import Options, Settings
-from skpd_cli.model.working.model import Choice, WorkingOutcome
+from skpd_cli.model.working.outcome import Choice, WorkingOutcome
 from skpd_cli.run.record import Count, Interval, Record, optional, plain
 from skpd_cli.system.files import fingerprint
 
@@ -81,7 +81,7 @@ class FitRecord(Record):
     n_regions: Count
     transform: str = "none"  # the scale on which regions were sought
     working_model: Choice | None = optional()
-    working_model_for_regions: Choice | None = optional()  # if extents and specificity were judged on another
+    working_model_for_regions: Choice | None = optional()  # if the regions come from another
     curved: list[str] | None = optional()  # the covariates that have a spline
     paired: bool | None = optional()
     lesions: bool | None = optional()

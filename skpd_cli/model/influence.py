@@ -1,11 +1,13 @@
 """Thin evidence: the few subjects without whom a region is gone."""
 
+from collections.abc import Sized
+
 import numpy as np
 
 from skpd_cli.model.families.gaussian import Gaussian
 from skpd_cli.model.sample import Sample
 
-TOO_FEW = 2  # a region that rests on so few subjects is never called specific
+_TOO_FEW = 2  # a region that rests on so few subjects is never called specific
 _FEW = 5  # the most that are left out, and then not over a twentieth of the cohort
 _GONE = 3.0  # a z under this, beside the other regions, makes no candidate
 
@@ -15,8 +17,12 @@ def resting_on(y: np.ndarray, sample: Sample, signals: np.ndarray) -> list[list[
 
     `signals` is (regions, n). Every family is fitted by least squares here, as for the extents.
     """
-    most = min(_FEW, max(TOO_FEW, sample.design.n_units // 20))
+    most = min(_FEW, max(_TOO_FEW, sample.design.n_units // 20))
     return [_leave_out(y, sample, np.roll(signals, -k, axis=0), most) for k in range(len(signals))]
+
+
+def is_thin(units: Sized) -> bool:
+    return 0 < len(units) <= _TOO_FEW
 
 
 def _leave_out(y: np.ndarray, sample: Sample, signals: np.ndarray, most: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""Choosing the working model, and the way back from it to the outcome's units.
+"""Choosing the working model.
 
 The choice looks at the outcome and the covariates, never at the images. So permutations need not repeat it.
 """
@@ -9,9 +9,7 @@ import numpy as np
 
 from skpd_cli.model.designs import StudyDesign
 from skpd_cli.model.families import family_named
-from skpd_cli.model.families.gaussian import Gaussian
-from skpd_cli.model.problem import Problem, mean_contribution
-from skpd_cli.model.procedure import Procedure, Result
+from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.sample import Sample
 from skpd_cli.model.settings import Settings
 from skpd_cli.model.working.curves import choose_knots, curve_terms
@@ -19,7 +17,6 @@ from skpd_cli.model.working.noise import is_uneven, noise_sd
 from skpd_cli.model.working.transforms import ResidualShape, transformed
 
 _CLOSER = 0.8  # ranks are taken only if they leave at most this share of the departure from normality
-_LEFT_BY_BLOCKS = 0.05  # blocks miss part of a region, and so leave a departure up to that of a skewness of 0.55
 
 
 @dataclass(frozen=True)
@@ -55,8 +52,7 @@ class WorkingOutcome:
                 np.hstack([design.covariates, curve_terms(design.covariates, choice.knots).T])
             )
         if choice.uneven_noise:
-            adjusted = Sample(design, sample.weights)
-            design = design.with_noise(noise_sd(adjusted.whiten(y), adjusted, sample.design.covariates))
+            design = design.with_noise(noise_sd(*_noise_regression(design, sample.weights, y)))
         return cls(choice, settings, design, y)
 
     def residuals(self, weights: np.ndarray | None = None) -> np.ndarray:
@@ -68,58 +64,6 @@ class WorkingOutcome:
         if self.design is original.design and self.settings == original.settings:
             return original
         return replace(original, settings=self.settings, design=self.design, shared=original)
-
-
-@dataclass(frozen=True)
-class Search:
-    """One run of the procedure on the working model."""
-
-    working: WorkingOutcome
-    procedure: Procedure
-    result: Result
-
-    @classmethod
-    def run(cls, original: Procedure, y: np.ndarray, paths: bool = True) -> "Search":
-        working = WorkingOutcome.of(original.settings, original.sample, y)
-        procedure = working.procedure(original)
-        return cls(working, procedure, procedure.run(working.y, paths=paths))
-
-    @property
-    def y(self) -> np.ndarray:
-        return self.working.y
-
-    def for_regions(self, original: Procedure, y: np.ndarray) -> "Search":
-        """The same candidates, with the working model on which their extents and specificity are judged.
-
-        A lesion that few subjects have skews even a normal score, and normal scores would blunt just those subjects.
-        So where the candidates account for the skew, the outcome goes back to its own scale.
-        """
-        regions = self.result.regions
-        if regions is None or original.settings.transform != "auto" or self.working.choice.transform == "none":
-            return self
-        working = WorkingOutcome.of(replace(original.settings, transform="none"), original.sample, y)
-        outcome = Gaussian(y, Sample(working.design))
-        shape = ResidualShape.of(outcome.residual(outcome.refit(regions.contributions)))
-        if not (shape.is_normal(original.sample.n) or shape.departure < _LEFT_BY_BLOCKS):
-            return self
-        working = replace(working, settings=self.working.settings)
-        return Search(working, working.procedure(original), self.result)
-
-    def in_own_units(self, original: Problem, y: np.ndarray) -> tuple[Result, float]:
-        """The result for `y` itself and lines in the covariates, and the one factor on its coefficients that gives."""
-        choice = self.working.choice
-        result = self.result
-        if choice.transform == "none" and not choice.knots and self.working.settings == original.settings:
-            return result, 1.0
-        outcome = original.outcome(y)
-        fit = outcome.null
-        factor = 1.0
-        if result.maps is not None:
-            fit = outcome.refit(mean_contribution(original.contributions(result.terms))[None])
-            factor = float(fit.coef[0])
-        gamma, eta, baseline = original.with_covariates_back(y, outcome, fit)
-        terms = [terms.times(factor) for terms in result.terms]
-        return replace(result, terms=terms, gamma=gamma, eta=eta, baseline=baseline), factor
 
 
 def _choose(settings: Settings, sample: Sample, y: np.ndarray) -> Choice:
@@ -141,14 +85,17 @@ def _choose(settings: Settings, sample: Sample, y: np.ndarray) -> Choice:
 
 
 def _for_covariates(settings: Settings, sample: Sample, y: np.ndarray, transform: str) -> Choice:
-    design = sample.design
-    if not (settings.flexible_covariates and design.covariates.size):
+    if not settings.flexible_covariates:
         return Choice(transform)
     family = family_named(settings.family)
-    knots = choose_knots(family(transformed(y, transform, sample), sample), design.covariates)
+    knots = choose_knots(family(transformed(y, transform, sample), sample), sample.design.covariates)
     choice = Choice(transform, knots if any(knots) else ())
-    if not family.least_squares or design.paired:  # their draws keep each subject's noise as it is
+    if not family.least_squares:  # labels are drawn at their own odds
         return choice
     curved = WorkingOutcome.of(settings, sample, y, choice)
-    adjusted = Sample(curved.design, sample.weights)
-    return replace(choice, uneven_noise=is_uneven(adjusted.whiten(curved.y), adjusted, design.covariates))
+    return replace(choice, uneven_noise=is_uneven(*_noise_regression(curved.design, sample.weights, curved.y)))
+
+
+def _noise_regression(design: StudyDesign, weights: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Sample, np.ndarray]:
+    sample = Sample(design, weights)
+    return sample.whiten(y), sample, design.noise_covariates(y)
