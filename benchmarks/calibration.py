@@ -18,11 +18,13 @@ from benchmarks.common import Images, soop
 from benchmarks.results import publish, resumable
 from benchmarks.testing import ALPHA
 from skpd_cli.cohort.images.space import Space
+from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import Observed, p_study, p_value
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.specificity import eliminate
 from skpd_cli.model.cells import pool
 from skpd_cli.model.procedure import Procedure
+from skpd_cli.model.working.search import Search
 
 PERMUTATIONS = 19
 SHAPE = (16, 16, 16)
@@ -35,7 +37,8 @@ Trial = Callable[[np.random.Generator, int], bool]
 
 
 def global_test(procedure: Procedure, y: np.ndarray, seed: int) -> PermutationTest:
-    return PermutationTest(procedure, y, Observed(procedure.run(y, paths=False).statistic, [], []), np.empty(0), seed)
+    search = Search.run(procedure, y)
+    return PermutationTest(search.procedure, search.y, Observed(search.result.statistic, [], []), None, seed)
 
 
 def smooth(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -138,7 +141,7 @@ def specific_in_families(family: str) -> Trial:
         procedure = cohort.procedure(1.0 * site[:, None], groups, site, family=family)
         nobody = np.zeros((1, len(y)))
         (weakest,) = eliminate(procedure, y, np.ones(images.shape[1:], int), nobody)
-        test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), nobody, seed)
+        test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), DiffuseNull(procedure, y, nobody), seed)
         return p_value(weakest.statistic, test.specific_null(0, range(PERMUTATIONS))) <= ALPHA
 
     return rejects

@@ -65,7 +65,15 @@ class Images:
         n = len(self.values)
         keys = np.arange(n) if self.keys is None else self.keys
         design = study_design(np.empty((n, 0)) if covariates is None else covariates, groups, strata, keys, paired)
-        return Procedure(self.cells, Options(block=self.block, **options).resolve(self.space.shape), design)
+        settings = Options(block=self.block, **options).resolve(self.space.shape)
+        alike = not paired and options.keys() <= {"family", "seed"}
+        return Procedure(self.cells, settings, design, shared=self._plain if alike else None)
+
+    @cached_property
+    def _plain(self) -> Procedure:
+        """It lends its blocks and its background."""
+        settings = Options(block=self.block).resolve(self.space.shape)
+        return Procedure(self.cells, settings, study_design(np.empty((len(self.values), 0))))
 
     def among(self, rows: np.ndarray) -> "Images":
         values = self.values[rows]

@@ -91,15 +91,13 @@ def held_out(images: Images, name: str) -> list[str]:
     """Means over the splits. The ridge has all the cells, and its strength by leave-one-out inside each fold."""
     y = images.outcome
     cells = images.cells.values.T
-    shared = images.procedure()
     gram = (cells @ cells.T).astype(float)
     values, vectors = np.linalg.eigh(gram)
     coordinates = vectors * np.sqrt(np.maximum(values, 0) / gram.diagonal().mean())  # the same ridge, in n columns
-    shared.background.kernels  # noqa: B018 (made before the workers fork)
+    images.procedure().background.kernels  # noqa: B018 (made before the workers fork)
 
     def split(seed: int) -> list[float]:
         procedure = images.procedure(seed=seed)
-        procedure.background = shared.background
         held = cross_validate(procedure, y, 5)
         errors = 0.0
         for fold in range(5):

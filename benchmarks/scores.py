@@ -9,7 +9,7 @@ import argparse
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from zlib import crc32
 
@@ -28,12 +28,12 @@ from skpd_cli.model.procedure import Procedure
 DRAWS = 19
 STREAM = 7003
 SMALL = 150
-VARIANTS = 4  # a row's runs are shared among so many subsets of soop, sites, pairings or cuts
+VARIANTS = 4  # a row's runs are shared among so many subsets of soop, or cuts
 CUT_SHARES = (0.04, 0.08, 0.2, 0.4)  # of the subjects; the first two are filled, the others left out
 CUT_DEPTH = 0.3  # of the grid's height
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cohort:
     """`covariate` is the lesion volume, or age."""
 
@@ -42,15 +42,17 @@ class Cohort:
     covariate: np.ndarray
     size: int | None = None
 
-    def variant(self, rng: Rng) -> "Cohort":
-        if self.size is None:
-            return self
-        rows = np.sort(rng.choice(len(self.covariate), self.size, replace=False))
-        return Cohort(self.name, self.images.among(rows), self.covariate[rows])
-
     @property
     def lesions(self) -> bool:
         return self.name.startswith("soop")
+
+
+@cache
+def subset(cohort: Cohort, stream: int, variant: int) -> Cohort:
+    if cohort.size is None:
+        return cohort
+    rows = np.sort(np.random.default_rng([stream, variant]).choice(len(cohort.covariate), cohort.size, replace=False))
+    return Cohort(cohort.name, cohort.images.among(rows), cohort.covariate[rows])
 
 
 Null = tuple[Procedure, Callable[[Rng], np.ndarray]]
@@ -125,13 +127,13 @@ def in_variants(
 ) -> list[Run]:
     """The same stream gives every row the same subjects, and a run the same generator."""
     found = []
-    for variant in range(VARIANTS):
-        rng = np.random.default_rng([stream, variant])
-        work = prepare(cohort.variant(rng), rng, variant)
+    count = VARIANTS if cohort.size or NULLS.get(name) is coverage_null else 1
+    for variant in range(count):
+        work = prepare(subset(cohort, stream, variant), np.random.default_rng([stream, VARIANTS + 1, variant]), variant)
         found += resumable(
             f"scores {cohort.name} {name} {stream} {variant}",
             lambda run, work=work: work(np.random.default_rng([stream, VARIANTS, run]), run),
-            range(variant, runs, VARIANTS),
+            range(variant, runs, count),
         )
     return found
 

@@ -183,4 +183,4 @@ def procedure_for(images, covariates=None, groups=None, **options):
 
 def permutation_test(procedure, y, seed):
     """Of the blocks' statistic alone."""
-    return PermutationTest(procedure, y, Observed(procedure.run(y).statistic, [], []), np.empty(0), seed)
+    return PermutationTest(procedure, y, Observed(procedure.run(y).statistic, [], []), None, seed)

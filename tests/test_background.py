@@ -13,6 +13,7 @@ from skpd_cli.model.background import kernels, prediction
 from skpd_cli.model.background.mixed import MixedModel, Sums
 from skpd_cli.model.families.gaussian import Gaussian
 from skpd_cli.model.sample import Sample
+from skpd_cli.model.working.search import Search
 from tests.helpers import design_for, planted, procedure_for, smooth_images
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -90,7 +91,7 @@ def test_the_blend_in_voxels_predicts_what_it_did_in_cells():
     images, age = smooth_images(120, (14, 14), 1) + 3, np.random.default_rng(2).standard_normal((120, 1))
     y = images[:, 2:6, 3:7].sum(axis=(1, 2)) + 0.2 * images.sum(axis=(1, 2)) + 5 * age[:, 0]
     procedure = procedure_for(images, covariates=age, cell=2, shifts=1)
-    both = prediction.blend(procedure, y, procedure.run(y))[1]
+    both = prediction.blend(procedure, y, Search.run(procedure, y))[1]
     model = SKPDRegressor(block=4, cell=2, shifts=1, extent="blocks").fit(images, y, age)
     assert both.share > 0
     assert any(dual.any() for dual in both.duals)
@@ -104,7 +105,7 @@ def test_held_out_outcomes_never_reach_the_background():
     train = np.arange(60) < 45
     inner = procedure_for(images, shifts=2).trained_on(train)
     outcomes = [np.where(train, y, held_out) for held_out in (0.0, 9.0)]
-    etas = [prediction.blend(inner, outcome, inner.run(outcome))[1].eta for outcome in outcomes]
+    etas = [prediction.blend(inner, outcome, Search.run(inner, outcome))[1].eta for outcome in outcomes]
     np.testing.assert_allclose(*etas, atol=1e-6)
 
 

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import p_value
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.model.procedure import Procedure
@@ -26,10 +27,12 @@ def test_stopping_early_gives_the_commands_verdicts_at_every_level(truth):
     run = RunFolder()
     cohort, fit = run.require_fit()
     procedure = Procedure(cohort.cells(fit.settings.cell), fit.settings, cohort.design(keyed=True))
+    y = cohort.response("gaussian")
     test = PermutationTest(
-        procedure, cohort.response("gaussian"), fit.observed, run.model_arrays(fit)["region_scores"], 0
+        procedure, y, fit.observed, DiffuseNull(procedure, y, run.model_arrays(fit)["region_scores"]), 0
     )
-    test.null_statistics = cache(test.null_statistics)  # every level asks for the same batches
+    draws = test.null_statistics(range(39))
+    test._each_null_statistic = lambda indices: iter(draws)  # every level asks for the same draws
     test.specific_null = cache(test.specific_null)
     expected = [whole["p_global"], *(row[name] for name in ("p_fwe", "p_specific") for row in whole["regions"])]
     for alpha in {0.02, *expected, *(p - 0.001 for p in expected)}:
@@ -38,9 +41,10 @@ def test_stopping_early_gives_the_commands_verdicts_at_every_level(truth):
         assert [p <= alpha for p in found] == [p <= alpha for p in expected]
 
 
-def test_noise_stops_after_one_batch():
+def test_noise_stops_as_soon_as_the_level_is_out_of_reach():
     images = smooth_images(60, (12, 12), 1)
     rng = np.random.default_rng(0)
     test = permutation_test(procedure_for(images, shifts=1), rng.standard_normal(60), 0)
-    first_batch = [statistic for statistic, _ in test.null_statistics(range(16))]
-    assert test.stop_early(79, 0.05).p_global == p_value(test.observed.statistic, first_batch) > 0.05
+    null = np.array([statistic for statistic, _ in test.null_statistics(range(16))])
+    fourth_as_extreme = np.flatnonzero(null >= test.observed.statistic)[3]
+    assert test.stop_early(79, 0.05).p_global == p_value(test.observed.statistic, null[: fourth_as_extreme + 1]) > 0.05

@@ -3,10 +3,13 @@
 The expected values were printed by release 0.2.0. A string has a digit for each subject.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from skpd_cli.inference.crossval import cross_validate
+from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import Elimination, Observed
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.redetection import random_half
@@ -95,10 +98,15 @@ def test_null_outcomes(design, family):
     assert draw(0, None) == RELEASED[design, family]["without keys"]
 
 
+def specificity_test(procedure, y):
+    released = replace(procedure, settings=procedure.settings.of_format(2))
+    return PermutationTest(released, y, ONE_REGION, DiffuseNull(released, y, np.zeros((1, len(y)))), SEED)
+
+
 @each_design_and_family
 def test_draws_of_the_test_of_specificity(design, family):
     procedure = procedure_of(design, GROUPS % 2, KEYS, family=family, dictionary="flat")
-    test = PermutationTest(procedure, OUTCOMES[family], ONE_REGION, np.zeros((1, len(SUBJECTS))), SEED)
+    test = specificity_test(procedure, OUTCOMES[family])
     assert test.specific_null(0, range(2)) == pytest.approx(RELEASED[design, family]["specificity"], rel=1e-3)
 
 
@@ -108,7 +116,7 @@ def test_labels_drawn_with_a_strong_background_in_groups_that_are_alike():
     patchy = np.tensordot(images, smooth_images(1, (16, 16), 2, 1)[0])
     y = 1.0 * (patchy / patchy.std() + np.sin(groups**2) > 0)
     procedure = procedure_for(images, groups=groups, shifts=1, dictionary="flat", family="binomial")
-    test = PermutationTest(procedure, y, ONE_REGION, np.zeros((1, len(y))), SEED)
+    test = specificity_test(procedure, y)
     assert test.specific_null(0, range(3)) == pytest.approx([2.4254, 2.458, 2.3942], rel=1e-3)
 
 

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import Observed, p_value
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.redetection import found_again
@@ -131,7 +132,8 @@ def test_a_fixed_region_is_seldom_specific_under_a_patchy_signal(family):
         y = add_noise(np.tensordot(images, patches), 0.5, np.random.default_rng(seed))
         y = y if family == "gaussian" else 1.0 * (y > 0)
         (weakest,) = eliminate(procedure, y, everywhere, np.zeros((1, 150)))
-        test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), np.zeros((1, 150)), seed, windows)
+        diffuse = DiffuseNull(procedure, y, np.zeros((1, 150)))
+        test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), diffuse, seed, windows)
         values.append(p_value(weakest.statistic, test.specific_null(0, range(9))))
     assert 0.4 < np.mean(values) < 0.7
     assert np.mean(np.array(values) <= 0.1) <= 0.2

@@ -28,6 +28,11 @@ def scale_sentences(fit: FitRecord) -> list[str]:
             f"Regions found on {scale} left normal residuals, so those are reported, with their extents and "
             "specificity on that scale."
         )
+    if fit.lambda_relaxed:
+        sentences.append(
+            "The tuned penalty kept no region on that scale, though it did on the outcome's own; so the candidates "
+            f"are those at a penalty of {fit.lambda_relaxed:g}."
+        )
     if choice.transform != "none":
         sentences.append("Coefficients, predictions and effects are in the outcome's units.")
     return sentences

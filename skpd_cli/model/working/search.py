@@ -14,6 +14,7 @@ from skpd_cli.model.working.transforms import ResidualShape
 
 _LEFT_BY_BLOCKS = 0.05  # blocks miss part of a region, and so leave a departure up to that of a skewness of 0.55
 _WORTH_A_SEARCH = 2  # candidates from another scale fit worse, and may leave so many times as much
+_RELAXED = 0.8  # a λ, as a share of the one that selects nothing, that keeps the best block and its neighbours
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,14 @@ class Search:
 
         A lesion that few subjects have skews even a normal score, and ranks would blunt just those subjects. So where
         regions leave normal residuals on the outcome's own scale, or else on its logarithm, those regions are taken.
+        If they do not, but ranks have blunted all regions away, the strongest blocks of the ranks are the candidates.
         """
         if original.settings.transform != "auto" or self.working.choice.transform == "none":
             return self
         sample = original.sample
         tolerated = max(ResidualShape.limit(sample.n), _LEFT_BY_BLOCKS)
         found = self.result.regions
+        blunted = False
         for transform in ("none", "log") if y[sample.weights > 0].min() > 0 else ("none",):
             working = WorkingOutcome.of(replace(original.settings, transform=transform), sample, y)
             working = replace(working, settings=self.working.settings)
@@ -59,11 +62,20 @@ class Search:
                 continue
             other = self._on(working, original)
             if other.result.regions is not None:
+                blunted = found is None
                 signals = other.result.regions.contributions
                 sound = [not is_thin(units) for units in resting_on(other.y, outcome.sample, signals)]
                 if _shape(outcome, signals[sound]).departure <= tolerated:
                     return replace(other, result=self._with_statistics(other.result))
-        return self
+        return self._relaxed() if blunted else self
+
+    def _relaxed(self) -> "Search":
+        settings = self.procedure.settings
+        if settings.lam or settings.solver.absolute_lambda:
+            return self
+        procedure = replace(self.procedure, settings=replace(settings, lam=(_RELAXED,)), shared=self.procedure)
+        result = procedure.run(self.y)
+        return self if result.regions is None else Search(self.working, procedure, self._with_statistics(result))
 
     def _with_statistics(self, other: Result) -> Result:
         """Another search's regions are measured on this scale, and none passes `p_fwe` unless the global test does."""

@@ -143,11 +143,13 @@ def _working_model(fitted: Fitted) -> dict[str, Any]:
     """The fields of the record."""
     choice = fitted.analysis.tested.working.choice
     for_regions = fitted.analysis.search.working.choice
+    lam = fitted.analysis.search.procedure.settings.lam
     owners = [variable.name for variable in fitted.cohort.covariates for _ in range(variable.n_columns)]
     return {
         "transform": choice.transform,
         "working_model": None if choice == Choice() else choice,
         "working_model_for_regions": None if for_regions == choice else for_regions,
+        "lambda_relaxed": None if lam == fitted.settings.lam else lam[0],
         "curved": [name for name, knots in zip(owners, choice.knots, strict=False) if knots] or None,
     }
 

@@ -82,6 +82,7 @@ class FitRecord(Record):
     transform: str = "none"  # the scale on which regions were sought
     working_model: Choice | None = optional()
     working_model_for_regions: Choice | None = optional()  # if the regions come from another
+    lambda_relaxed: float | None = optional()  # the λ of the regions, if the tuned one kept none
     curved: list[str] | None = optional()  # the covariates that have a spline
     paired: bool | None = optional()
     lesions: bool | None = optional()
