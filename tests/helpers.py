@@ -175,9 +175,9 @@ def design_for(n, covariates=None, **structure):
     return study_design(np.empty((n, 0)) if covariates is None else np.asarray(covariates, float), **structure)
 
 
-def procedure_for(images, covariates=None, groups=None, **options):
+def procedure_for(images, covariates=None, groups=None, paired=False, **options):
     settings = Options(**{"block": 4} | options).resolve(images.shape[1:])
-    design = design_for(len(images), covariates, groups=groups)
+    design = design_for(len(images), covariates, groups=groups, paired=paired)
     return Procedure(build_cells(images, settings.cell, *summarise(images)), settings, design)
 
 

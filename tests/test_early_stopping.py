@@ -28,9 +28,8 @@ def test_stopping_early_gives_the_commands_verdicts_at_every_level(truth):
     cohort, fit = run.require_fit()
     procedure = Procedure(cohort.cells(fit.settings.cell), fit.settings, cohort.design(keyed=True))
     y = cohort.response("gaussian")
-    test = PermutationTest(
-        procedure, y, fit.observed, DiffuseNull(procedure, y, run.model_arrays(fit)["region_scores"]), 0
-    )
+    diffuse = DiffuseNull(procedure, y, run.model_arrays(fit)["region_scores"])
+    test = PermutationTest(procedure, y, fit.observed, diffuse, 0)
     draws = test.null_statistics(range(39))
     test._each_null_statistic = lambda indices: iter(draws)  # every level asks for the same draws
     test.specific_null = cache(test.specific_null)

@@ -76,6 +76,23 @@ def test_format_version_2(name, part, images, within):
     )
 
 
+def test_a_fit_of_format_2_keeps_its_procedure_until_it_is_forced():
+    run = Path(shutil.copytree(FIXTURES / "format_2_half_done/run", "skpd_out"))
+    old = read_json(run / "fit.json")
+    command = ["fit", *model_options(old["settings"])]
+    assert "Reusing the fit" in skpd(*command).stderr
+    (run / "coef.nii.gz").unlink()
+    mended = skpd_json(*command)
+    assert (mended["fingerprint"], mended["format_version"]) == (old["fingerprint"], 2)
+    assert "--force" in refused(*command, "--transform", "auto")
+    assert skpd_json(*command, "--force")["settings"]["flexible_covariates"]
+
+
+def model_options(settings):
+    names = ("shifts", "dictionary", "family", "extent", "cv")
+    return ["--block", settings["block"][0], *(word for name in names for word in (f"--{name}", settings[name]))]
+
+
 def test_a_half_done_series_goes_on_with_the_draws_that_its_release_would_have_made():
     """Two classes in families, with a covariate and within sites: the draws with the most steps."""
     fixture = FIXTURES / "format_2_half_done"
