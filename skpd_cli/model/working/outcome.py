@@ -72,6 +72,8 @@ def _choose(settings: Settings, sample: Sample, y: np.ndarray) -> Choice:
         return _for_covariates(settings, sample, y, settings.transform)
 
     def shape_under(choice: Choice) -> ResidualShape:
+        if sample.design.paired:  # changes that grow with a subject's level are the very sign of a wrong scale
+            choice = replace(choice, uneven_noise=False)
         return ResidualShape.of(WorkingOutcome.of(settings, sample, y, choice).residuals(sample.weights)[train])
 
     train = sample.weights > 0
