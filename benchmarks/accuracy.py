@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks.common import Images, brains, soop
 from benchmarks.results import publish, resumable
+from benchmarks.testing import extents_of, regions_of
 from benchmarks.truths import balls
-from skpd_cli.model.extent.maps import find_extents
 from skpd_cli.simulate.brains import add_noise
 
 PAIRS = 20
@@ -28,11 +28,11 @@ def figures(name: str, images: Images) -> list[str]:
         rng = np.random.default_rng([2, seed])
         strong, weak = balls(images, rng, 12, 2).parts
         y = add_noise(images.total(strong) + images.total(weak) / 2, 0.9, rng)
-        found = find_extents(procedure, y, procedure.run(y), images.space.voxel_sizes).labels > 0
+        found = extents_of(procedure, y, images.space.voxel_sizes).labels > 0
         return all(found[truth].mean() > 0.5 for truth in (strong, weak))
 
     def noise(seed: int) -> bool:
-        return procedure.run(np.random.default_rng([3, seed]).standard_normal(n), paths=False).maps is not None
+        return regions_of(procedure, np.random.default_rng([3, seed]).standard_normal(n)).result.maps is not None
 
     return [
         f"{name}, n = {n}",

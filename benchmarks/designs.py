@@ -14,8 +14,9 @@ import numpy as np
 
 from benchmarks.common import JOBS, Images, ixi, soop, soop_inputs
 from benchmarks.results import publish, resumable
+from benchmarks.testing import regions_of
 from benchmarks.truths import draw
-from skpd_cli.inference.effects import effect_sizes, spreads
+from skpd_cli.inference.effects import effects_of, spreads
 from skpd_cli.model.extent.maps import find_extents
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.run.folder import RunFolder
@@ -33,7 +34,8 @@ def lesion_volume(images: Images, totals: np.ndarray) -> None:
         procedure = images.procedure(covariates)
 
         def run(seed: int, procedure=procedure) -> bool:
-            return procedure.run(add_noise(totals, 0.3, np.random.default_rng([STREAM, seed]))).maps is not None
+            y = add_noise(totals, 0.3, np.random.default_rng([STREAM, seed]))
+            return regions_of(procedure, y).result.maps is not None
 
         rows.append([option, runs, f"{np.mean(resumable(f'volume {option}', run, range(runs))):.1%}"])
     publish("lesion-volume", ["Option", "Runs", "Any region"], rows)
@@ -46,7 +48,8 @@ def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
 
     def run(seed: int) -> list[list[bool | None]]:
         truth, y = draw(images, kind, r2, STREAM, seed)
-        labels = find_extents(procedure, y, procedure.run(y), images.space.voxel_sizes).labels
+        search = regions_of(procedure, y)
+        labels = find_extents(search.procedure, search.y, search.result, images.space.voxel_sizes).labels
         if not labels.any():
             return []
         means = np.array([images.total(labels == label) for label in range(1, labels.max() + 1)])
@@ -57,7 +60,7 @@ def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
         planted = scale if len(truth.parts) > 1 else np.sqrt(r2)  # several parts enter with an SD of 1 each
         hits = truth.hits(labels)
         covered = []
-        effects = effect_sizes(procedure.family(y, procedure.sample), means, procedure.blocks[0].p)
+        effects = effects_of(search, procedure.family, y, means)
         for label, (effect, slope) in enumerate(zip(effects, slopes, strict=False), 1):
             _, low, high = effect.size
             covered.append([low <= slope <= high, low <= planted <= high if {label} in hits else None])

@@ -12,8 +12,8 @@ import numpy as np
 
 from benchmarks.common import brains, shared_data
 from benchmarks.results import publish, resumable
+from benchmarks.testing import extents_of
 from skpd_cli import NonlinearSKPDRegressor, SKPDRegressor
-from skpd_cli.model.extent.maps import find_extents
 from skpd_cli.report.canvas import DIVERGING, new_figure, png
 from skpd_cli.simulate.studies import STUDIES, relu_response
 
@@ -132,7 +132,7 @@ def balls(seeds: range) -> None:
 
         def run(seed: int, truth: np.ndarray = truth, total: np.ndarray = total) -> list[float]:
             y = total + 3 * np.random.default_rng(seed).standard_normal(1500)
-            return rates(find_extents(procedure, y, procedure.run(y), cohort.space.voxel_sizes).labels > 0, truth)
+            return rates(extents_of(procedure, y, cohort.space.voxel_sizes).labels > 0, truth)
 
         rows.append([study, theirs, "{:.2f}, {:.1f}".format(*np.median(resumable(study, run, seeds), axis=0))])
     publish("paper-balls", ["Signal", "Paper's best FPR, TPR", "Default"], rows)

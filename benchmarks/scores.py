@@ -233,7 +233,7 @@ def nulls(cohorts: list[Cohort], stream: int, runs: int) -> None:
 def planted(cohorts: list[Cohort], stream: int, runs: int) -> None:
     kinds = {"Normal, no working model": ("Normal", False)} | {kind: (kind, True) for kind in SCORES}
     rows = (
-        [cohort.name, name, *accuracy(planted_runs(*kind, cohort, stream, runs // 4))]
+        [cohort.name, name, *accuracy(planted_runs(*kind, cohort, stream, runs // 5))]
         for cohort in cohorts
         for name, kind in kinds.items()
     )
@@ -242,7 +242,7 @@ def planted(cohorts: list[Cohort], stream: int, runs: int) -> None:
 
 def paired(cohorts: list[Cohort], stream: int, runs: int) -> None:
     rows = (
-        [cohort.name, name, *accuracy(paired_runs(by_hand, cohort, stream, runs // 5))]
+        [cohort.name, name, *accuracy(paired_runs(by_hand, cohort, stream, runs // 8))]
         for cohort in cohorts
         for name, by_hand in (("`--paired`", False), ("Differences by hand", True))
     )

@@ -28,6 +28,16 @@ class Verdicts:
     specific: frozenset[int] = frozenset()
 
 
+def regions_of(procedure: Procedure, y: np.ndarray) -> Search:
+    """The search whose regions `skpd fit` reports."""
+    return Search.run(procedure, y).for_regions(procedure, y)
+
+
+def extents_of(procedure: Procedure, y: np.ndarray, spacing: np.ndarray) -> Extents:
+    search = regions_of(procedure, y)
+    return find_extents(search.procedure, search.y, search.result, spacing)
+
+
 class Tester:
     """Outcomes whose working models have the same terms share what does not depend on them."""
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri, stdtr, stdtrit
 
-from skpd_cli.model.analysis import Analysis
 from skpd_cli.model.designs import StudyDesign
 from skpd_cli.model.families.base import Family, Fit, Outcome
 from skpd_cli.model.sample import Sample
+from skpd_cli.model.working.search import Search
 
 _SHAPE_FREEDOM = 8.0  # what fitting a region's place and shape adds to its z² by chance
 _PLACES_A_BLOCK = 8  # shifted grids give a region about so many places for each block
@@ -74,11 +74,11 @@ def slopes(means: np.ndarray, outcome: Outcome) -> Slopes:
     return Slopes(fit, np.sqrt(np.maximum(sandwich, modelled)) + 1e-300, dof, 1 / inverse.diagonal())
 
 
-def effects_of(analysis: Analysis, family: Family, y: np.ndarray, means: np.ndarray) -> list[Effect]:
+def effects_of(search: Search, family: Family, y: np.ndarray, means: np.ndarray) -> list[Effect]:
     """In the units of `y`, beside the working model's terms for the covariates."""
-    searched = analysis.search.procedure
-    transformed = analysis.search.working.choice.transform != "none"
-    on_working_scale = searched.family(analysis.search.y, searched.sample) if transformed else None
+    searched = search.procedure
+    transformed = search.working.choice.transform != "none"
+    on_working_scale = searched.family(search.y, searched.sample) if transformed else None
     return effect_sizes(family(y, searched.sample), means, searched.blocks[0].p, on_working_scale)
 
 

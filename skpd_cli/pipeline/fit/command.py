@@ -185,7 +185,7 @@ def _fit_cohort(transaction: Transaction, cohort: Cohort, settings: Settings, fo
             analysis = analyse(procedure, y, cohort.recipe.target.voxel_sizes if cohort.record.spatial else None)
             observed = observe(analysis.search, analysis.extents)
             means, affected = measure_regions(cohort, cells, analysis.extents.labels, jobs)
-            effects = effects_of(analysis, procedure.family, y, means)
+            effects = effects_of(analysis.search, procedure.family, y, means)
             advance(1)
             return Fitted(cohort, settings, folds, analysis, observed, means, affected, effects)
 
