@@ -28,7 +28,7 @@ def test_stopping_early_gives_the_commands_verdicts_at_every_level(truth):
     cohort, fit = run.require_fit()
     procedure = Procedure(cohort.cells(fit.settings.cell), fit.settings, cohort.design(keyed=True))
     y = cohort.response("gaussian")
-    diffuse = DiffuseNull(procedure, y, run.model_arrays(fit)["region_scores"])
+    diffuse = DiffuseNull(procedure, y, run.model_arrays(fit)["region_scores"]) if fit.regions else None
     test = PermutationTest(procedure, y, fit.observed, diffuse, 0)
     draws = test.null_statistics(range(39))
     test._each_null_statistic = lambda indices: iter(draws)  # every level asks for the same draws

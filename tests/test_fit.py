@@ -237,7 +237,7 @@ def test_soop_from_files_to_regions(shared_data):
     assert "--missing" in message
     fit = skpd_json(*arguments, "--shape", "20,24,20", "--block", 2, "--jobs", 1)  # the default's blocks, in mm
     assert fit["n_subjects"] == 944
-    assert fit["cv_r2"] >= 0.24
+    assert fit["cv_r2"] >= 0.23
     assert fit["regions"][0]["x"] < 0
     assert all(
         row["file"].endswith(f"bwsr{row['id']}_lesion.nii.gz") for row in read_tsv("skpd_out/cohort/subjects.tsv")

@@ -73,10 +73,12 @@ def test_a_region_is_redetected_if_its_signal_survives_the_shuffle():
 def test_strata_that_leave_little_or_nothing_to_permute():
     images, y = planted(np.ones((4, 4)), n=20)
     y[1] = y[0]
-    inputs = write_stack(images, y, tied=np.maximum(np.arange(20), 1), few=np.maximum(np.arange(20), 2))
+    strata = {name: np.maximum(np.arange(20), size - 1) for name, size in (("tied", 2), ("few", 3), ("some", 5))}
+    inputs = write_stack(images, y, **strata)
     skpd("fit", *inputs, "--column", "y", "--block", 2, "--shifts", 1, "--extent", "blocks", "--cv", 0)
     assert "never varies" in refused("permute", "--within", "tied")
-    assert "very few different permutations" in skpd("permute", "--n", 1, "--within", "few").stderr
+    assert "This is no test" in refused("permute", "--n", 19, "--within", "few")
+    assert "very few different permutations" in skpd("permute", "--n", 19, "--within", "some").stderr
 
 
 def test_a_worker_of_another_version_refuses(toy_run, monkeypatch):

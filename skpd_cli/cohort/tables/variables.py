@@ -31,10 +31,11 @@ class Variable:
 
 
 def choose_outcome(table: Table, taken: set[int]) -> int:
-    """The only column that is not `taken`, else the one named like the file."""
+    """The only column that is not `taken`, else the one named like the file; of joined files, the last that has one."""
     free = [k for k, name in enumerate(table.names) if name and k not in taken]
     if len(free) > 1:
-        free = [k for k in free if fold(table.names[k]) == fold(table.path.name.split(".")[0])]
+        named = [k for k in free if fold(table.names[k]) == fold(table.source(k).path.name.split(".")[0])]
+        free = [k for k in named if table.source(k) is table.source(named[-1])]
     if len(free) != 1:
         raise InputError(
             f"{table.path}: which column is the outcome? Name it with --column. "
