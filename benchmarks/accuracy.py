@@ -28,7 +28,7 @@ def figures(name: str, images: Images) -> list[str]:
         rng = np.random.default_rng([2, seed])
         strong, weak = balls(images, rng, 12, 2).parts
         y = add_noise(images.total(strong) + images.total(weak) / 2, 0.9, rng)
-        found = extents_of(procedure, y, images.space.voxel_sizes).labels > 0
+        found = extents_of(procedure, y, images.frame).labels > 0
         return all(found[truth].mean() > 0.5 for truth in (strong, weak))
 
     def noise(seed: int) -> bool:

@@ -18,10 +18,10 @@ from benchmarks.common import Images, soop
 from benchmarks.results import publish, resumable
 from benchmarks.testing import ALPHA
 from skpd_cli.cohort.images.space import Space
-from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import Observed, p_study, p_value
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.specificity import eliminate
+from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.model.cells import pool
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.working.search import Search
@@ -140,7 +140,7 @@ def specific_in_families(family: str) -> Trial:
         cohort = Images(images, Space(images.shape[1:], np.eye(4)), images[0] != 0, block=2)
         procedure = cohort.procedure(1.0 * site[:, None], groups, site, family=family)
         nobody = np.zeros((1, len(y)))
-        (weakest,) = eliminate(procedure, y, np.ones(images.shape[1:], int), nobody)
+        (weakest,) = eliminate(DiffuseNull(procedure, y, nobody), np.ones(images.shape[1:], int))
         test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), DiffuseNull(procedure, y, nobody), seed)
         return p_value(weakest.statistic, test.specific_null(0, range(PERMUTATIONS))) <= ALPHA
 

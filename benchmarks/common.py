@@ -20,6 +20,7 @@ from skpd_cli.cohort.images.space import Space, nonzero_box
 from skpd_cli.cohort.images.template import anatomy, mni_template
 from skpd_cli.model.cells import Cells, build_cells, summarise
 from skpd_cli.model.designs import study_design
+from skpd_cli.model.frame import Frame
 from skpd_cli.model.procedure import Procedure, Result
 from skpd_cli.model.settings import Options
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
@@ -48,6 +49,10 @@ class Images:
     outcome: np.ndarray | None = None
     keys: np.ndarray | None = None
     """What `skpd permute` ties its draws to. Without IDs it is each subject's number."""
+
+    @property
+    def frame(self) -> Frame:
+        return Frame.of(self.space.affine)
 
     @cached_property
     def cells(self) -> Cells:

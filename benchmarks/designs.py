@@ -49,7 +49,8 @@ def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
     def run(seed: int) -> list[list[bool | None]]:
         truth, y = draw(images, kind, r2, STREAM, seed)
         search = regions_of(procedure, y)
-        labels = find_extents(search.procedure, search.y, search.result, images.space.voxel_sizes).labels
+        extents = find_extents(search.procedure, search.y, search.result, images.frame)
+        labels = extents.labels
         if not labels.any():
             return []
         means = np.array([images.total(labels == label) for label in range(1, labels.max() + 1)])
@@ -60,7 +61,7 @@ def coverage(name: str, images: Images, kind: str, r2: float) -> list[str]:
         planted = scale if len(truth.parts) > 1 else np.sqrt(r2)  # several parts enter with an SD of 1 each
         hits = truth.hits(labels)
         covered = []
-        effects = effects_of(search, procedure.family, y, means)
+        effects = effects_of(search, procedure.family, y, means, extents)
         for label, (effect, slope) in enumerate(zip(effects, slopes, strict=False), 1):
             _, low, high = effect.size
             covered.append([low <= slope <= high, low <= planted <= high if {label} in hits else None])

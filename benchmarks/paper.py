@@ -132,7 +132,7 @@ def balls(seeds: range) -> None:
 
         def run(seed: int, truth: np.ndarray = truth, total: np.ndarray = total) -> list[float]:
             y = total + 3 * np.random.default_rng(seed).standard_normal(1500)
-            return rates(extents_of(procedure, y, cohort.space.voxel_sizes).labels > 0, truth)
+            return rates(extents_of(procedure, y, cohort.frame).labels > 0, truth)
 
         rows.append([study, theirs, "{:.2f}, {:.1f}".format(*np.median(resumable(study, run, seeds), axis=0))])
     publish("paper-balls", ["Signal", "Paper's best FPR, TPR", "Default"], rows)

@@ -34,7 +34,7 @@ Run = dict[str, Any]
 
 
 def tester_for(images: Images, family: str = "gaussian") -> Tester:
-    return Tester(images.procedure(family=family), images.space.voxel_sizes, DRAWS)
+    return Tester(images.procedure(family=family), images.frame, DRAWS)
 
 
 def one_run(images: Images, tester: Tester, kind: str, r2: float, stream: int, run: int) -> Run:

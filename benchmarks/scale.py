@@ -108,7 +108,7 @@ def diffuse(scratch: Path) -> None:
     settings = Options(extent="blocks").resolve(tuple(cohort.record.grid.shape))
     cells = cohort.cells(settings.cell)
     procedure = Procedure(cells, settings, cohort.design(keyed=True), JOBS)
-    tester = Tester(procedure, cohort.recipe.target.voxel_sizes, DRAWS)
+    tester = Tester(procedure, cohort.frame, DRAWS)
     procedure.jobs = 1
     rows = []
     for kind in ("Global", "Patchy"):

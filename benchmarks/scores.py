@@ -141,7 +141,7 @@ def in_variants(
 def null_runs(name: str, cohort: Cohort, stream: int, runs: int) -> list[Run]:
     def prepare(cohort: Cohort, rng: Rng, variant: int) -> Callable[[Rng, int], Run]:
         procedure, draw = NULLS[name](cohort, rng, variant)
-        tester = Tester(procedure, cohort.images.space.voxel_sizes, DRAWS)
+        tester = Tester(procedure, cohort.images.frame, DRAWS)
 
         def work(rng: Rng, run: int) -> Run:
             own = np.random.default_rng([crc32(name.encode()), rng.integers(1 << 62)])  # rows are independent
@@ -173,7 +173,7 @@ def planted_runs(kind: str, adapts: bool, cohort: Cohort, stream: int, runs: int
     def prepare(cohort: Cohort, rng: Rng, variant: int) -> Callable[[Rng, int], Run]:
         images = cohort.images
         procedure = images.procedure()
-        tester = Tester(procedure if adapts else as_in_format_2(procedure), images.space.voxel_sizes, DRAWS)
+        tester = Tester(procedure if adapts else as_in_format_2(procedure), images.frame, DRAWS)
 
         def work(rng: Rng, run: int) -> Run:
             truth = balls(images, rng, 12)
@@ -195,7 +195,7 @@ def paired_runs(by_hand: bool, cohort: Cohort, stream: int, runs: int) -> list[R
             procedure = as_in_format_2(differences.procedure())
         else:
             procedure = images.procedure(groups=subjects, paired=True)
-        tester = Tester(procedure, images.space.voxel_sizes, DRAWS)
+        tester = Tester(procedure, images.frame, DRAWS)
         images.cells  # noqa: B018 (made before the workers fork)
 
         def work(rng: Rng, run: int) -> Run:

@@ -1,16 +1,18 @@
 """`skpd fit` and `skpd permute` on many outcomes of one cohort, through the functions that the commands call."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from skpd_cli.inference.diffuse import DiffuseNull
-from skpd_cli.inference.p_values import Observed
+from skpd_cli.inference.p_values import Observed, other_side
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.specificity import all_windows, observe
+from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.model.background.mixed import Sums
 from skpd_cli.model.extent.maps import Extents, find_extents
+from skpd_cli.model.frame import Frame
 from skpd_cli.model.procedure import Procedure, Result
+from skpd_cli.model.sides import mirror_tests
 from skpd_cli.model.working.outcome import WorkingOutcome
 from skpd_cli.model.working.search import Search
 
@@ -26,6 +28,8 @@ class Verdicts:
     extents: Extents | None = None
     significant: frozenset[int] = frozenset()
     specific: frozenset[int] = frozenset()
+    other_side: dict[int, str] = field(default_factory=dict)
+    observed: Observed | None = None
 
 
 def regions_of(procedure: Procedure, y: np.ndarray) -> Search:
@@ -33,17 +37,17 @@ def regions_of(procedure: Procedure, y: np.ndarray) -> Search:
     return Search.run(procedure, y).for_regions(procedure, y)
 
 
-def extents_of(procedure: Procedure, y: np.ndarray, spacing: np.ndarray) -> Extents:
+def extents_of(procedure: Procedure, y: np.ndarray, frame: Frame) -> Extents:
     search = regions_of(procedure, y)
-    return find_extents(search.procedure, search.y, search.result, spacing)
+    return find_extents(search.procedure, search.y, search.result, frame)
 
 
 class Tester:
     """Outcomes whose working models have the same terms share what does not depend on them."""
 
-    def __init__(self, procedure: Procedure, spacing: np.ndarray, draws: int) -> None:
+    def __init__(self, procedure: Procedure, frame: Frame | None, draws: int) -> None:
         self.original = procedure
-        self.spacing = spacing
+        self.frame = frame
         self.draws = draws
         self._procedures: dict[tuple[int, ...], Procedure] = {}
         self._windows: dict[tuple[int, ...], Sums] = {}
@@ -62,17 +66,20 @@ class Tester:
         search = Search(working, procedure, result).for_regions(self.original, y)
         search = replace(search, procedure=self._procedure(search.working))
         result = search.result
-        extents = find_extents(search.procedure, search.y, result, self.spacing)
-        observed = observe(search, extents)
+        extents = find_extents(search.procedure, search.y, result, self.frame)
+        observed = observe(search, extents, self.frame)
         diffuse = windows = None
+        mirrors = []
         if observed.eliminations:
             diffuse = DiffuseNull(search.procedure, search.y, extents.signals)
             windows = self._all_windows(search)
-        test = PermutationTest(self._procedure(working), working.y, observed, diffuse, seed, windows)
+            mirrors = mirror_tests(diffuse, self.frame, extents.labels, [region.sign for region in extents.regions])
+        test = PermutationTest(self._procedure(working), working.y, observed, diffuse, seed, windows, mirrors)
         found = test.stop_early(self.draws, ALPHA)
         significant = frozenset(k + 1 for k, p in enumerate(found.p_fwe) if p <= ALPHA)
         specific = frozenset(k + 1 for k, p in found.p_specific.items() if p <= ALPHA)
-        return Verdicts(result, found.p_global <= ALPHA, extents, significant, specific)
+        sides = {k + 1: other_side(p, found.p_sides[k], ALPHA) for k, p in found.p_mirror.items()}
+        return Verdicts(result, found.p_global <= ALPHA, extents, significant, specific, sides, observed)
 
     def _procedure(self, working: WorkingOutcome) -> Procedure:
         """The noise's SD belongs to the outcome, and only the draws read it."""

@@ -9,7 +9,7 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 
 from benchmarks.common import Images
 from skpd_cli.cohort.images.space import resample_nearest
-from skpd_cli.report.atlas import Atlas, load_atlas
+from skpd_cli.report.atlas import Atlas, load_atlas, shipped_atlas
 from skpd_cli.simulate.brains import add_noise
 
 AREAS = (
@@ -26,6 +26,15 @@ AREAS = (
     "Angular",
     "Frontal_Inf_Oper",
 )
+TRACTS = (
+    "superior longitudinal fasciculus",
+    "posterior limb of the internal capsule",
+    "external capsule",
+    "superior corona radiata",
+    "posterior thalamic radiation",
+    "sagittal stratum",
+)
+jhu = cache(shipped_atlas)
 _APART = 36
 """The least distance between the centres of balls, in mm."""
 
@@ -54,14 +63,29 @@ def balls(images: Images, rng: np.random.Generator, radius: float, count: int = 
             return Truth([mask for mask, _ in planted], sum(total / total.std() for _, total in planted))
 
 
+def both_sides(images: Images, rng: np.random.Generator) -> Truth:
+    """A ball and its mirror image, with one weight in both."""
+    while True:
+        mask, _ = images.plant(rng, 12)
+        mirrored = (images.frame.mirrored(mask) >= 0.5) & images.cells.support
+        if not (binary_dilation(mask, iterations=2) & mirrored).any() and images.places[mirrored].any():
+            return Truth([mask, mirrored], images.total(mask | mirrored))
+
+
 @cache
 def _aal() -> Atlas:
     return load_atlas("aal", None)
 
 
 def atlas_area(images: Images, rng: np.random.Generator) -> Truth:
-    atlas = _aal()
-    name = f"{rng.choice(AREAS)}_{rng.choice(['L', 'R'])}"
+    return _named(images, _aal(), f"{rng.choice(AREAS)}_{rng.choice(['L', 'R'])}")
+
+
+def tract(images: Images, rng: np.random.Generator) -> Truth:
+    return _named(images, jhu(), f"{rng.choice(['left', 'right'])} {rng.choice(TRACTS)}")
+
+
+def _named(images: Images, atlas: Atlas, name: str) -> Truth:
     area = resample_nearest((atlas.areas == atlas.names.index(name)).astype(np.uint8), atlas.space, images.space)
     mask = (area > 0) & images.cells.support
     return Truth([mask], images.total(mask))
@@ -85,6 +109,8 @@ KINDS: dict[str, Callable[[Images, np.random.Generator], Truth]] = {
     "Three balls": partial(balls, radius=12, count=3),
     "Global": whole_brain,
     "Patchy": patchy,
+    "Both sides": both_sides,
+    "Tract": tract,
 }
 
 

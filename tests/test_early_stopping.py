@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import p_value
 from skpd_cli.inference.permutation import PermutationTest
+from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.simulate.brains import add_noise

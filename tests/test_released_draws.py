@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from skpd_cli.inference.crossval import cross_validate
-from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import Elimination, Observed
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.redetection import random_half
+from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.random_streams import RandomStream
 from tests.helpers import design_for, procedure_for, smooth_images

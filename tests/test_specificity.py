@@ -7,11 +7,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import Observed, p_value
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.redetection import found_again
 from skpd_cli.inference.specificity import all_windows, eliminate
+from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.pipeline.export import export
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import disc
@@ -131,7 +131,7 @@ def test_a_fixed_region_is_seldom_specific_under_a_patchy_signal(family):
         patches = smooth_images(1, (20, 20), 2, seed + 1)[0]
         y = add_noise(np.tensordot(images, patches), 0.5, np.random.default_rng(seed))
         y = y if family == "gaussian" else 1.0 * (y > 0)
-        (weakest,) = eliminate(procedure, y, everywhere, np.zeros((1, 150)))
+        (weakest,) = eliminate(DiffuseNull(procedure, y, np.zeros((1, 150))), everywhere)
         diffuse = DiffuseNull(procedure, y, np.zeros((1, 150)))
         test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), diffuse, seed, windows)
         values.append(p_value(weakest.statistic, test.specific_null(0, range(9))))
@@ -145,7 +145,7 @@ def test_the_weakest_region_is_set_aside_first():
     false = disc((20, 20), (14, 14), 3)
     signals = np.array([images[:, mask].sum(axis=1) for mask in (true, false)], float)
     y = add_noise(signals[0], 0.5, np.random.default_rng(0))
-    first, second = eliminate(procedure_for(images), y, true + 2 * false, signals)
+    first, second = eliminate(DiffuseNull(procedure_for(images), y, signals), true + 2 * false)
     assert (first.region, second.region) == (1, 0)
     assert first.statistic < 3.5 < 6 < second.statistic
 

@@ -16,7 +16,7 @@ def command(
     template: Path | None = option("FILE", "A template in place of nilearn's MNI152."),
     alpha: float | None = option("P", "Keep only the regions with p_fwe at or under this."),
     specific: bool = option.flag("--specific", "Apply --alpha, then 0.05 by default, to p_specific."),
-    atlas: str | None = option("FILE|aal", "Name the regions from a label image."),
+    atlas: str | None = option("FILE|aal|jhu", "Name the regions from this label image.  [default: jhu]"),
     atlas_labels: Path | None = option("FILE", "Its names: FSL XML, BIDS TSV, or index and name a line."),
     terms: list[int] | None = option(
         "N", "Write this term alone, with its dictionary. Repeatable.  [default: all, if several]", "--term"
@@ -29,7 +29,7 @@ def command(
     \b
     Example:
       skpd export
-      skpd export --specific --atlas aal
+      skpd export --specific
     """
     from skpd_cli.pipeline.export.command import Exported, ExportRequest, run_export
     from skpd_cli.run.folder import RunFolder
@@ -41,9 +41,9 @@ def command(
 
 def _lines(exported: "Exported") -> list[str]:
     record = exported.record
-    table = region_table(record.columns, record.regions)
+    table = region_table([name for name in record.columns if name != "label" or exported.has_own_atlas], record.regions)
     if record.n_dropped:
         column = "p_specific" if record.specific else "p_fwe"
         table = table if record.regions else f"{record.none_kept}."
         table += f"\n{record.n_dropped} with {column} above {record.alpha:g} left out."
-    return [table, wrapped(exported.verdict), f"Report: {exported.report}"]
+    return [table, *map(wrapped, [*exported.findings, exported.verdict]), f"Report: {exported.report}"]

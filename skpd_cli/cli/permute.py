@@ -41,6 +41,7 @@ def command(
 def _lines(done: "ShardDone | Tested", alpha: float) -> list[str]:
     from skpd_cli.pipeline.permute.command import ShardDone
     from skpd_cli.report.verdict import verdict
+    from skpd_cli.report.where import other_side_sentence
     from skpd_cli.run.records.derived import PermutationRecord
 
     if isinstance(done, ShardDone):
@@ -57,4 +58,8 @@ def _lines(done: "ShardDone | Tested", alpha: float) -> list[str]:
         if any(bounds and bounds[0] < alpha < bounds[1] for bounds in (row.p_fwe_interval, row.p_specific_interval))
     )
     doubt = f"Monte Carlo error leaves region {unsure} on either side of {alpha:g}; raise --n." if unsure else ""
-    return [headline, table, doubt, wrapped(verdict(done.results))]
+    sides = {
+        row.region: other_side_sentence(done.results, row) for row in done.results.rows if row.status == "specific"
+    }
+    words = [f"Region {label}: {sentence}" for label, sentence in sides.items() if sentence]
+    return [headline, table, doubt, *words, wrapped(verdict(done.results))]

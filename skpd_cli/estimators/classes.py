@@ -21,6 +21,7 @@ from skpd_cli.model.analysis import analyse
 from skpd_cli.model.cells import build_cells, summarise
 from skpd_cli.model.designs import study_design
 from skpd_cli.model.fitted import WithBackground
+from skpd_cli.model.frame import Frame
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.settings import MIN_SUBJECTS, Options
 from skpd_cli.system.job import available_cpus
@@ -69,8 +70,8 @@ class _SKPD(BaseEstimator):
                 mean, support = summarise(X, jobs)
             assert_all_finite(mean, input_name="X")  # saves a pass over the images
             cells = build_cells(X, settings.cell, mean, support, jobs)
-            spacing = None if self.space_ is None else self.space_.voxel_sizes
-            analysis = analyse(Procedure(cells, settings, design, jobs), y.astype(np.float64), spacing)
+            frame = None if self.space_ is None else Frame.of(self.space_.affine)
+            analysis = analyse(Procedure(cells, settings, design, jobs), y.astype(np.float64), frame)
         result = analysis.result
         self.model_ = model = analysis.model
         self.with_background_ = analysis.with_background

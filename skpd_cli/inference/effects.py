@@ -5,13 +5,17 @@ estimate and the interval invert the distribution of a z that is known to have p
 for all places at once (the hybrid intervals of Andrews, Kitagawa and McCloskey 2024).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri, stdtr, stdtrit
 
 from skpd_cli.model.designs import StudyDesign
+from skpd_cli.model.extent.further import LEAST_MIRROR_Z
+from skpd_cli.model.extent.maps import Extents
 from skpd_cli.model.families.base import Family, Fit, Outcome
+from skpd_cli.model.regions import first_block_z
 from skpd_cli.model.sample import Sample
 from skpd_cli.model.working.search import Search
 
@@ -74,18 +78,21 @@ def slopes(means: np.ndarray, outcome: Outcome) -> Slopes:
     return Slopes(fit, np.sqrt(np.maximum(sandwich, modelled)) + 1e-300, dof, 1 / inverse.diagonal())
 
 
-def effects_of(search: Search, family: Family, y: np.ndarray, means: np.ndarray) -> list[Effect]:
+def effects_of(search: Search, family: Family, y: np.ndarray, means: np.ndarray, extents: Extents) -> list[Effect]:
     """In the units of `y`, beside the working model's terms for the covariates."""
     searched = search.procedure
     transformed = search.working.choice.transform != "none"
     on_working_scale = searched.family(search.y, searched.sample) if transformed else None
-    return effect_sizes(family(y, searched.sample), means, searched.blocks[0].p, on_working_scale)
+    mirrors = [k for k, region in enumerate(extents.regions) if region.mirror_of is not None]
+    return effect_sizes(family(y, searched.sample), means, searched.blocks[0].p, on_working_scale, mirrors)
 
 
-def effect_sizes(outcome: Outcome, means: np.ndarray, blocks: int, searched: Outcome | None = None) -> list[Effect]:
+def effect_sizes(
+    outcome: Outcome, means: np.ndarray, blocks: int, searched: Outcome | None = None, mirrors: Sequence[int] = ()
+) -> list[Effect]:
     """Of regions that were chosen on these data, among so many blocks. None where too few subjects are left over.
 
-    `searched` is the transformed outcome, if they were chosen on one.
+    `searched` is the transformed outcome, if they were chosen on one. The `mirrors` had only their own low bar to pass.
     """
     if not 0 < len(means) <= outcome.sample.dof - _SPARE_DOF:
         return []
@@ -102,24 +109,25 @@ def effect_sizes(outcome: Outcome, means: np.ndarray, blocks: int, searched: Out
         z = np.maximum(z, np.abs(chosen.fit.coef) / chosen.errors)
     effects = []
     for k, share in enumerate(outcome.variance_shares(means, found.fit, found.information)):
-        middle, low, high = after_selection(z[k], outcome.sample.n, blocks) - (z[k] - wald[k])
+        bar = LEAST_MIRROR_Z if k in mirrors else None
+        middle, low, high = after_selection(z[k], outcome.sample.n, blocks, bar) - (z[k] - wald[k])
         unit = np.sign(found.fit.coef[k]) * errors[k]
-        slope = np.array([unit * max(middle, 0), *sorted([unit * low, unit * high])])
+        slope = np.array([unit * middle if middle > 0 else 0.0, *sorted([unit * low, unit * high])])
         added = np.minimum(slope**2 * share, 1)
         least = 0.0 if slope[1] < 0 < slope[2] else added[1:].min()
         effects.append(Effect(outcome.effect(slope).tolist(), [float(added[0]), float(least), float(added[1:].max())]))
     return effects
 
 
-def after_selection(z: float, n: int, blocks: int) -> np.ndarray:
+def after_selection(z: float, n: int, blocks: int, bar: float | None = None) -> np.ndarray:
     """The median-unbiased estimate of the mean of a z that was selected among so many blocks, and its 95% interval."""
-    bar = np.sqrt(np.log(n) + 2 * np.log(max(blocks, 1)))  # the BIC's price of a first block
+    passed = bar or first_block_z(n, blocks)
     widest = -ndtri(_SPENT / 2 / (_PLACES_A_BLOCK * blocks))
 
     def mean_given(z: float, tail: float) -> float:
         """The mean under which a normal that has passed the bar exceeds `z` with that chance."""
         means = z + np.linspace(-widest, widest, 2001)
-        log_chances = log_ndtr(means - z) - log_ndtr(means - min(bar, z - _LEAST_CLEARANCE))
+        log_chances = log_ndtr(means - z) - log_ndtr(means - min(passed, z - _LEAST_CLEARANCE))
         return float(np.interp(np.log(tail), log_chances, means))
 
     shrunk = np.sqrt(max(z**2 - _SHAPE_FREEDOM, 0))

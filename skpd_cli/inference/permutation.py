@@ -7,12 +7,13 @@ from itertools import chain, groupby
 
 import numpy as np
 
-from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.p_values import Observed, PValues, exceedances
 from skpd_cli.inference.specificity import NullScan, all_windows
+from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.model.background.mixed import Sums
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.random_streams import RandomStream
+from skpd_cli.model.sides import MirrorTest
 
 BATCH = 16
 """Draws that share one pass over the images. Draw i has column i % BATCH of a product of this fixed width, so its
@@ -29,6 +30,7 @@ class PermutationTest:
     diffuse: DiffuseNull | None  # for the test of specificity, if there is one
     seed: int
     windows: Sums | None = None  # they are slow to make, so tests of one procedure may share them
+    mirrors: Sequence[MirrorTest] = ()  # one for each of those observed
 
     def __post_init__(self) -> None:
         if self.windows is None and self.diffuse is not None:
@@ -59,6 +61,10 @@ class PermutationTest:
             maxima += self._scans[round_].maxima(generators, BATCH)
         return maxima
 
+    def mirror_nulls(self, indices: Sequence[int]) -> list[list[float]]:
+        """For each mirror image, its z in each draw."""
+        return [[test.null_z(RandomStream.MIRRORS.generator(self.seed, i)) for i in indices] for test in self.mirrors]
+
     def stop_early(self, n: int, alpha: float) -> PValues:
         """P-values that lie on the same side of `alpha` as those of all `n` draws, from as few as settle that.
 
@@ -76,13 +82,14 @@ class PermutationTest:
         # No region's statistic is above that of the global test, so this null settles them all.
         null = null_for(self.observed.statistic, (value for value, _ in self._each_null_statistic(range(n))))
         specific_nulls: list[list[float]] = [[] for _ in self.observed.eliminations]
+        mirror_nulls = self.mirror_nulls(range(n))
         for k, weakest in enumerate(self.observed.eliminations):
-            so_far = PValues.of(self.observed, null, specific_nulls)
+            so_far = PValues.of(self.observed, null, specific_nulls, mirror_nulls)
             left = [later.region for later in self.observed.eliminations[k:]]
             if any(so_far.p_fwe[region] <= alpha < so_far.p_specific[region] for region in left):
                 batches = map(partial(self.specific_null, k), in_batches(range(n)))
                 specific_nulls[k] = null_for(weakest.statistic, chain.from_iterable(batches))
-        return PValues.of(self.observed, null, specific_nulls)
+        return PValues.of(self.observed, null, specific_nulls, mirror_nulls)
 
     @cached_property
     def _scans(self) -> list[NullScan]:

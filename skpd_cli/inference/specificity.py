@@ -6,16 +6,19 @@ not prop up the others. Each round has a null distribution, that of the best win
 """
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from skpd_cli.inference.diffuse import DiffuseNull
-from skpd_cli.inference.p_values import Elimination, Observed
-from skpd_cli.inference.windows import Windows
+from skpd_cli.inference.p_values import Elimination, Mirror, Observed
+from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.model.background.mixed import MixedModel, PreparedSums, Response, Sums, has_room
+from skpd_cli.model.background.windows import Windows
 from skpd_cli.model.extent.maps import Extents
+from skpd_cli.model.frame import Frame
 from skpd_cli.model.influence import is_thin, resting_on
 from skpd_cli.model.problem import Problem
+from skpd_cli.model.sides import mirror_tests
 from skpd_cli.model.working.search import Search
 from skpd_cli.system.parallel import thread_map
 
@@ -25,7 +28,7 @@ _MOST_HELD = 1 << 26  # past so many values, the windows' sums are worked out fr
 _WINDOWS_AT_ONCE = 512
 
 
-def observe(search: Search, extents: Extents) -> Observed:
+def observe(search: Search, extents: Extents, frame: Frame | None = None) -> Observed:
     """All the statistics of a fit. The test of specificity needs a background, and subjects enough."""
     problem = search.procedure
     resting = resting_on(search.y, problem.sample, extents.signals)
@@ -33,17 +36,22 @@ def observe(search: Search, extents: Extents) -> Observed:
     if not problem.settings.flexible_covariates:  # a released fit that is mended must come out as it did
         thin = []
     testable = problem.settings.background and extents.regions and has_room(problem.sample, len(extents.regions))
-    eliminations = eliminate(problem, search.y, extents.labels, extents.signals, thin) if testable else []
-    return Observed(search.result.statistic, [region.statistic for region in extents.regions], eliminations, resting)
+    observed = Observed(search.result.statistic, [region.statistic for region in extents.regions], [], resting)
+    if not testable:
+        return observed
+    null = DiffuseNull(problem, search.y, extents.signals)
+    mirrors = []
+    for test in mirror_tests(null, frame, extents.labels, [region.sign for region in extents.regions]):
+        adds = 0.0 if test.sides.counterpart in thin else test.adds()
+        mirrors.append(Mirror(test.sides.region, test.sides.counterpart, adds, test.difference()))
+    return replace(observed, eliminations=eliminate(null, extents.labels, thin), mirrors=mirrors)
 
 
-def eliminate(
-    problem: Problem, y: np.ndarray, labels: np.ndarray, signals: np.ndarray, thin: Collection[int] = ()
-) -> list[Elimination]:
-    """`signals` is (regions, n): each subject's value in each region of `labels`. The `thin` ones have no evidence."""
+def eliminate(null: DiffuseNull, labels: np.ndarray, thin: Collection[int] = ()) -> list[Elimination]:
+    """The regions of `labels` are those of the `null` model. The `thin` ones have no evidence."""
+    problem = null.problem
     windows = Windows(problem.cells, problem.settings.block)
-    null = DiffuseNull(problem, y, signals)
-    left = list(range(len(signals)))
+    left = list(range(len(null.signals)))
     sums = [Sums.of(windows.within(labels == region + 1), problem.sample, problem.spectrum) for region in left]
 
     def weigh(region: int) -> Elimination:

@@ -7,6 +7,7 @@ import numpy as np
 from skpd_cli.model.background.prediction import blend
 from skpd_cli.model.extent.maps import Extents, find_extents
 from skpd_cli.model.fitted import Model, WithBackground
+from skpd_cli.model.frame import Frame
 from skpd_cli.model.procedure import Procedure, Result
 from skpd_cli.model.working.search import Search
 
@@ -25,11 +26,11 @@ class Analysis:
         return self.search.result
 
 
-def analyse(procedure: Procedure, y: np.ndarray, spacing: np.ndarray | None = None) -> Analysis:
+def analyse(procedure: Procedure, y: np.ndarray, frame: Frame | None = None) -> Analysis:
     tested = Search.run(procedure, y)
     search = tested.for_regions(procedure, y)
     model = Model.from_result(procedure, search.in_own_units(procedure, y)[0])
     both = None
     if procedure.settings.background:
         both = WithBackground.from_blend(procedure, model, blend(procedure, y, search)[1])
-    return Analysis(tested, search, model, find_extents(search.procedure, search.y, search.result, spacing), both)
+    return Analysis(tested, search, model, find_extents(search.procedure, search.y, search.result, frame), both)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.system.parallel import thread_map
@@ -90,6 +91,14 @@ class Cells:
     def times(self, matrix: np.ndarray, jobs: int = 1) -> np.ndarray:
         """values @ matrix, in float32."""
         return np.concatenate(list(thread_map(lambda piece: piece @ matrix, self.pieces, jobs)))
+
+    def sum_over(self, weights: np.ndarray) -> np.ndarray:
+        """Each subject's centred sum over an image of weights. A cell counts by the mean weight of its voxels."""
+        sums = pool(weights.astype(np.float32) * self.support, self.cell)
+        used = sums != 0
+        shares = sums[used] / pool(self.support.astype(np.float32), self.cell)[used]
+        weighting = csr_array((shares, self.rows[used], [0, len(shares)]), shape=(1, len(self.values)))
+        return (weighting @ self.values)[0].astype(float)
 
 
 def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray]:

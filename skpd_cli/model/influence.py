@@ -9,6 +9,7 @@ from skpd_cli.model.sample import Sample
 
 _TOO_FEW = 2  # a region that rests on so few subjects is never called specific
 _FEW = 5  # the most that are left out, and then not over a twentieth of the cohort
+_MOST_VARIANCE = 0.8
 _GONE = 3.0  # a z under this, beside the other regions, makes no candidate
 
 
@@ -23,6 +24,17 @@ def resting_on(y: np.ndarray, sample: Sample, signals: np.ndarray) -> list[list[
 
 def is_thin(units: Sized) -> bool:
     return 0 < len(units) <= _TOO_FEW
+
+
+def rests_on_few(y: np.ndarray, sample: Sample, signal: np.ndarray, others: np.ndarray) -> bool:
+    """Whether one more region would be thin."""
+    return is_thin(_leave_out(y, sample, np.vstack([signal, others]), _TOO_FEW))
+
+
+def hangs_on_few(signal: np.ndarray, sample: Sample) -> bool:
+    """Whether one or two units hold most of a signal's variance, so that they would decide any test of it."""
+    squares = np.sort(np.bincount(sample.design.units, np.square(sample.whiten(signal))))
+    return bool(squares[-_TOO_FEW:].sum() >= _MOST_VARIANCE * squares.sum())
 
 
 def _leave_out(y: np.ndarray, sample: Sample, signals: np.ndarray, most: int) -> list[int]:

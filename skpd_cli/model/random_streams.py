@@ -14,9 +14,11 @@ class RandomStream(Enum):
     STACKING_FOLDS = 3
     EXTENTS = 4
     BOOTSTRAP = 5
+    FURTHER_REGIONS = 6
     PERMUTATIONS = ()
     SPECIFICITY = (1,)
     HALVES = (2,)
+    MIRRORS = (3,)
 
     def generator(self, seed: int, index: int = 0) -> np.random.Generator:
         """`index` counts permutations or repeats. The numbers depend on it and the seed alone."""

@@ -30,6 +30,11 @@ class RegionMaps:
     levels: np.ndarray  # the mean coefficient of the blocks over each voxel, with its sign
 
 
+def first_block_z(n: int, blocks: int) -> float:
+    """The z at which a first block pays its price in the BIC."""
+    return float(np.sqrt(np.log(n) + 2 * np.log(max(blocks, 1))))
+
+
 def is_quorum(count: int, grids: int) -> bool:
     return count >= _QUORUM * grids
 

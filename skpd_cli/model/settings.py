@@ -135,6 +135,7 @@ class Options:
             peak_terms=not solver.finds_textures,  # of no effect there, so that format 1's settings still compare equal
             transform=self._transform(),
             flexible_covariates=preset.adapts,
+            further_regions=solver.has_background,
         )
         settings.check_size(shape)
         return settings
@@ -191,6 +192,7 @@ class Settings:
     peak_terms: bool = True  # whether a peaked dictionary counts as a texture too, as it does in fits of format 1
     transform: str = "none"  # as it was asked for, so it may be "auto"
     flexible_covariates: bool = False  # whether curves in them and uneven noise are allowed for; not before format 3
+    further_regions: bool = False  # whether windows and mirror images may add regions; not before format 3
 
     @property
     def solver(self) -> Solver:
@@ -198,7 +200,7 @@ class Settings:
 
     def of_format(self, version: int) -> "Settings":
         """With the procedure of format 1 or 2."""
-        settings = replace(self, transform="none", flexible_covariates=False)
+        settings = replace(self, transform="none", flexible_covariates=False, further_regions=False)
         return replace(settings, extent="blocks", background=False, peak_terms=True) if version == 1 else settings
 
     @property

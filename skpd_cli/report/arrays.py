@@ -12,6 +12,7 @@ from skpd_cli.run.records.derived import RegionRow
 
 Plane = tuple[str, tuple[Any, ...]]  # a title and an index into the array
 
+_FLAT = 1e-3  # a dictionary whose values differ by less than this share would be drawn in one colour
 _MOST_PLANES = 8
 _MOST_CHANNELS = 4  # a third axis no longer than RGBA is shown whole
 
@@ -26,7 +27,10 @@ def overlay(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | None
 def association(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | None) -> bytes | None:
     if maps.association is None:
         return None
-    return _draw(maps.association, maps.kinds(regions), _planes(maps.coef.shape, peak), "Voxel-wise association (t)")
+    passed = maps.association_passed
+    t = maps.association if passed is None else maps.association * passed
+    title = f"Voxel-wise map (t), {'uncorrected' if passed is None else 'corrected'}"
+    return _draw(t, maps.kinds(regions), _planes(maps.coef.shape, peak), title)
 
 
 def overlap(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | None) -> bytes | None:
@@ -42,6 +46,10 @@ def coverage(lacking: np.ndarray) -> bytes:
 
 
 def dictionary(b: np.ndarray, title: str) -> bytes:
+    if np.ptp(b) <= _FLAT * np.abs(b).max():
+        figure = new_figure(7, 0.7)
+        figure.text(0.5, 0.5, f"{title}\nIt is flat: only each block's mean counts.", ha="center", va="center")
+        return png(figure)
     if b.ndim == 3 and b.shape[2] > _MOST_CHANNELS:
         depths = np.unique(np.linspace(0, b.shape[2] - 1, _MOST_PLANES).round().astype(int))
         return _draw(b, None, [(f"axis 2 at {k}", (..., k)) for k in depths], title)

@@ -50,7 +50,7 @@ class BrainPictures:
             self._regions(self._on_template(figure, (0.01, 0.03, 0.98, 0.84), _CENTRE))
             figure.text(0.01, 0.92, empty_text, size=11)
             return png(figure)
-        shown = sorted(self.regions, key=lambda row: -kind_of(row).code)[:_MOST_ROWS]
+        shown = self._specific_first[:_MOST_ROWS]
         rows = len(shown)
         figure = new_figure(9, _ROW_INCHES * rows, managed=False)
         for k, row in enumerate(shown):
@@ -63,30 +63,28 @@ class BrainPictures:
             figure.colorbar(drawn[kind_of(row)], bar, label=label)
         return png(figure)
 
-    def glass(self) -> bytes:
-        figure = new_figure(9, _ROW_INCHES, managed=False)
-        slices = Slices(figure, (0.01, 0.08, 0.98, 0.9), self.space, None)
-        brain = (self.template > 0.2 * self.white).astype(np.float32)
-        slices.image(brain, cmap="Greys", vmin=0, vmax=7)
-        slices.outline(brain, colors=GREY, linewidths=0.6)
-        self._regions(slices)
-        figure.text(0.01, 0.02, LEGEND, size=9)
-        return png(figure)
-
-    def association(self) -> bytes | None:
-        """Through the first region's peak or, without one, the largest t."""
+    def two_maps(self) -> bytes | None:
+        """The regions beside the voxel-wise map: sliced at the first peak, and projected through the brain."""
         t = self.maps.association
         if t is None:
             return None
-        largest = (self.source.affine @ [*np.unravel_index(np.abs(t).argmax(), t.shape), 1])[:3]
-        point = next(([row.x, row.y, row.z] for row in self.regions), largest)
+        passed = self.maps.association_passed
+        title = f"|t| > {_LEAST_T:g}, uncorrected" if passed is None else "corrected for all voxels"
+        shown = resample_nearest(t * (np.abs(t) > _LEAST_T if passed is None else passed), self.source, self.space)
         limit = max(float(np.abs(t).max()), 2 * _LEAST_T)
-        figure = new_figure(9, _ROW_INCHES, managed=False)
-        slices = self._on_template(figure, (0.01, 0.03, 0.87, 0.84), point)
-        drawn = slices.image(self._placed(t), _LEAST_T, cmap="PuOr_r", vmin=-limit, vmax=limit)
-        self._outlines(slices)
-        figure.text(0.01, 0.92, f"Voxel-wise association, for comparison: |t| > {_LEAST_T:g}, uncorrected", size=11)
-        figure.colorbar(drawn, figure.add_axes((0.9, 0.15, 0.015, 0.65)), label="t")
+        largest = (self.source.affine @ [*np.unravel_index(np.abs(t).argmax(), t.shape), 1])[:3]
+        point = next(([row.x, row.y, row.z] for row in self._specific_first), largest)
+        figure = new_figure(12, 4.6, managed=False)
+        for slices in self._sliced_and_projected(figure, 0.005, point):
+            self._regions(slices)
+        for slices in self._sliced_and_projected(figure, 0.515, point):
+            drawn = slices.image(shown, cmap="PuOr_r", vmin=-limit, vmax=limit)
+            self._outlines(slices)
+        figure.text(0.005, 0.95, "Regions" if self.found else "No region", size=13)
+        figure.text(0.005, 0.04, LEGEND if self.found else "", size=11)
+        figure.text(0.515, 0.95, f"Voxel-wise map, {title}{'' if shown.any() else ': no voxel passes'}", size=13)
+        figure.colorbar(drawn, figure.add_axes((0.63, 0.06, 0.25, 0.02)), orientation="horizontal")
+        figure.text(0.615, 0.055, "t", size=11)
         return png(figure)
 
     def overlap(self, least: int) -> bytes | None:
@@ -131,6 +129,17 @@ class BrainPictures:
         outline = gaussian_filter(self.template / self.template.max(), 1.5 / self.space.voxel_sizes)
         slices.outline(outline, 0.4, colors=RED, linewidths=0.7)
         return png(figure)
+
+    @property
+    def _specific_first(self) -> list[RegionRow]:
+        return sorted(self.regions, key=lambda row: -kind_of(row).code)
+
+    def _sliced_and_projected(self, figure: Figure, left: float, point: Sequence[float]) -> tuple[Slices, Slices]:
+        projected = Slices(figure, (left, 0.1, 0.485, 0.41), self.space, None)
+        brain = (self.template > 0.2 * self.white).astype(np.float32)
+        projected.image(brain, cmap="Greys", vmin=0, vmax=7)
+        projected.outline(brain, colors=GREY, linewidths=0.6)
+        return self._on_template(figure, (left, 0.52, 0.485, 0.41), point), projected
 
     def _placed(self, values: np.ndarray) -> np.ndarray:
         return resample(values.astype(np.float32), self.source, self.space)

@@ -39,6 +39,8 @@ class Maps:
     probability: np.ndarray | None
     owners: np.ndarray  # the label to which each voxel's probability belongs
     association: np.ndarray | None
+    association_logp: np.ndarray | None = None
+    association_passed: np.ndarray | None = None  # the voxels whose family-wise p reaches the verdict's level
     overlap: np.ndarray | None  # for lesions: the count of subjects in whom each voxel is non-zero
 
     def kinds(self, regions: Sequence[RegionRow], beyond_masks: bool = False) -> np.ndarray:

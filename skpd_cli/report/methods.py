@@ -1,6 +1,7 @@
 """A methods paragraph that says what this run did, and the works that it cites."""
 
 from skpd_cli.model.extent.shapes import SHAPES
+from skpd_cli.report.atlas import SHIPPED_NAME
 from skpd_cli.report.methods_images import image_sentences, size
 from skpd_cli.report.verdict import verdict
 from skpd_cli.report.working import covariate_sentences, scale_sentences
@@ -21,6 +22,10 @@ _REFERENCES = {
     "Multi-level block permutation. NeuroImage, 123, 253–268.",
     "Andrews et al., 2024": "Andrews, I., Kitagawa, T., & McCloskey, A. (2024). Inference on winners. Quarterly "
     "Journal of Economics, 139(1), 305–358.",
+    "Faria et al., 2012": "Faria, A. V., et al. (2012). Atlas-based analysis of resting-state functional connectivity: "
+    "evaluation for reproducibility and multi-modal anatomy-function correlation studies. NeuroImage, 61(3), 613–621.",
+    "Nichols & Holmes, 2002": "Nichols, T. E., & Holmes, A. P. (2002). Nonparametric permutation tests for functional "
+    "neuroimaging: a primer with examples. Human Brain Mapping, 15(1), 1–25.",
     "Abney, 2015": "Abney, M. (2015). Permutation testing in the presence of polygenic variation. Genetic "
     "Epidemiology, 39(4), 249–258.",
     "Phipson & Smyth, 2010": "Phipson, B., & Smyth, G. K. (2010). Permutation p-values should never be zero: "
@@ -43,7 +48,8 @@ def methods(cohort: CohortRecord, results: Results, export: ExportRecord) -> tup
     if export.alpha is not None:
         sentences.append(f"Regions with {'specific ' if export.specific else ''}p ≤ {export.alpha:g} are reported.")
     if export.atlas:
-        sentences.append(f"Anatomical names and overlaps were taken from the atlas {export.atlas}.")
+        credit = " (Faria et al., 2012)" if export.atlas == SHIPPED_NAME else ""
+        sentences.append(f"Anatomical names and overlaps were taken from the atlas {export.atlas}{credit}.")
     text = " ".join(sentences)
     return text, [reference for key, reference in _REFERENCES.items() if key in text]
 
@@ -129,6 +135,11 @@ def _regions(fit: FitRecord) -> list[str]:
             "the other regions and a diffuse background with Gaussian weights, unless the blocks described it clearly "
             "better; masks are the level set of the voxels' probabilities with the highest expected Dice overlap."
         )
+    if fit.has_probability and fit.settings.further_regions:
+        sentences.append(
+            "Further candidates were sought beside those and the background, in spherical windows and at the regions' "
+            "mirror images."
+        )
     if fit.cv:
         folds = f"{fit.cv}-fold cross-validation" + (f", {fit.cv_repeats} times over" if fit.cv_repeats else "")
         folds = f"holding out each of the {fit.cv} values of {fit.cv_by} in turn" if fit.cv_by else folds
@@ -171,11 +182,21 @@ def _tests(
         )
         if fit.settings.flexible_covariates:
             sentences.append("A region that vanished without one or two subjects could not be specific.")
+        if fit.observed.mirrors:
+            sentences.append(
+                "The mirror image of a specific region was tested in the same model as a hypothesis named in advance, "
+                "corrected for the number of such images; if it added, the region that lay there was specific too."
+            )
         if permutation.n_halves:
             sentences.append(
                 f"Replication is the share of {permutation.n_halves} random halves of the cohort in "
                 "which a region was found again."
             )
+    if permutation is not None and permutation.association is not None:
+        sentences.append(
+            f"For comparison, the t of each of the {permutation.association.unit} was corrected by the largest |t| in "
+            "each of the same permutations (Nichols & Holmes, 2002)."
+        )
     if redetection is not None and redetection.n_permutations:
         sentences.append(
             f"The regions' voxels were shuffled between subjects {redetection.n_permutations:,} times and the model "

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from skpd_cli.cohort.images.recipe import Recipe
+from skpd_cli.cohort.images.registration import is_mni
 from skpd_cli.cohort.matching.ids import id_key
 from skpd_cli.cohort.store.image_store import MEND_COHORT, ImageStore
 from skpd_cli.cohort.store.selection import Selection
@@ -20,6 +21,7 @@ from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.model.cells import Cells
 from skpd_cli.model.designs import StudyDesign, study_design
 from skpd_cli.model.families import family_named
+from skpd_cli.model.frame import Frame
 from skpd_cli.model.rearrange import Shape
 from skpd_cli.model.sample import Sample
 from skpd_cli.run.links import Source
@@ -169,12 +171,22 @@ class Cohort:
     def images(self) -> Any:
         return self.store.images
 
+    @property
+    def map_unit(self) -> str:
+        """What the voxel-wise map is made of."""
+        return "cells" if self.store.cells_only else "voxels"
+
     def cells(self, cell: Shape, jobs: int = 1) -> Cells:
         return self.store.cells(cell, jobs)
 
     @cached_property
     def recipe(self) -> Recipe:
         return Recipe.from_store(self.info, self.summary)
+
+    @property
+    def frame(self) -> Frame | None:
+        """Only in MNI space is x = 0 known to be the midline."""
+        return Frame.of(self.recipe.target.affine, is_mni(self.record.space)) if self.record.spatial else None
 
     def strata(self, column: str, option: str = "--within") -> np.ndarray:
         """Each subject's stratum, from a column of the table."""

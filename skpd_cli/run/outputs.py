@@ -74,6 +74,8 @@ class Layout:
     export_coef = Output("export/coef.nii.gz", "export")
     export_probability = _map("probability")
     export_association = _map("association")
+    export_logp = _map("association_logp")
+    export_areas = Output("export/areas.tsv", "export", b"region\tarea", since=3, when=lambda export: export.has_areas)
     export_overlap = _map("overlap")
     region_mask = Output("export/region-{:02d}_mask.nii.gz", "export", per="region")
     term_coef = Output("export/term-{:02d}_coef.nii.gz", "export", per="term")

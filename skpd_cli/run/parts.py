@@ -21,6 +21,7 @@ class Draw:
     converged: bool
     specific: list[float] | None = None  # the best window's statistic in each round of the test of specificity
     half: list[int] | None = None  # the first few also fit a random half of the cohort: the labels that it found again
+    mirrors: list[float] | None = None  # the z of each region's mirror image
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,18 +45,23 @@ class Part(OfSeries):
     converged: list[bool]
     specific: list[list[float] | None] | None = optional()
     halves: list[list[int] | None] | None = optional()
+    mirrors: list[list[float] | None] | None = optional()
 
     def __post_init__(self) -> None:
         lists = [isinstance(value, list) for value in self.values]
         if lists != [self.series.method == "region"] * len(self.converged):
             raise ValueError("its values do not suit its series")
-        if any(extra is not None and len(extra) != len(self.values) for extra in (self.specific, self.halves)):
+        if any(extra is not None and len(extra) != len(self.values) for extra in self._extras):
             raise ValueError("its lists differ in length")
+
+    @property
+    def _extras(self) -> list[list[Any] | None]:
+        return [self.specific, self.halves, self.mirrors]
 
     @property
     def draws(self) -> list[Draw]:
         absent: list[Any] = [None] * len(self.values)
-        return list(map(Draw, self.values, self.converged, self.specific or absent, self.halves or absent))
+        return list(map(Draw, self.values, self.converged, *(extra or absent for extra in self._extras)))
 
 
 PartType = TypeVar("PartType", bound=OfSeries)
@@ -66,12 +72,12 @@ def is_part_name(name: str) -> bool:
 
 
 class Parts:
-    """A damaged file counts as not there."""
+    """A damaged file counts as not there. The draws of the voxel-wise map go under its `unit`."""
 
     def __init__(self, run: RunFolder) -> None:
         self.folder = run.parts
 
-    def save(self, series: Series, indices: range, draws: list[Draw]) -> None:
+    def save(self, series: Series, indices: range, draws: list[Draw], unit: str | None = None) -> None:
         part = Part(
             series=series,
             first=indices[0],
@@ -79,12 +85,13 @@ class Parts:
             converged=[draw.converged for draw in draws],
             specific=[draw.specific for draw in draws] if any(draw.specific for draw in draws) else None,
             halves=[draw.half for draw in draws] if any(draw.half is not None for draw in draws) else None,
+            mirrors=[draw.mirrors for draw in draws] if any(draw.mirrors for draw in draws) else None,
         )
-        part.write(self.folder / f"{series.method}-{series.key}-{indices[0]:07d}-{indices[-1]:07d}.json")
+        part.write(self.folder / f"{unit or series.method}-{series.key}-{indices[0]:07d}-{indices[-1]:07d}.json")
 
-    def finished(self, series: Series) -> dict[int, Draw]:
+    def finished(self, series: Series, unit: str | None = None) -> dict[int, Draw]:
         done: dict[int, Draw] = {}
-        for part in self._read(Part, f"{series.method}-{series.key}-*").values():
+        for part in self._read(Part, f"{unit or series.method}-{series.key}-*").values():
             if part.series.key == series.key:
                 done.update(enumerate(part.draws, part.first))
         return done

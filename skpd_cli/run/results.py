@@ -84,6 +84,7 @@ class Results:
             ("effect", "effect_low", "effect_high"): self.fit.has_effects,
             ("variance_added", "variance_added_low", "variance_added_high"): self.fit.has_effects,
             ("n_affected",): self.fit.lesions,
+            ("other_side",): has_verdict and self.fit.settings.further_regions,
         }
         absent = {name for names in present if not present[names] for name in names}
         return [column.name for column in fields(RegionRow) if column.name not in absent]
@@ -100,6 +101,7 @@ class Results:
             if self.permutation is not None:
                 test = self.permutation.regions[k]
                 row.update(p_fwe=test.p_fwe, p_specific=test.p_specific, replication=test.replication)
+                row["other_side"] = test.other_side
                 if self.permutation.is_specific(test):
                     row["status"] = "specific"
             if self.redetection is not None:

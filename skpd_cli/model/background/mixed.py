@@ -54,7 +54,7 @@ class MixedModel:
     def __init__(self, spectrum: Spectrum, sample: Sample, fixed: np.ndarray, y: np.ndarray) -> None:
         self.spectrum = spectrum
         self.sample = sample
-        self.fixed = _orthonormal(sample.whiten(fixed))
+        self.fixed = orthonormal(sample.whiten(fixed))
         self.dof = sample.dof - len(self.fixed)
         self._fixed_rotated = _in_double(self.fixed, spectrum.vectors)
         least = _LEAST_INFLATION / spectrum.values.max(initial=1)
@@ -149,7 +149,7 @@ def _in_double(rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.sum([rows[:, part] @ vectors[part] for part in parts], axis=0)
 
 
-def _orthonormal(rows: np.ndarray) -> np.ndarray:
+def orthonormal(rows: np.ndarray) -> np.ndarray:
     norms = np.linalg.norm(rows, axis=1)
     _, values, basis = np.linalg.svd(rows[norms > 0] / norms[norms > 0, None], full_matrices=False)
     return basis[values > 1e-5]

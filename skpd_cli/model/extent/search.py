@@ -10,7 +10,6 @@ from skpd_cli.model.extent.shapes.base import RegionLikelihood, RegionShape
 from skpd_cli.model.extent.shapes.block_cut import BlockCut
 from skpd_cli.model.families.gaussian import Gaussian
 from skpd_cli.model.problem import Problem
-from skpd_cli.model.random_streams import RandomStream
 
 _LEAST_Z = 3.0  # a further region that adds less, once the stronger ones have their extents, was a piece of them
 
@@ -21,6 +20,7 @@ class Candidate:
 
     cut: BlockCut
     statistic: float
+    mirror_of: "Candidate | None" = None  # if it was proposed as the mirror image of that one, and not by the blocks
     shapes: list[RegionShape] = field(default_factory=list)
 
     @property
@@ -28,12 +28,11 @@ class Candidate:
         return max([*self.shapes, self.cut], key=lambda shape: shape.log_evidence - shape.margin)
 
 
-def search(problem: Problem, y: np.ndarray, candidates: list[Candidate]) -> list[Candidate]:
+def search(problem: Problem, y: np.ndarray, candidates: list[Candidate], rng: np.random.Generator) -> list[Candidate]:
     """From the strongest region to the weakest, then once more with all the others' extents known.
 
     Every family is fitted by least squares here. For two classes that finds nearly the logistic fit's direction.
     """
-    rng = RandomStream.EXTENTS.generator(problem.settings.seed)
     kept = list(candidates)
     for _ in range(2 if len(candidates) > 1 else 1):
         for region in list(kept):
@@ -46,12 +45,29 @@ def search(problem: Problem, y: np.ndarray, candidates: list[Candidate]) -> list
             if region is not kept[0] and _partial_z(problem, y, region.cut.signal, others) < _LEAST_Z:
                 kept.remove(region)
                 continue
-            model = _mixed_model(problem, y, others, region.best.signal)
-            likelihood = RegionLikelihood(model, _design_effect(model, region.cut.signal))
-            region.shapes = region.shapes or [shape(region.cut, rng) for shape in SHAPES]
-            for shape in (*region.shapes, region.cut):
-                shape.update(likelihood)
+            _estimate(problem, y, region, others, rng)
     return kept
+
+
+def joined(
+    problem: Problem, y: np.ndarray, old: list[Candidate], new: list[Candidate], rng: np.random.Generator
+) -> list[Candidate]:
+    """By falling statistic. The new get their extents, and then all are estimated again beside them."""
+    every = old + new
+    for region in (*new, *every) if new else ():
+        _estimate(problem, y, region, [other.best.signal for other in every if other is not region], rng)
+    return sorted(every, key=lambda region: -region.statistic)
+
+
+def _estimate(
+    problem: Problem, y: np.ndarray, region: Candidate, others: list[np.ndarray], rng: np.random.Generator
+) -> None:
+    """Bring a region's shapes up to date, given the signals of the others."""
+    model = _mixed_model(problem, y, others, region.best.signal)
+    likelihood = RegionLikelihood(model, _design_effect(model, region.cut.signal))
+    region.shapes = region.shapes or [shape(region.cut, rng) for shape in SHAPES]
+    for shape in (*region.shapes, region.cut):
+        shape.update(likelihood)
 
 
 def _mixed_model(problem: Problem, y: np.ndarray, others: list[np.ndarray], signal: np.ndarray) -> MixedModel:

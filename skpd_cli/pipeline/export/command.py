@@ -2,30 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from skpd_cli.cohort.images.registration import is_mni
-from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import misplacement, mni_doubt, mni_template, read_volume
 from skpd_cli.cohort.store.image_store import MEND_COHORT
 from skpd_cli.cohort.store.stamps import files_of
 from skpd_cli.model.fitted import Model
+from skpd_cli.pipeline.export.anatomy import name_regions, write_areas
 from skpd_cli.pipeline.export.association import association_map
 from skpd_cli.pipeline.export.placing import Placing
 from skpd_cli.pipeline.export.report import Template, load_plotting, write_report
 from skpd_cli.pipeline.scores import PerScore, scores_in, update_summary
-from skpd_cli.report.atlas import Atlas, label_text, load_atlas
+from skpd_cli.report.atlas import load_atlas, shipped_atlas
 from skpd_cli.report.maps import Maps
 from skpd_cli.report.verdict import verdict
+from skpd_cli.report.where import association_sentence, where
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.outputs import numbered
 from skpd_cli.run.record import plain
-from skpd_cli.run.records.derived import DEFAULT_ALPHA, AnatomyRecord, ExportRecord, RegionAnatomy, RegionRow
+from skpd_cli.run.records.derived import DEFAULT_ALPHA, AnatomyRecord, ExportRecord, RegionRow
 from skpd_cli.run.records.fit import MEND_FIT
 from skpd_cli.run.results import Results, current
 from skpd_cli.run.tables import write_table
@@ -99,6 +101,8 @@ class Exported:
     record: ExportRecord
     report: Path
     verdict: str
+    findings: list[str]
+    has_own_atlas: bool
 
     def to_json(self) -> dict[str, Any]:
         return self.record.to_json() | {"report": str(self.report)}
@@ -127,16 +131,20 @@ def _export(run: RunFolder, request: ExportRequest) -> Exported:
         _make_room(transaction, request, cohort, results)
         arrays = run.model_arrays(fit)
         template = _read_template(request.template) if request.template or request.takes_for_mni(cohort) else None
-        if request.atlas is not None:
-            atlas = load_atlas(request.atlas, request.atlas_labels and Path(request.atlas_labels))
-            results = _name_regions(transaction.aside, results, atlas, arrays["labels"], cohort.recipe.target)
+        has_own_atlas = request.atlas is not None or results.anatomy is not None
+        results = _with_names(transaction.aside, request, cohort, results, arrays)
         if request.specific and results.permutation is not None and request.level is not None:
             results = replace(results, permutation=results.permutation.judged(request.level))
-        record, failures = _write(transaction, request, cohort, results, arrays, template)
+        plan = _plan(request, cohort, results)
+        if not has_own_atlas:  # the other columns keep the places that they have in the run folder's table
+            plan = replace(plan, columns=sorted(plan.columns, key=lambda name: name == "label"))
+        record, failures = _write(transaction, request, plan, cohort, results, arrays, template)
         transaction.commit()
     if failures:
         raise RunError(f"{'; '.join(failures)}. The masks, the tables and the rest of the report are in {run.export}.")
-    return Exported(record, run.report, verdict(results))
+    places = [f"Region {row.region}: {text}" for row in record.regions if (text := where(results, row))]
+    findings = [*places, *filter(None, [association_sentence(record.association, record.n_regions)])]
+    return Exported(record, run.report, verdict(results), findings, has_own_atlas)
 
 
 def _plan(request: ExportRequest, cohort: Cohort, results: Results) -> ExportRecord:
@@ -146,6 +154,7 @@ def _plan(request: ExportRequest, cohort: Cohort, results: Results) -> ExportRec
     all_terms = list(range(1, fit.rank + 1)) if fit.rank > 1 else []
     has_overlap = cohort.record.lesions or cohort.record.min_overlap
     wanted = {"probability": fit.has_probability, "association": True, "overlap": has_overlap}
+    wanted["association_logp"] = results.permutation is not None and results.permutation.association is not None
     return ExportRecord(
         fit=fit.fingerprint,
         space=request.grid(cohort),
@@ -155,6 +164,7 @@ def _plan(request: ExportRequest, cohort: Cohort, results: Results) -> ExportRec
         specific=request.specific,
         terms=sorted(set(request.terms)) or all_terms,
         maps=[name for name in wanted if wanted[name]],
+        has_areas=bool(results.anatomy or request.atlas or request.takes_for_mni(cohort)),
         n_regions=len(rows),
         n_dropped=fit.n_regions - len(rows),
         columns=results.columns,
@@ -189,21 +199,25 @@ def _read_template(path: Path | None) -> Template:
     return template
 
 
-def _name_regions(aside: RunFolder, results: Results, atlas: Atlas, labels: np.ndarray, space: Space) -> Results:
-    regions = []
-    for region in results.fit.regions:
-        shares = atlas.shares(labels == region.region, space)
-        regions.append(RegionAnatomy(region=region.region, label=label_text(shares), shares=dict(shares)))
-    anatomy = AnatomyRecord(fit=results.fit.fingerprint, atlas=atlas.name, doubt=atlas.side_doubt(), regions=regions)
-    anatomy.write(aside.anatomy)
-    results = replace(results, anatomy=anatomy)
-    results.write_table(aside.regions)
+def _with_names(
+    aside: RunFolder, request: ExportRequest, cohort: Cohort, results: Results, arrays: dict[str, np.ndarray]
+) -> Results:
+    """An atlas that is asked for stays with the fit. The default names only this export's regions."""
+    if request.atlas is not None:
+        atlas = load_atlas(request.atlas, request.atlas_labels and Path(request.atlas_labels))
+        anatomy = name_regions(results.fit, atlas, arrays, cohort.recipe.target)
+        anatomy.write(aside.anatomy)
+        results = replace(results, anatomy=anatomy)
+        results.write_table(aside.regions)
+    elif results.anatomy is None and request.takes_for_mni(cohort):
+        results = replace(results, anatomy=name_regions(results.fit, shipped_atlas(), arrays, cohort.recipe.target))
     return results
 
 
 def _write(
     transaction: Transaction,
     request: ExportRequest,
+    plan: ExportRecord,
     cohort: Cohort,
     results: Results,
     arrays: dict[str, np.ndarray],
@@ -211,12 +225,14 @@ def _write(
 ) -> tuple[ExportRecord, list[str]]:
     """Returns the record, and the pictures that could not be drawn."""
     aside = transaction.aside
-    plan = _plan(request, cohort, results)
     notes = _doubts(request, cohort, results, template)
     jobs = request.jobs
-    _, association = side_by_side(load_plotting, lambda: association_map(cohort, results, jobs, notes), jobs)
-    model = Model.from_arrays(arrays)
     labels = arrays["labels"] * np.isin(arrays["labels"], plan.labels)
+    means = arrays["region_means"][[label - 1 for label in plan.labels]] if "region_means" in arrays else None
+    _, association = side_by_side(
+        load_plotting, partial(association_map, cohort, results, labels, means, jobs, notes), jobs
+    )
+    model = Model.from_arrays(arrays)
     kept = np.ones(labels.shape, bool) if plan.alpha is None else labels > 0
     has_probability = results.fit.has_probability
     maps = Maps(
@@ -224,13 +240,16 @@ def _write(
         coef=model.coef * kept,
         probability=arrays["probability"] * np.isin(arrays["owners"], plan.labels) if has_probability else None,
         owners=arrays.get("owners", labels),
-        association=association,
+        association=association.t,
+        association_logp=association.logp,
+        association_passed=association.passed,
         overlap=cohort.summary.get("overlap") if "overlap" in plan.maps else None,
     )
     images = {
         aside.export_coef: maps.coef,
         aside.export_probability: maps.probability,
         aside.export_association: maps.association,
+        aside.export_logp: maps.association_logp,
         aside.export_overlap: maps.overlap,
     } | {numbered(aside.term_coef, term): model.term(term - 1) * kept for term in plan.terms}
 
@@ -243,7 +262,10 @@ def _write(
         notes.append(f"Regions {some(lost)} have no voxel on the exported grid. Use --space input.")
     for note in notes:
         log.warning(note)
-    record = replace(plan, maps=[name for name in plan.maps if getattr(maps, name) is not None], warnings=notes)
+    written = [name for name in plan.maps if getattr(maps, name) is not None]
+    record = replace(plan, maps=written, association=association.summary, warnings=notes)
+    if results.anatomy is not None:
+        write_areas(aside.export_areas, results.anatomy, record.labels)
     write_table(aside.export_regions, record.columns, plain(record.regions))
     record.write(aside.export_record)
     _, failures = side_by_side(

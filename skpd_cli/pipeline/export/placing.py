@@ -19,7 +19,9 @@ class Placing:
     code: str  # what the NIfTI header calls that space
 
     def labels(self, values: np.ndarray) -> np.ndarray:
-        values = values.astype(np.int16)
+        return self._nearest(values.astype(np.int16))
+
+    def _nearest(self, values: np.ndarray) -> np.ndarray:
         if not self.recipe.spatial:
             return self._stretch(values)
         return resample_nearest(values, self.recipe.target, self.space)
@@ -34,7 +36,8 @@ class Placing:
             self._write(numbered(run.region_mask, region), labels == region)
         for path, values in maps.items():
             if values is not None:
-                self._write(path, self._values(values.astype(np.float32)))
+                place = self._nearest if path == run.export_logp else self._values  # a mean of p-values is none
+                self._write(path, place(values.astype(np.float32)))
 
     def _values(self, values: np.ndarray) -> np.ndarray:
         placed = resample(values, self.recipe.target, self.space, "F") if self.recipe.spatial else self._stretch(values)

@@ -16,6 +16,7 @@ from skpd_cli.report.maps import Maps
 from skpd_cli.report.methods import methods
 from skpd_cli.report.page import render
 from skpd_cli.report.verdict import verdict
+from skpd_cli.report.where import association_sentence, where
 from skpd_cli.report.working import covariate_sentences, scale_name, scale_sentences
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
@@ -80,6 +81,8 @@ def write_report(
         regions=export.regions,
         coordinates=_coordinates(cohort.record),
         verdict=verdict(results),
+        where={row.region: where(results, row) for row in export.regions},
+        association=association_sentence(export.association, export.n_regions),
         working_model=" ".join([*scale_sentences(fit), *covariate_sentences(fit)]),
         scale=scale_name(fit),
         permutation=results.permutation,
@@ -119,11 +122,10 @@ def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, temp
     brain = cache(lambda: BrainPictures(maps, regions, cohort.recipe.target, *anatomy))
     return {
         "overlay": lambda: brain().overlay("The regions lie outside the template" if regions else empty_text),
-        "association": lambda: brain().association(),
+        "association": lambda: brain().two_maps(),
         "overlap": lambda: brain().overlap(cohort.record.min_overlap or 1),
         "coverage": lambda: brain().coverage(summary["lacking"], summary["covered"]) if has_gaps else None,
         "registration": lambda: brain().registration(summary["mean"]) if template else None,
-        "glass": lambda: brain().glass() if regions and brain().found else None,
         "viewer": lambda: viewer(brain()) if regions and brain().found else None,
     }
 

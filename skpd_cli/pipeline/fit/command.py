@@ -39,7 +39,7 @@ from skpd_cli.system.progress import progress
 _FEW_FOLDS = 10  # in a small cohort the extents, which keep one thread busy, take about as long as this many folds
 _SINCE = {
     1: "with extents and the test of specificity",
-    2: "allowing for a skewed outcome, curves in the covariates and uneven noise",
+    2: "allowing for a skewed outcome, curves in the covariates and uneven noise, and testing both sides",
 }
 _ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
 
@@ -182,10 +182,10 @@ def _fit_cohort(transaction: Transaction, cohort: Cohort, settings: Settings, fo
         procedure = Procedure(cells, settings, cohort.design(), jobs)
 
         def find_regions() -> Fitted:
-            analysis = analyse(procedure, y, cohort.recipe.target.voxel_sizes if cohort.record.spatial else None)
-            observed = observe(analysis.search, analysis.extents)
+            analysis = analyse(procedure, y, cohort.frame)
+            observed = observe(analysis.search, analysis.extents, cohort.frame)
             means, affected = measure_regions(cohort, cells, analysis.extents.labels, jobs)
-            effects = effects_of(analysis.search, procedure.family, y, means)
+            effects = effects_of(analysis.search, procedure.family, y, means, analysis.extents)
             advance(1)
             return Fitted(cohort, settings, folds, analysis, observed, means, affected, effects)
 

@@ -106,6 +106,9 @@ def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
     if extents.probability is not None and extents.owners is not None:
         arrays |= {"probability": extents.probability, "owners": extents.owners}
         write_volume(run.probability, extents.probability, affine)
+    for label, region in enumerate(extents.regions, 1):
+        if region.outlines is not None:
+            arrays[f"outlines_{label}"] = region.outlines
     write_arrays(run.model, **arrays, labels=labels, region_means=fitted.means, fit=np.array(record.fingerprint))
     write_volume(run.coef, analysis.model.coef.astype(np.float32), affine)
     write_volume(run.labels, labels, affine)
@@ -231,6 +234,13 @@ def _describe_region(fitted: Fitted, k: int) -> Region:
     for round_, weakest in enumerate(fitted.observed.eliminations, 1):
         if weakest.region == k:
             region = replace(region, specific_step=round_, specific_statistic=weakest.statistic)
+    if extent.mirror_of is not None:
+        region = replace(region, mirror_of=extent.mirror_of + 1)
+    for mirror in fitted.observed.mirrors:
+        if mirror.region == k:
+            counterpart = None if mirror.counterpart is None else mirror.counterpart + 1
+            region = replace(region, counterpart=counterpart, mirror_statistic=mirror.adds)
+            region = replace(region, sides_statistic=mirror.difference)
     if fitted.affected is not None:
         region = replace(region, n_affected=fitted.affected[k])
     if units := fitted.observed.resting[k]:

@@ -1,7 +1,6 @@
 """Each subject's mean in each region of a fit and, for lesions, how many subjects have damage there."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from skpd_cli.cohort.store.gaps import Gaps
 from skpd_cli.cohort.store.image_store import default_cell
@@ -68,12 +67,8 @@ def _measured(cohort: Cohort, inside: np.ndarray) -> np.ndarray:
 
 
 def _from_cells(cells: Cells, labels: np.ndarray) -> np.ndarray:
-    """A cell on a region's edge counts by the share of it that lies inside."""
     means = np.empty((labels.max(), cells.n))
-    sizes = np.maximum(pool(1.0 * cells.support, cells.cell), 1)
     for k in range(len(means)):
         inside = labels == k + 1
-        shares = pool(1.0 * inside, cells.cell) / sizes
-        weights = csr_array(shares[cells.rows >= 0][None].astype(np.float32))
-        means[k] = (weights @ cells.values)[0].astype(float) / np.count_nonzero(inside) + cells.mean[inside].mean()
+        means[k] = cells.sum_over(inside) / np.count_nonzero(inside) + cells.mean[inside].mean()
     return means

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from skpd_cli import __version__
-from skpd_cli.inference.diffuse import DiffuseNull
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.redetection import HALVES, Redetection, can_halve, found_again, random_half
+from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.sample import Sample
+from skpd_cli.model.sides import mirror_tests
 from skpd_cli.pipeline.permute.released import design_of
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Draw
@@ -37,11 +38,15 @@ def share_out(jobs: int, n: int) -> tuple[int, int]:
 
 
 def compute(batch: Batch) -> list[Draw]:
+    require_same_release(batch)
+    return open_series(batch.root, batch.series, batch.threads)(batch.indices)
+
+
+def require_same_release(batch: Batch) -> None:
     if batch.version != __version__:
         raise InputError(
             f"A worker runs skpd-cli {__version__} and the command {batch.version}. Install the same on both."
         )
-    return open_series(batch.root, batch.series, batch.threads)(batch.indices)
 
 
 @lru_cache(maxsize=1)
@@ -71,18 +76,27 @@ def _permutations(run: RunFolder, series: Series, threads: int) -> Drawer:
     rounds = range(len(fit.observed.eliminations))
     arrays = run.model_arrays(fit) if rounds else {}
     diffuse = DiffuseNull(procedure, y, arrays["region_scores"]) if rounds else None
-    test = PermutationTest(repeated, tested.y, fit.observed, diffuse, series.seed)
+    signs = [region.sign for region in fit.regions]
+    mirrors = mirror_tests(diffuse, cohort.frame, arrays["labels"], signs) if diffuse and fit.observed.mirrors else []
+    test = PermutationTest(repeated, tested.y, fit.observed, diffuse, series.seed, mirrors=mirrors)
 
     def found_in_half(index: int) -> list[int] | None:
         if not rounds or index >= HALVES or not can_halve(procedure):
             return None
         members = random_half(procedure, y, series.seed, index)
-        return found_again(procedure, y, members, arrays["labels"], [region.sign for region in fit.regions])
+        return found_again(procedure, y, members, arrays["labels"], signs)
 
     def draw(indices: range) -> list[Draw]:
         specific_nulls = [test.specific_null(round_, indices) for round_ in rounds]
+        mirror_nulls = test.mirror_nulls(indices)
         return [
-            Draw(statistic, converged, [null[k] for null in specific_nulls] or None, found_in_half(indices[k]))
+            Draw(
+                statistic,
+                converged,
+                specific=[null[k] for null in specific_nulls] or None,
+                half=found_in_half(indices[k]),
+                mirrors=[null[k] for null in mirror_nulls] or None,
+            )
             for k, (statistic, converged) in enumerate(test.null_statistics(indices))
         ]
 

@@ -17,6 +17,7 @@ from skpd_cli.pipeline.permute.merging import choose_plan, require_all
 from skpd_cli.pipeline.permute.record import summarise
 from skpd_cli.pipeline.permute.released import with_sampler
 from skpd_cli.pipeline.permute.suitability import require_a_test
+from skpd_cli.pipeline.permute.voxelwise import complete_null, finished_null
 from skpd_cli.pipeline.scores import PerScore, scores_in, summary_rows, update_summary
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.ownership import Ownership
@@ -167,10 +168,16 @@ def _permute_folder(run: RunFolder, fit: FitRecord, plan: Plan, request: Permute
         done = require_all(parts, plan)
     else:
         done = _compute(run, fit, series, shard.indices(plan.n), request)
+        if series.method == "outcome":
+            complete_null(run, plan, shard.indices(plan.n), request.jobs, request.scheduler)
     if request.shard is not None:
         return ShardDone(str(shard), series.method, plan.n, len(shard.indices(plan.n)))
 
-    record = summarise(fit, series, [done[index] for index in range(plan.n)] if done else [], request.alpha)
+    association = finished_null(run, plan) if series.method == "outcome" else None
+    if series.method == "outcome" and request.merge and association is None:
+        log.warning("The shards left the voxel-wise map without p-values. The same series without --merge adds them.")
+    draws = [done[index] for index in range(plan.n)] if done else []
+    record = summarise(fit, series, draws, request.alpha, association)
     if record.n_unconverged:
         log.warning(
             f"The solver did not converge in {record.n_unconverged} of {plan.n} permutations. They stopped by the same "

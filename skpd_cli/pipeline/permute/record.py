@@ -6,12 +6,19 @@ from typing import Any
 
 from skpd_cli.inference.p_values import PValues, interval
 from skpd_cli.run.parts import Draw
-from skpd_cli.run.records.derived import PermutationRecord, RedetectionRecord, RegionRedetection, RegionTest, Series
+from skpd_cli.run.records.derived import (
+    PermutationRecord,
+    RedetectionRecord,
+    RegionRedetection,
+    RegionTest,
+    Series,
+    VoxelwiseNull,
+)
 from skpd_cli.run.records.fit import FitRecord
 
 
 def summarise(
-    fit: FitRecord, series: Series, draws: Sequence[Draw], alpha: float
+    fit: FitRecord, series: Series, draws: Sequence[Draw], alpha: float, association: VoxelwiseNull | None = None
 ) -> PermutationRecord | RedetectionRecord:
     n = len(draws)
     values = [draw.value for draw in draws]
@@ -38,7 +45,9 @@ def summarise(
         return interval(round(p * (n + 1)) - 1, n)
 
     rounds = range(len(fit.observed.eliminations))
-    found = PValues.of(fit.observed, values, [[(draw.specific or [])[k] for draw in draws] for k in rounds])
+    specific_nulls = [[(draw.specific or [])[k] for draw in draws] for k in rounds]
+    mirror_nulls = [[(draw.mirrors or [])[k] for draw in draws] for k in range(len(fit.observed.mirrors))]
+    found = PValues.of(fit.observed, values, specific_nulls, mirror_nulls)
     halves = [draw.half for draw in draws if draw.half is not None]
     tests = [
         RegionTest(
@@ -49,6 +58,9 @@ def summarise(
             p_specific=found.p_specific.get(k),
             p_specific_interval=monte_carlo_interval(found.p_specific[k]) if found.p_specific else None,
             replication=sum(region.region in labels for labels in halves) / len(halves) if halves else None,
+            other_side="n/a" if fit.settings.further_regions and found.p_specific else None,
+            p_mirror=found.p_mirror.get(k),
+            p_sides=found.p_sides.get(k),
         )
         for k, region in enumerate(fit.regions)
     ]
@@ -59,6 +71,7 @@ def summarise(
         p_global_interval=monte_carlo_interval(found.p_global),
         regions=tests,
         null_max=values,
+        association=association,
     )
     if fit.tests_specificity:
         return replace(record, n_halves=len(halves)).judged(alpha)

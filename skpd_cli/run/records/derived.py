@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+from skpd_cli.inference.p_values import other_side
 from skpd_cli.run.record import Count, Interval, optional
 from skpd_cli.run.records.fit import Derived
 from skpd_cli.system.files import fingerprint
@@ -47,6 +48,22 @@ class RegionTest:
     p_specific: float | None = optional()
     p_specific_interval: Interval | None = optional()
     replication: float | None = optional()
+    other_side: str | None = optional()  # "adds", "smaller" or "undecided" at the verdict's level, or "n/a"
+    p_mirror: float | None = optional()  # that its mirror image adds nothing
+    p_sides: float | None = optional()  # that its mirror image has as large an effect
+
+    def judged(self, alpha: float) -> Self:
+        if self.p_mirror is None or self.p_sides is None:
+            return self
+        return replace(self, other_side=other_side(self.p_mirror, self.p_sides, alpha))
+
+
+@dataclass(frozen=True)
+class VoxelwiseNull:
+    """Each permutation's largest |t| over the image's "voxels" or "cells"."""
+
+    unit: str
+    null_max: list[float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +80,7 @@ class PermutationRecord(SeriesResult):
     n_halves: int | None = optional()
     regions: list[RegionTest]
     null_max: list[float]
+    association: VoxelwiseNull | None = optional()
 
     @property
     def level(self) -> float:
@@ -73,7 +91,7 @@ class PermutationRecord(SeriesResult):
 
     def judged(self, alpha: float) -> Self:
         """With its verdict at that level."""
-        at = replace(self, alpha=alpha)
+        at = replace(self, alpha=alpha, regions=[region.judged(alpha) for region in self.regions])
         located = any(map(at.is_specific, self.regions))
         return replace(at, verdict="located" if located else "unlocated" if self.p_global <= alpha else "none")
 
@@ -99,6 +117,7 @@ class RegionAnatomy:
     region: int
     label: str
     shares: dict[str, float]
+    probabilities: dict[str, float] | None = optional()  # that an area holds more of it than any other does
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,6 +157,17 @@ class RegionRow:
     variance_added_low: float | None = optional()
     variance_added_high: float | None = optional()
     n_affected: int | None = optional()
+    other_side: str | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class AssociationSummary:
+    """The corrected voxel-wise map. The shares are None if no voxel passes."""
+
+    alpha: float
+    n_voxels: int
+    share_inside: float | None  # of the voxels that pass, those in the exported regions
+    share_explained: float | None  # those that no longer pass with the regions as covariates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,7 +182,9 @@ class ExportRecord(Derived):
     alpha: float | None
     specific: bool = False
     terms: list[int]
-    maps: list[str] = field(default_factory=list)  # which of "probability", "association" and "overlap" were written
+    maps: list[str] = field(default_factory=list)  # the further images that were written, such as "probability"
+    has_areas: bool | None = optional()
+    association: AssociationSummary | None = optional()
     n_regions: Count
     n_dropped: Count
     columns: list[str]

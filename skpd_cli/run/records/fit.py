@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from skpd_cli.inference.p_values import Elimination, Observed
+from skpd_cli.inference.p_values import Elimination, Mirror, Observed
 from skpd_cli.model.families import family_named
 from skpd_cli.model.families.base import Family, Words
 from skpd_cli.model.sample import Sample
@@ -42,6 +42,10 @@ class Region:
     variance_added_interval: Interval | None = optional()
     n_affected: int | None = optional()  # for lesions, the subjects with damage in it
     rests_on: list[str] | None = optional()  # the few subjects, or groups, without whom it is gone
+    mirror_of: int | None = optional()  # the region as whose mirror image it was found
+    counterpart: int | None = optional()  # the region that lies at its mirror image
+    mirror_statistic: float | None = optional()  # the z of its mirror image beside it
+    sides_statistic: float | None = optional()  # the z of its effect less its mirror image's
 
 
 @dataclass(frozen=True)
@@ -170,7 +174,12 @@ class FitRecord(Record):
     def observed(self) -> Observed:
         rounds = sorted((region.specific_step, k) for k, region in enumerate(self.regions) if region.specific_step)
         eliminations = [Elimination(k, self.regions[k].specific_statistic or 0.0) for _, k in rounds]
-        return Observed(self.statistic, [region.statistic for region in self.regions], eliminations)
+        mirrors = [
+            Mirror(k, region.counterpart - 1 if region.counterpart else None, adds, region.sides_statistic or 0.0)
+            for k, region in enumerate(self.regions)
+            if (adds := region.mirror_statistic) is not None
+        ]
+        return Observed(self.statistic, [region.statistic for region in self.regions], eliminations, mirrors=mirrors)
 
     @property
     def tests_specificity(self) -> bool:

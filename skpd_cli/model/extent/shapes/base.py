@@ -53,6 +53,8 @@ class Membership:
     voxels: np.ndarray  # flat indices, rising
     chances: np.ndarray
     interval: tuple[float, float]  # 95%, for the count of voxels
+    outlines: np.ndarray | None = None
+    """Draws from the posterior, each a matrix Q: the voxel v lies inside if (v, 1) Q (v, 1)ᵀ < 1."""
 
 
 class RegionShape(ABC):

@@ -63,7 +63,7 @@ class Ellipsoids(RegionShape):
         voxels = np.union1d(np.flatnonzero(chances), blocks.voxels)
         chances *= 1 - share
         chances[blocks.voxels] += share * blocks.chances
-        return Membership(voxels, chances[voxels], (float(interval[0]), float(interval[1])))
+        return Membership(voxels, chances[voxels], (float(interval[0]), float(interval[1])), self.prior.forms(first))
 
 
 class EllipsoidPrior:
@@ -98,6 +98,17 @@ class EllipsoidPrior:
             shares[voxels] += members @ np.ones(len(some), np.float32) / len(parameters)
             sizes.append(np.ones(len(voxels), np.float32) @ members)
         return shares, np.concatenate(sizes)
+
+    def forms(self, parameters: np.ndarray) -> np.ndarray:
+        """Each ellipsoid as a quadratic form in a voxel's indices and a 1; it is under 1 inside."""
+        centres, _, lengths, directions = self._unpack(parameters)
+        axes = self.geometry.axes
+        spacing = self.geometry.spacing[axes]
+        offsets = np.zeros((len(parameters), self.order, len(self.anchor) + 1))  # from (v, 1) to v's from the centre
+        offsets[:, range(self.order), axes] = spacing
+        offsets[:, :, -1] = -self.anchor[axes] * spacing - centres
+        along_half_axes = directions.transpose(0, 2, 1) @ offsets / lengths[:, :, None]
+        return along_half_axes.transpose(0, 2, 1) @ along_half_axes
 
     def _by_size(self, parameters: np.ndarray) -> np.ndarray:
         return np.argsort(self._unpack(parameters)[2].max(axis=1), kind="stable")

@@ -34,9 +34,9 @@ class DiffuseNull:
         if problem.family.least_squares:
             self.sample = Sample(problem.design.with_noise(self._noise_sd(total)))
 
-    def beside(self, regions: Sequence[int]) -> tuple[MixedModel, Sampler]:
-        """The null model that also holds those regions, and outcomes under it."""
-        fixed = np.vstack([self.totals, self.signals[list(regions)]])
+    def beside(self, regions: Sequence[int], *further: np.ndarray) -> tuple[MixedModel, Sampler]:
+        """The null model that also holds those regions and any further signals, and outcomes under it."""
+        fixed = np.vstack([self.totals, self.signals[list(regions)], *further])
         return self.problem.family(self.y, self.sample).background_null(self.problem.spectrum, fixed)
 
     def _noise_sd(self, total: np.ndarray) -> np.ndarray | None:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from skpd_cli.model.cells import Cells, pool
+from skpd_cli.model.cells import Cells, pool, unpool
 from skpd_cli.model.rearrange import Shape
 
 _SIZES = ((0.42, 0.5), (0.75, 0.5), (1.25, 0.75))
@@ -61,6 +61,13 @@ class WindowSums:
 
     def __getitem__(self, windows: np.ndarray | slice) -> np.ndarray:
         return self.weighting[windows] @ self.cells.values
+
+    def image(self, window: int) -> np.ndarray:
+        """Its weight in each voxel."""
+        cells = self.cells
+        weights = np.zeros(cells.rows.shape, np.float32)
+        weights[cells.rows >= 0] = self.weighting[[window]].toarray()[0]
+        return unpool(weights, cells.cell, cells.support.shape) * cells.support
 
 
 class Windows:

@@ -1,0 +1,41 @@
+"""The regions' names in an atlas, and `areas.tsv`."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from skpd_cli.cohort.images.space import Space
+from skpd_cli.report.areas import area_probabilities
+from skpd_cli.report.atlas import Atlas, label_text
+from skpd_cli.run.records.derived import AnatomyRecord, RegionAnatomy
+from skpd_cli.run.records.fit import FitRecord
+from skpd_cli.run.tables import write_table
+
+
+def name_regions(fit: FitRecord, atlas: Atlas, arrays: Mapping[str, np.ndarray], space: Space) -> AnatomyRecord:
+    """`arrays` are those of `model.npz`."""
+    regions = []
+    for label in range(1, fit.n_regions + 1):
+        mask = arrays["labels"] == label
+        shares = atlas.shares(mask, space)
+        outlines = arrays.get(f"outlines_{label}")
+        reach = None if outlines is None else mask | (arrays["probability"] > 0)
+        chances = area_probabilities(atlas, space, mask, outlines, reach)
+        regions.append(
+            RegionAnatomy(region=label, label=label_text(shares), shares=dict(shares), probabilities=chances)
+        )
+    doubt = None if atlas.is_shipped else atlas.side_doubt()
+    return AnatomyRecord(fit=fit.fingerprint, atlas=atlas.name, doubt=doubt, regions=regions)
+
+
+def write_areas(path: Path, anatomy: AnatomyRecord, labels: Collection[int]) -> None:
+    """Names that an earlier release stored have no probabilities."""
+    rows = []
+    for region in anatomy.regions:
+        chances = region.probabilities
+        for area in (chances or {}) | region.shares if region.region in labels else ():
+            probability = None if chances is None else round(chances.get(area, 0.0), 4)
+            overlap = round(region.shares.get(area, 0.0), 4)
+            rows.append({"region": region.region, "area": area, "probability": probability, "overlap": overlap})
+    write_table(path, ["region", "area", "probability", "overlap"], rows)

@@ -1,0 +1,79 @@
+"""The null distribution of the voxel-wise map. A pass over the images serves hundreds of draws, so it stands apart
+from the batches of `batches.py`, and has files of its own.
+"""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+
+from skpd_cli import __version__
+from skpd_cli.inference.voxelwise import SPAN, largest_t, largest_t_of_cells, null_outcomes
+from skpd_cli.model.families import family_named
+from skpd_cli.model.sample import Sample
+from skpd_cli.pipeline.permute.batches import Batch, require_same_release
+from skpd_cli.pipeline.permute.released import design_of
+from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.parts import Draw, Parts, Plan
+from skpd_cli.run.records.derived import VoxelwiseNull
+from skpd_cli.system.errors import DamagedError, log
+from skpd_cli.system.progress import progress
+from skpd_cli.system.workers import run_locally, run_on_dask
+
+
+def complete_null(run: RunFolder, plan: Plan, indices: Sequence[int], jobs: int, scheduler: str | None) -> None:
+    """Work out the spans that begin at one of these `indices`, unless they are finished."""
+    series = plan.series
+    parts = Parts(run)
+    unit = _unit(run, plan)
+    done = parts.finished(series, unit)
+    spans = [range(first, min(first + SPAN, plan.n)) for first in range(0, plan.n, SPAN) if first in indices]
+    batch = Batch(str(run.root.resolve()), series, range(0), __version__, 1 if scheduler else jobs)
+    tasks = [replace(batch, indices=span) for span in spans if any(index not in done for index in span)]
+    if not tasks:
+        return
+    stream = run_on_dask(compute, tasks, scheduler) if scheduler else run_locally(compute, tasks, 1)
+    with closing(stream), progress("Permuting the voxel-wise map", len(tasks)) as advance:
+        for task, result in stream:
+            if isinstance(result, str):
+                log.warning("The voxel-wise map gets no p-values. %s", result)
+                return
+            run.read(lambda: run.require_series(series))
+            parts.save(series, task.indices, [Draw(value, True) for value in result], unit)
+            advance(1)
+
+
+def finished_null(run: RunFolder, plan: Plan) -> VoxelwiseNull | None:
+    """None unless it is whole, as it is not when an earlier release ran the shards."""
+    for unit in ("voxels", "cells") if _unit(run, plan) == "voxels" else ("cells",):
+        done = Parts(run).finished(plan.series, unit)
+        if all(index in done for index in range(plan.n)):
+            return VoxelwiseNull(unit, [done[index].value for index in range(plan.n)])
+    return None
+
+
+def compute(batch: Batch) -> list[float] | str:
+    """Each draw's largest |t|, or why the images cannot be read. The regions' tests need only the cells."""
+    require_same_release(batch)
+    run = RunFolder(batch.root)
+
+    def work() -> list[float] | str:
+        cohort, fit = run.require_series(batch.series)
+        working = fit.working(cohort.response(fit.settings.family), Sample(design_of(batch.series, cohort)))
+        sample = Sample(working.design)
+        outcome = family_named(working.settings.family)(working.y, sample)
+        outcomes = null_outcomes(outcome, batch.series.seed, batch.indices)
+        if cohort.store.cells_only:
+            cells = cohort.store.existing_cells(fit.settings.cell)
+            return largest_t_of_cells(cells, outcomes, sample, batch.threads).tolist()
+        try:
+            images = cohort.images
+        except DamagedError as error:
+            return str(error)
+        summary = cohort.summary
+        return largest_t(images, summary["mean"], summary["support"], outcomes, sample, batch.threads).tolist()
+
+    return run.read(work)
+
+
+def _unit(run: RunFolder, plan: Plan) -> str:
+    return run.read(lambda: run.require_series(plan.series)[0].map_unit)
