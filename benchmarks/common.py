@@ -7,14 +7,14 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
-from scipy.ndimage import binary_erosion
+from scipy.ndimage import binary_erosion, gaussian_filter
 
 from skpd_cli.cohort.images.space import Space, nonzero_box
 from skpd_cli.cohort.images.template import anatomy, mni_template
@@ -116,6 +116,14 @@ def ixi(folder: Path, kind: str, shape: Sequence[int] = GRID) -> Images:
     cohort = preprocess(inputs, folder, jobs=JOBS)
     places = cohort.summary["mean"] > 0.3 * np.percentile(cohort.summary["mean"], 99.9)
     return Images(cohort.images, cohort.recipe.target, places, shape[0] // 10, cohort.variables["outcome"], cohort.keys)
+
+
+def smoothed(images: Images, fwhm: float = 8) -> Images:
+    """As for voxel-based morphometry; `fwhm` is in mm."""
+    sd = fwhm / np.sqrt(8 * np.log(2)) / images.space.voxel_sizes
+    return replace(
+        images, values=np.array([gaussian_filter(image, sd) for image in images.values]) * images.cells.support
+    )
 
 
 def brain_maker(shape: Sequence[int] = GRID, seed: int = 0) -> Brains:

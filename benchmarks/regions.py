@@ -1,6 +1,6 @@
 """Regions over all kinds of truth: their extent, their probabilities, which are specific; and the background.
 
-    python -m benchmarks.regions [--runs 100] [--stream 7001] [--tables continuous classes background]
+    python -m benchmarks.regions [--runs 40] [--stream 7004] [--tables continuous classes background]
 
 The method's constants were chosen on stream 1.
 """
@@ -15,17 +15,20 @@ from typing import Any
 import numpy as np
 from sklearn.linear_model import RidgeCV
 
-from benchmarks.common import Images, dice, ixi, soop
+from benchmarks.common import Images, dice, ixi, smoothed, soop
 from benchmarks.results import publish, resumable
-from benchmarks.testing import Tester
-from benchmarks.truths import KINDS, draw
+from benchmarks.testing import Tester, Verdicts
+from benchmarks.truths import KINDS, Truth, draw, jhu
 from skpd_cli.inference.crossval import cross_validate
+from skpd_cli.report.areas import area_probabilities, likely_areas
+from skpd_cli.report.atlas import UNLABELLED
 
 DRAWS = 39
 DIFFUSE = ("Global", "Patchy")
 """These truths decide the rate of false regions, and get twice the runs."""
+SIDED = ("12 mm ball", "20 mm ball", "Both sides")
 SPLITS = 5
-STREAM = 7001
+STREAM = 7004
 TWO_CLASSES = ("12 mm ball", "Global", "Patchy")
 HEADER = ["Cohort", "Truth", "Dice", "Dice of the blocks", "Volume in its interval", "True region specific"]
 HEADER += ["A false region specific", "A false region past `p_fwe`"]
@@ -64,7 +67,27 @@ def one_run(images: Images, tester: Tester, kind: str, r2: float, stream: int, r
             "dice_blocks": dice(images.mask(verdicts.result), true),
             "fifths": [np.bincount(fifths, weights, 5) for weights in (None, extents.probability[shown], true[shown])],
             "covered": [low <= volume <= high for (low, high), volume in volumes],
+            "all_specific": all(record["specific"]),
         }
+        record |= where(images, truth, verdicts)
+    return record
+
+
+def where(images: Images, truth: Truth, verdicts: Verdicts) -> Run:
+    """What is said of the strongest region on each part of the truth."""
+    extents = verdicts.extents
+    record: Run = {"adds": False, "smaller": False, "named": [], "names": []}
+    for part, labels in zip(truth.parts, truth.hits(extents.labels), strict=True):
+        if not labels:
+            continue
+        label = min(labels)
+        outlines = extents.regions[label - 1].outlines
+        chances = area_probabilities(jhu(), images.space, extents.labels == label, outlines, extents.probability > 0)
+        true_area = next((name for name, _ in jhu().shares(part, images.space) if name != UNLABELLED), UNLABELLED)
+        record["named"].append(true_area in likely_areas(chances))
+        record["names"].append(len(likely_areas(chances)))
+        for word in ("adds", "smaller"):
+            record[word] |= verdicts.other_side.get(label) == word
     return record
 
 
@@ -116,8 +139,9 @@ def held_out(images: Images, name: str) -> list[str]:
 def cohorts(folder: Path) -> Iterator[tuple[str, Images, float, str]]:
     """Each with the share of the outcome that the truth explains, and its real outcome's name."""
     yield "soop", soop(folder / "soop"), 0.3, "`nihss`"
-    yield "ixi grey", ixi(folder / "grey", "grey"), 0.5, "age"
-    yield "ixi T1", ixi(folder / "t1", "t1"), 0.5, "age"
+    grey = ixi(folder / "grey", "grey")
+    yield "ixi grey", grey, 0.5, "age"
+    yield "ixi smoothed", smoothed(grey), 0.5, "age"
 
 
 def planted(cohort: str, images: Images, tester: Tester, kind: str, r2: float, stream: int, runs: int) -> list[Run]:
@@ -128,15 +152,24 @@ def planted(cohort: str, images: Images, tester: Tester, kind: str, r2: float, s
 def continuous(folder: Path, stream: int, runs: int) -> None:
     rows = []
     chances = []
+    sides = []
+    areas = []
+    jhu()
     for name, images, r2, _ in cohorts(folder):
         tester = tester_for(images)
         every = []
-        for kind in KINDS:
+        for kind in [kind for kind in KINDS if kind != "Tract" or name == "soop"]:  # grey matter has no tracts
             found = planted(name, images, tester, kind, r2, stream, 2 * runs if kind in DIFFUSE else runs)
             every += found
             rows.append([name, kind, *summary(found)])
             print(*rows[-1], flush=True)
+            if kind in SIDED:
+                sides.append([name, kind, *(share(found, key) for key in ("all_specific", "adds", "smaller"))])
         chances.append([name, *fifths(every)])
+        lengths = np.hstack([run.get("names", []) for run in every])
+        areas.append([name, len(lengths), share(every, "named"), f"{np.median(lengths):g}"])
+    publish("sides", ["Cohort", "Truth", "All of it specific", "`adds`", "`smaller`"], sides)
+    publish("areas", ["Cohort", "Regions", "The true area is listed", "Median length of the list"], areas)
     publish("regions", HEADER, rows)
     publish("probability", ["Cohort", "Under 0.2", "0.2 to 0.4", "0.4 to 0.6", "0.6 to 0.8", "Over 0.8"], chances)
 
@@ -146,7 +179,7 @@ def classes(folder: Path, stream: int, runs: int) -> None:
     for name, images, r2, _ in islice(cohorts(folder), 2):
         tester = tester_for(images, "binomial")
         for kind in TWO_CLASSES:
-            rows.append([name, kind, *summary(planted(name, images, tester, kind, r2 + 0.2, stream, 2 * runs // 5))])
+            rows.append([name, kind, *summary(planted(name, images, tester, kind, r2 + 0.2, stream, runs // 2))])
             print(*rows[-1], flush=True)
     publish("regions-classes", HEADER, rows)
 
@@ -159,7 +192,7 @@ def background(folder: Path, stream: int, runs: int) -> None:
 def main() -> None:
     tables = {table.__name__: table for table in (continuous, classes, background)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--stream", type=int, default=STREAM)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     arguments = parser.parse_args()

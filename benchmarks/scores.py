@@ -55,13 +55,13 @@ def subset(cohort: Cohort, stream: int, variant: int) -> Cohort:
     return Cohort(cohort.name, cohort.images.among(rows), cohort.covariate[rows])
 
 
-Null = tuple[Procedure, Callable[[Rng], np.ndarray]]
-"""A procedure, and outcomes that its images say nothing about beyond its covariates."""
+Null = tuple[Images, Procedure, Callable[[Rng], np.ndarray]]
+"""Images, a procedure on them, and outcomes that they say nothing about beyond its covariates."""
 
 
 def score_null(kind: str, cohort: Cohort, rng: Rng, variant: int) -> Null:
     x = cohort.covariate
-    return cohort.images.procedure(x[:, None]), lambda rng: SCORES[kind](latent(x, rng), rng)
+    return cohort.images, cohort.images.procedure(x[:, None]), lambda rng: SCORES[kind](latent(x, rng), rng)
 
 
 def curve_null(family: str, cohort: Cohort, rng: Rng, variant: int) -> Null:
@@ -71,12 +71,12 @@ def curve_null(family: str, cohort: Cohort, rng: Rng, variant: int) -> Null:
         y = latent(curve(x, rng), rng)
         return y if family == "gaussian" else 1.0 * (y > np.quantile(y, 0.7))
 
-    return cohort.images.procedure(x[:, None], family=family), draw
+    return cohort.images, cohort.images.procedure(x[:, None], family=family), draw
 
 
 def growing_null(cohort: Cohort, rng: Rng, variant: int) -> Null:
     x = cohort.covariate
-    return cohort.images.procedure(x[:, None]), lambda rng: latent(x, rng, growing(x, rng))
+    return cohort.images, cohort.images.procedure(x[:, None]), lambda rng: latent(x, rng, growing(x, rng))
 
 
 def site_null(cohort: Cohort, rng: Rng, variant: int) -> Null:
@@ -85,7 +85,7 @@ def site_null(cohort: Cohort, rng: Rng, variant: int) -> Null:
     distances = zscore(np.linalg.norm(cohort.images.cells.values, axis=0)) + 0.5 * rng.standard_normal(len(x))
     site = 1.0 * (distances > np.quantile(distances, 0.75))
     procedure = cohort.images.procedure(np.column_stack([x, site]))
-    return procedure, lambda rng: latent(zscore(x) + site, rng, 1 + 2 * site)
+    return cohort.images, procedure, lambda rng: latent(zscore(x) + site, rng, 1 + 2 * site)
 
 
 def paired_null(cohort: Cohort, rng: Rng, variant: int) -> Null:
@@ -97,7 +97,7 @@ def paired_null(cohort: Cohort, rng: Rng, variant: int) -> Null:
         level = latent(np.bincount(subjects, x) / np.bincount(subjects), rng)
         return SCORES["Time"](0.7 * (latent(x, rng) + level[subjects]), rng)
 
-    return cohort.images.procedure(x[:, None], subjects, paired=True), draw
+    return cohort.images, cohort.images.procedure(x[:, None], subjects, paired=True), draw
 
 
 def coverage_null(cohort: Cohort, rng: Rng, variant: int) -> Null:
@@ -108,8 +108,8 @@ def coverage_null(cohort: Cohort, rng: Rng, variant: int) -> Null:
     values[cut, :, :, : int(CUT_DEPTH * values.shape[3])] = np.nan if cohort.lesions or variant % 2 else 0
     treated = treat_gaps(values, None if cohort.lesions else x[:, None], adjust_total=cohort.lesions)
     covariate = treated.totals if cohort.lesions else x
-    procedure = replace(cohort.images, values=treated.images).procedure(covariate[:, None])
-    return procedure, lambda rng: latent(1.0 * cut, rng)
+    images = replace(cohort.images, values=treated.images)
+    return images, images.procedure(covariate[:, None]), lambda rng: latent(1.0 * cut, rng)
 
 
 NULLS: dict[str, Callable[[Cohort, Rng, int], Null]] = {kind: partial(score_null, kind) for kind in SCORES} | {
@@ -140,7 +140,7 @@ def in_variants(
 
 def null_runs(name: str, cohort: Cohort, stream: int, runs: int) -> list[Run]:
     def prepare(cohort: Cohort, rng: Rng, variant: int) -> Callable[[Rng, int], Run]:
-        procedure, draw = NULLS[name](cohort, rng, variant)
+        _, procedure, draw = NULLS[name](cohort, rng, variant)
         tester = Tester(procedure, cohort.images.frame, DRAWS)
 
         def work(rng: Rng, run: int) -> Run:
@@ -233,7 +233,7 @@ def nulls(cohorts: list[Cohort], stream: int, runs: int) -> None:
 def planted(cohorts: list[Cohort], stream: int, runs: int) -> None:
     kinds = {"Normal, no working model": ("Normal", False)} | {kind: (kind, True) for kind in SCORES}
     rows = (
-        [cohort.name, name, *accuracy(planted_runs(*kind, cohort, stream, runs // 5))]
+        [cohort.name, name, *accuracy(planted_runs(*kind, cohort, stream, 3 * runs // 20))]
         for cohort in cohorts
         for name, kind in kinds.items()
     )
@@ -242,7 +242,7 @@ def planted(cohorts: list[Cohort], stream: int, runs: int) -> None:
 
 def paired(cohorts: list[Cohort], stream: int, runs: int) -> None:
     rows = (
-        [cohort.name, name, *accuracy(paired_runs(by_hand, cohort, stream, runs // 8))]
+        [cohort.name, name, *accuracy(paired_runs(by_hand, cohort, stream, runs // 10))]
         for cohort in cohorts
         for name, by_hand in (("`--paired`", False), ("Differences by hand", True))
     )

@@ -9,7 +9,7 @@ from skpd_cli.report.atlas import UNLABELLED, Atlas
 
 _LISTED = 0.9  # areas are named until their probabilities reach this
 _LEAST_PROBABILITY = 0.005
-_SHARPNESS = 3.0
+_SHARPNESS = 4.0
 """An outline only resembles the region, so it does not give its vote to the area that holds most of it, but shares it
 by this power of the areas' overlaps."""
 _SHARPNESS_OF_A_MASK = 2.0  # less, since a mask alone shows nothing of the doubt about the place

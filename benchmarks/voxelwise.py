@@ -1,0 +1,67 @@
+"""False evidence in the corrected voxel-wise map, under the null hypotheses of `benchmarks.scores`.
+
+python -m benchmarks.voxelwise [--runs 400] [--stream 7005]
+"""
+
+import argparse
+import tempfile
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from zlib import crc32
+
+import numpy as np
+
+from benchmarks.common import smoothed
+from benchmarks.results import publish, resumable
+from benchmarks.scores import DRAWS, NULLS, VARIANTS, Cohort, real_cohorts, shown, subset
+from benchmarks.testing import ALPHA
+from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
+from skpd_cli.model.families import family_named
+from skpd_cli.model.sample import Sample
+from skpd_cli.model.working.outcome import WorkingOutcome
+
+
+def rejections(name: str, cohort: Cohort, stream: int, runs: int, variant: int) -> list[bool]:
+    """Outcomes whose working models have the same terms share a pass over the images."""
+    rng = np.random.default_rng([stream, crc32(name.encode()), variant])
+    images, procedure, draw = NULLS[name](subset(cohort, stream, variant), rng, variant)
+    samples = {}
+    outcomes = defaultdict(list)
+    for _ in range(runs):
+        working = WorkingOutcome.of(procedure.settings, procedure.sample, draw(rng))
+        samples[working.choice.knots] = sample = Sample(working.design)
+        outcome = family_named(working.settings.family)(working.y, sample)
+        outcomes[working.choice.knots] += [working.y, *null_outcomes(outcome, int(rng.integers(1 << 31)), range(DRAWS))]
+    rejected = []
+    for knots, sample in samples.items():
+        maxima = largest_t(images.values, images.cells.mean, images.cells.support, np.array(outcomes[knots]), sample)
+        rejected += [corrected_p(data, null) <= ALPHA for data, *null in maxima.reshape(-1, 1 + DRAWS)]
+    return rejected
+
+
+def rate(name: str, cohort: Cohort, stream: int, runs: int) -> str:
+    found = resumable(
+        f"voxelwise {cohort.name} {name} {stream} {runs}",
+        lambda variant: rejections(name, cohort, stream, runs // VARIANTS, variant),
+        range(VARIANTS),
+    )
+    return f"{np.mean(found):.1%}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--stream", type=int, default=7005)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        lesions, _, grey = real_cohorts(Path(folder))
+        cohorts = [lesions, grey, replace(grey, name="ixi smoothed", images=smoothed(grey.images))]
+        for cohort in cohorts[1:]:
+            cohort.images.procedure()  # the cells are made before the workers fork
+        rows = ([name, *(rate(name, cohort, arguments.stream, arguments.runs) for cohort in cohorts)] for name in NULLS)
+        publish("voxelwise-null", ["Outcome", *(cohort.name for cohort in cohorts)], shown(rows))
+
+
+if __name__ == "__main__":
+    main()
