@@ -82,7 +82,7 @@ class Tester:
         return Verdicts(result, found.p_global <= ALPHA, extents, significant, specific, sides, observed)
 
     def _procedure(self, working: WorkingOutcome) -> Procedure:
-        """The noise's SD belongs to the outcome, and only the draws read it."""
+        """The noise's SD and the bands belong to the outcome, and only the draws read them."""
         knots = working.choice.knots
         if knots not in self._procedures:
             design = working.design.with_noise(None)
@@ -90,6 +90,7 @@ class Tester:
             procedure.prepare_for_permutations()
             self._procedures[knots] = procedure
         self._procedures[knots].design.noise_sd = working.design.noise_sd
+        self._procedures[knots].design.banded = working.design.banded
         return self._procedures[knots]
 
     def _all_windows(self, search: Search) -> Sums:

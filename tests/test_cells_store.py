@@ -34,6 +34,14 @@ def stack():
     return images, y, write_stack(images, y, part=[value if k % 4 else "" for k, value in enumerate(y)])
 
 
+def region_tests(*out):
+    """All that `permute` gives but the voxel-wise map's null distribution, which is of cells in such a store."""
+    result = permute(*out, n=3, alpha=0.5)
+    for test in result.get("scores", [result]):
+        del test["association"]
+    return result
+
+
 def inputs(**options):
     return Inputs(**{"images": ["stack.npy"], "outcome": "y.csv", "column": "y"} | options)
 
@@ -46,7 +54,7 @@ def test_the_results_are_the_full_stores(stack, monkeypatch):
     fit(Options(shifts=1), "full", inputs=inputs(adjust_total=True), cv=2)
     assert sum(path.stat().st_size for path in Path("cells/cohort").glob("cells*")) < images.nbytes / 7.9
     assert not Path("cells/cohort/images.npy").exists()
-    assert permute("cells", n=3, alpha=0.5) == permute("full", n=3, alpha=0.5)
+    assert region_tests("cells") == region_tests("full")
     cells, full = visible("cells"), visible("full")
     for name in ("probability.nii.gz", "regions.nii.gz", "coef.nii.gz", "heldout.tsv", "cohort/cells-2x2x2.npy"):
         assert cells[name] == full[name], name
@@ -84,7 +92,7 @@ def test_what_needs_the_voxels_says_how_to_get_them_and_that_keeps_the_results(s
         assert "--store full" in refused("fit", *arguments, "--store", "cells", *option)
     assert not Path("skpd_out/cohort").exists()
     first = fit(QUICK, inputs=inputs(store="cells"), cv=0)
-    test = permute(n=3, alpha=0.5)
+    test = region_tests()
     for command in (lambda: fit(Options(cell=1), force=True), lambda: permute(n=2, method="region")):
         with pytest.raises(InputError, match=r"needs the images' voxels.*--store full"):
             command()
@@ -111,7 +119,7 @@ def test_results_outlast_images_that_are_stored_again_with_other_rounding(stack,
         return fit(QUICK, inputs=inputs(column=column, store=store), cv=0)
 
     again("cells")
-    place, test, before = Recipe.place, permute(n=3, alpha=0.5), again("cells")
+    place, test, before = Recipe.place, region_tests(), again("cells")
     scale_by(1.001)
     with pytest.raises(InputError, match="other images"):
         again("full")
@@ -120,7 +128,7 @@ def test_results_outlast_images_that_are_stored_again_with_other_rounding(stack,
     scale_by(1 + 2e-7)
     assert again("full") == before
     assert again(None) == before
-    assert permute(n=3, alpha=0.5) == test
+    assert region_tests() == test
     assert read_json("skpd_out/cohort/cohort.json")["first_digest"]
     assert Path("skpd_out/cohort/images.npy").exists()
 

@@ -53,7 +53,7 @@ def is_png(path):
 @pytest.fixture
 def undrawn(monkeypatch):
     """`export()` in this process spends no time on pictures. Commands still draw them."""
-    blank = {name: lambda *_: None for name in ("overlay", "association", "overlap", "registration")}
+    blank = {name: lambda *_: None for name in ("overlay", "two_maps", "overlap", "registration")}
     monkeypatch.setattr(brain, "BrainPictures", lambda *_: SimpleNamespace(found=False, **blank))
     monkeypatch.setattr(Figure, "savefig", Mock())
 
@@ -159,7 +159,7 @@ def test_the_report_works_offline_in_a_browser_and_keeps_text_as_text(permuted):
         flags += " --no-sandbox"
     command = [browser, *flags.split(), Path("alone.html").absolute().as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert re.search(r'data-probe="([^"]*)"', page)[1] == "9,true,0"
+    assert re.search(r'data-probe="([^"]*)"', page)[1] == "8,true,0"
     assert re.search(r'data-first="x = [34]\d, [^"]*: in region 1, specific, probability (1|0\.9)', page)
     assert re.search(r'data-left="x = -\d+, y = -\d+, z = -?\d+"', page)
     assert "<title>&lt;img src=x" in page
@@ -172,7 +172,8 @@ def test_a_failed_picture_loses_nothing(run, monkeypatch):
         export(space="input")
     assert voxels(run / "export/mask.nii.gz").any()
     assert not (run / "export/overlay.png").exists()
-    assert read_tsv(run / "export/regions.tsv") == read_tsv(run / "regions.tsv") != []
+    (exported,) = read_tsv(run / "export/regions.tsv")
+    assert exported.items() > read_tsv(run / "regions.tsv")[0].items()
     page = REPORT.read_text()
     assert "could not be drawn" in page
     assert 'id="regions"' in page

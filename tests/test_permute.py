@@ -78,7 +78,7 @@ def test_strata_that_leave_little_or_nothing_to_permute():
     skpd("fit", *inputs, "--column", "y", "--block", 2, "--shifts", 1, "--extent", "blocks", "--cv", 0)
     assert "never varies" in refused("permute", "--within", "tied")
     assert "This is no test" in refused("permute", "--n", 19, "--within", "few")
-    assert "very few different permutations" in skpd("permute", "--n", 19, "--within", "some").stderr
+    assert "very few different permutations" in skpd("permute", "--n", 99, "--within", "some", "--jobs", 1).stderr
 
 
 def test_a_worker_of_another_version_refuses(toy_run, monkeypatch):

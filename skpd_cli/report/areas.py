@@ -22,7 +22,7 @@ def area_probabilities(
 
     `outlines` are draws from the region's posterior, as `Membership` has them, and they lie inside `reach`.
     """
-    voxels = np.argwhere(mask if outlines is None else reach)
+    voxels = np.argwhere(mask if reach is None else reach)
     members = np.ones((len(voxels), 1), np.float32)
     if outlines is not None:
         points = np.column_stack([voxels, np.ones(len(voxels))])

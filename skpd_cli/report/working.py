@@ -49,6 +49,8 @@ def covariate_sentences(fit: FitRecord) -> list[str]:
         sentences.append(
             "Its noise differed with the covariates, so permutations kept each subject's modelled standard deviation."
         )
+    if fit.working_model is not None and fit.working_model.banded:
+        sentences.append("Many scores were tied, so residuals were permuted among subjects with like fitted values.")
     return sentences
 
 

@@ -9,6 +9,9 @@ from scipy.special import gammaln
 
 from skpd_cli.model.designs.labels import ConditionalLabels
 
+BAND = 100  # subjects; narrower bands would hold on to too much of each fitted residual
+_DIGITS = 9  # of their range; fitted values that agree so far are tied
+
 Codes = np.ndarray | None  # a whole number for each image, where the design has that kind
 Sampler = Callable[[np.random.Generator], np.ndarray]  # draws an outcome under a null hypothesis
 
@@ -18,6 +21,7 @@ class StudyDesign:
 
     paired = False  # if so, `centre` takes each subject's own level out of everything
     noise_sd: np.ndarray | None = None  # each image's, up to a factor, where they differ
+    banded: "StudyDesign | None" = None  # the design in which residuals trade places, if its strata are narrower
 
     def __init__(self, covariates: np.ndarray, strata: Codes = None, keys: Codes = None) -> None:
         self.covariates = covariates
@@ -39,6 +43,18 @@ class StudyDesign:
     def with_noise(self, noise_sd: np.ndarray | None) -> Self:
         design = copy(self)
         design.noise_sd = noise_sd
+        return design
+
+    def with_bands(self, fitted: np.ndarray) -> Self:
+        """Residuals then trade places only among about a hundred subjects of a stratum with like `fitted` values."""
+        levels = np.round((fitted - fitted.min()) / (np.ptp(fitted) or 1), _DIGITS)
+        bands = np.zeros(self.n, int)
+        for stratum in range(self.strata.max() + 1):
+            members = self.strata == stratum
+            ranks = np.searchsorted(np.sort(levels[members]), levels[members])
+            bands[members] = stratum * self.n + ranks * (len(ranks) // BAND) // len(ranks)
+        design = copy(self)
+        design.banded = StudyDesign(self.covariates, bands, self.keys)
         return design
 
     def noise_covariates(self, y: np.ndarray, *further: np.ndarray) -> np.ndarray:
@@ -112,7 +128,7 @@ class StudyDesign:
         return self.noise_sd * self._exchange(residuals / self.noise_sd, rng)
 
     def _exchange(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return residuals[self.permutation(rng)]
+        return residuals[(self.banded or self).permutation(rng)]
 
     def label_sampler(self, y: np.ndarray, log_odds: np.ndarray, fitted: bool) -> Sampler:
         """Draws of two classes that keep their tie to `log_odds`. `fitted` says that those were fitted to `y`."""

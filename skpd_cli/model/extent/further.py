@@ -8,7 +8,8 @@ import numpy as np
 
 from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.model.background.mixed import MixedModel, Sums, has_room
-from skpd_cli.model.background.windows import Windows
+from skpd_cli.model.background.windows import Windows, WindowSums
+from skpd_cli.model.cells import pool
 from skpd_cli.model.extent.search import Candidate
 from skpd_cli.model.extent.shapes.block_cut import BlockCut
 from skpd_cli.model.frame import Frame
@@ -38,10 +39,11 @@ def best_windows(
             spreads = np.linalg.norm(windows @ _null_residuals(model, rng), axis=1) + np.float32(1e-30)
         residual = model.residual(model.observed)
         scores = (windows @ (residual / np.linalg.norm(residual)).astype(np.float32)) / spreads
+        scores *= _are_clear(windows, candidates + found)
         contenders = np.argsort(-np.abs(scores), kind="stable")[:_CONTENDERS]
         sums = Sums.of(windows[contenders], problem.sample, problem.spectrum)
         gains = model.gains(model.correlations(model.prepare(sums), model.observed), model.observed)
-        passed = (k for k in np.argsort(-gains, kind="stable") if gains[k] >= bar**2)
+        passed = (k for k in np.argsort(-gains, kind="stable") if gains[k] >= bar**2 and scores[contenders[k]])
         others = _signals(candidates + found)
         best = next((k for k in passed if not rests_on_few(y, problem.sample, sums.values[k], others)), None)
         if best is None:
@@ -54,14 +56,18 @@ def best_windows(
 def mirror_images(
     problem: Problem, y: np.ndarray, candidates: list[Candidate], labels: np.ndarray, frame: Frame | None
 ) -> list[Candidate]:
-    """Label k is `candidates[k - 1]`."""
+    """Those that add. A weaker candidate that lies at one already is marked as such. Label k is `candidates[k - 1]`."""
     if frame is None:
         return []
     null = DiffuseNull(problem, y, _signals(candidates))
     found: list[Candidate] = []
     for test in mirror_tests(null, frame, labels, [region.cut.sign for region in candidates]):
         sides = test.sides
-        if sides.counterpart is not None or test.adds() < LEAST_MIRROR_Z:
+        if test.adds() < LEAST_MIRROR_Z:
+            continue
+        if sides.counterpart is not None:
+            if sides.counterpart > sides.region:
+                candidates[sides.counterpart].mirror_of = candidates[sides.region]
             continue
         weights = frame.mirrored(labels == sides.region + 1) * problem.cells.support * (labels == 0)
         if weights.any() and has_room(problem.sample, len(candidates) + len(found) + 1):
@@ -77,6 +83,15 @@ def _candidate(problem: Problem, y: np.ndarray, others: list[Candidate], weights
     maps = RegionMaps((weights >= weights.max() / 2).astype(np.int8), weights, first.cut.maps.votes, sign * weights)
     z = float(problem.outcome(y).drop_one(np.vstack([signal, _signals(others)]))[0])
     return Candidate(BlockCut(problem.cells, first.cut.geometry, maps, 1, signal, cost=0.0), min(z, first.statistic))
+
+
+def _are_clear(windows: WindowSums, candidates: list[Candidate]) -> np.ndarray:
+    """A window at a region's edge would only mend that region's outline."""
+    cells = windows.cells
+    taken = np.zeros(cells.support.shape, bool)
+    for region in candidates:
+        taken.flat[region.cut.membership().voxels] = True
+    return np.asarray(windows.weighting @ pool(taken, cells.cell)[cells.rows >= 0].astype(np.float32) == 0)
 
 
 def _signals(candidates: list[Candidate]) -> np.ndarray:

@@ -31,7 +31,7 @@ class RegionExtent:
     shape: str
     signal: np.ndarray  # each subject's value in it, as the tests of the other regions adjust for it
     outlines: np.ndarray | None  # draws from its posterior, as `Membership` has them
-    mirror_of: int | None = None  # the region, counted from 0, as whose mirror image it was found
+    mirror_of: int | None = None  # the region, counted from 0, whose mirror image it is, if that adds
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,8 @@ def find_extents(problem: Problem, y: np.ndarray, result: Result, frame: Frame |
     windows = best_windows(problem, y, candidates, RandomStream.FURTHER_REGIONS.generator(problem.settings.seed))
     extents, candidates = _drawn(joined(problem, y, candidates, windows, rng), shape)
     mirrors = mirror_images(problem, y, candidates, extents.labels, frame)
-    return _drawn(joined(problem, y, candidates, mirrors, rng), shape)[0] if mirrors else extents
+    candidates = joined(problem, y, candidates, mirrors, rng)
+    return _drawn(candidates, shape)[0] if any(region.mirror_of for region in candidates) else extents
 
 
 def _drawn(candidates: list[Candidate], shape: Shape) -> tuple[Extents, list[Candidate]]:

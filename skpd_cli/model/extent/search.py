@@ -20,7 +20,7 @@ class Candidate:
 
     cut: BlockCut
     statistic: float
-    mirror_of: "Candidate | None" = None  # if it was proposed as the mirror image of that one, and not by the blocks
+    mirror_of: "Candidate | None" = None  # the region whose mirror image it is, if that adds
     shapes: list[RegionShape] = field(default_factory=list)
 
     @property

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skpd_cli.model.designs import StudyDesign
+from skpd_cli.model.designs.independent import BAND
 from skpd_cli.model.families import family_named
 from skpd_cli.model.procedure import Procedure
 from skpd_cli.model.sample import Sample
@@ -16,6 +17,7 @@ from skpd_cli.model.working.curves import choose_knots, curve_terms
 from skpd_cli.model.working.noise import is_uneven, noise_sd
 from skpd_cli.model.working.transforms import ResidualShape, transformed
 
+_TIED = 0.1  # the share of subjects with one score, from which on they are many
 _CLOSER = 0.8  # ranks are taken only if they leave at most this share of the departure from normality
 
 
@@ -26,6 +28,7 @@ class Choice:
     transform: str = "none"
     knots: tuple[int, ...] = ()  # of the spline of each covariate column, 0 being a line; empty if all are lines
     uneven_noise: bool = False
+    banded: bool = False  # whether residuals are permuted only among subjects with like fitted values
     shape: ResidualShape | None = None  # of the residuals on the outcome's own scale, if that decided the transform
     ranks_tried: bool = False  # whether that shape was too far from normal to be left at that
 
@@ -53,6 +56,8 @@ class WorkingOutcome:
             )
         if choice.uneven_noise:
             design = design.with_noise(noise_sd(*_noise_regression(design, sample.weights, y)))
+        if choice.banded:
+            design = design.with_bands(y - Sample(design, sample.weights).whiten(y))
         return cls(choice, settings, design, y)
 
     def residuals(self, weights: np.ndarray | None = None) -> np.ndarray:
@@ -95,7 +100,16 @@ def _for_covariates(settings: Settings, sample: Sample, y: np.ndarray, transform
     if not family.least_squares:  # labels are drawn at their own odds
         return choice
     curved = WorkingOutcome.of(settings, sample, y, choice)
-    return replace(choice, uneven_noise=is_uneven(*_noise_regression(curved.design, sample.weights, curved.y)))
+    uneven = is_uneven(*_noise_regression(curved.design, sample.weights, curved.y))
+    return replace(choice, uneven_noise=uneven, banded=_needs_bands(sample, y))
+
+
+def _needs_bands(sample: Sample, y: np.ndarray) -> bool:
+    """Where many scores are tied, as at a floor, the very shape of the residuals changes with the fitted value."""
+    design = sample.design
+    if not design.covariates.size or design.n_units < design.n or sample.n < 2 * BAND:
+        return False
+    return bool(np.unique(y[sample.weights > 0], return_counts=True)[1].max() >= _TIED * sample.n)
 
 
 def _noise_regression(design: StudyDesign, weights: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Sample, np.ndarray]:

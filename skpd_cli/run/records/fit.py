@@ -42,7 +42,7 @@ class Region:
     variance_added_interval: Interval | None = optional()
     n_affected: int | None = optional()  # for lesions, the subjects with damage in it
     rests_on: list[str] | None = optional()  # the few subjects, or groups, without whom it is gone
-    mirror_of: int | None = optional()  # the region as whose mirror image it was found
+    mirror_of: int | None = optional()  # the region whose mirror image would have led to it
     counterpart: int | None = optional()  # the region that lies at its mirror image
     mirror_statistic: float | None = optional()  # the z of its mirror image beside it
     sides_statistic: float | None = optional()  # the z of its effect less its mirror image's

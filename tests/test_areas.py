@@ -1,0 +1,79 @@
+"""Named areas: the atlas that ships, and each area's probability."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from skpd_cli.cohort.images.space import Space
+from skpd_cli.model.extent.shapes.base import Geometry
+from skpd_cli.model.extent.shapes.ellipsoids import EllipsoidPrior
+from skpd_cli.report.areas import area_probabilities, areas_text
+from skpd_cli.report.atlas import Atlas, shipped_atlas
+from tests.helpers import REPORT, procedure_for, read_tsv, skpd, skpd_json, smooth_images
+
+
+def test_the_shipped_atlas_names_known_places_on_the_right_side():
+    atlas = shipped_atlas()
+    places = {
+        (-25, 3, 0): "left putamen",
+        (28, -20, -15): "right hippocampus",
+        (-11, -19, 7): "left thalamus",
+        (38, -18, 60): "right precentral gyrus",
+        (-20, -62, -56): "left cerebellum",
+        (6, -23, -32): "right corticospinal tract in the pons and medulla",
+        (-22, -14, 10): "left posterior limb of the internal capsule",
+    }
+    for point, name in places.items():
+        affine = np.eye(4)
+        affine[:3, 3] = point
+        assert atlas.shares(np.ones((1, 1, 1), bool), Space((1, 1, 1), affine)) == [(name, 1)]
+    x = atlas.space.affine[0, 3] + np.arange(atlas.space.shape[0]) * atlas.space.affine[0, 0]
+    counts = np.array([np.bincount(plane.ravel(), minlength=len(atlas.names)) for plane in atlas.areas])
+    for name, side in zip(atlas.names, np.sign(x @ counts), strict=True):
+        assert side == {"left": -1, "right": 1}.get(name.split()[0], side), name
+
+
+def test_export_names_regions_with_no_option(run):
+    table = Path("skpd_out/regions.tsv").read_text()
+    output = skpd("export").stdout
+    areas = read_tsv("skpd_out/export/areas.tsv")
+    assert list(areas[0]) == ["region", "area", "probability", "overlap"]
+    assert areas[0]["area"].startswith("right ")
+    for column in ("probability", "overlap"):
+        assert sum(float(row[column]) for row in areas if row["region"] == "1") == pytest.approx(1, abs=0.02)
+    assert f"Mostly in: {areas[0]['area']}" in output
+    assert f"Mostly in: {areas[0]['area']}" in REPORT.read_text()
+    assert "Faria" in REPORT.read_text()
+    (row,) = read_tsv("skpd_out/export/regions.tsv")
+    assert list(row) == [*read_tsv("skpd_out/regions.tsv")[0], "label"]
+    assert areas[0]["area"] in row["label"]
+    assert Path("skpd_out/regions.tsv").read_text() == table
+    assert skpd_json("export", "--atlas", "aal", "--space", "input")["atlas"] == "AAL.nii"
+    skpd("export", "--space", "input")
+    assert read_tsv("skpd_out/export/areas.tsv")[0]["area"].endswith("_R")
+
+
+def test_stored_outlines_hold_the_voxels_that_the_sampler_counted():
+    shape = (14, 12, 10)
+    geometry = Geometry(shape, (4, 4, 4), np.array([1.0, 2.0, 1.5]))
+    prior = EllipsoidPrior(procedure_for(smooth_images(12, shape, 1)).cells, geometry, np.array([6.0, 5.0, 4.0]))
+    points = np.column_stack([np.argwhere(np.ones(shape)), np.ones(np.prod(shape))])
+    for parameters in np.random.default_rng(0).standard_normal((5, 1, prior.size)):
+        inside = np.einsum("vi,ij,vj->v", points, prior.forms(parameters)[0], points) < 1
+        assert np.array_equal(inside, prior.voxels(parameters)[0] > 0.5)
+
+
+def test_an_areas_probability_is_its_share_of_the_posterior_and_not_of_the_mask():
+    space = Space((20, 5, 5), np.eye(4))
+    atlas = Atlas("two", 1 + (np.indices(space.shape)[0] >= 10), space, ["unlabelled", "a", "b"])
+
+    def sphere(x):
+        offsets = np.column_stack([np.eye(3), [-x, -2, -2]]) / 2
+        return offsets.T @ offsets
+
+    everywhere = np.ones(space.shape, bool)
+    chances = area_probabilities(atlas, space, everywhere, np.array([sphere(x) for x in (3, 4, 5, 15)]), everywhere)
+    assert chances == {"a": 0.75, "b": 0.25}
+    assert areas_text(chances) == "a (0.75) or b (0.25)"
+    assert areas_text({"a": 0.92, "b": 0.08}) == "a (0.92)"
