@@ -127,3 +127,24 @@ def test_an_estimator_that_a_release_pickled_predicts_as_it_did(release, name):
     assert model.region_mask_.sum() == expected["voxels"]
     assert model.model_.factors[0].a.any()
     assert clone(model).get_params()["block"] == 2
+
+
+@pytest.mark.parametrize("name", ["skewed", "paired"])
+def test_format_version_3(name):
+    """Ranks, a spline, bands and a mirror image; and paired scans."""
+    fixture = FIXTURES / "format_3"
+    run = Path(shutil.copytree(fixture / name, "skpd_out"))
+    before = visible(run)
+    old = read_json(run / "permutation.json")
+    rows = predict([fixture / "new.nii.gz"], run, table=fixture / "new.csv")
+    expected = read_json(fixture / "predictions.json")[name]
+    np.testing.assert_allclose([row["prediction"] for row in rows], expected, rtol=1e-4)
+    skpd("permute", "--merge")
+    assert visible(run) == before
+    shutil.rmtree(run / "permutations")
+    new = skpd_json("permute", "--n", 19, "--jobs", 1)
+    for key in ("p_fwe", "p_specific", "p_mirror", "other_side"):
+        assert [region.get(key) for region in new["regions"]] == [region.get(key) for region in old["regions"]]
+    np.testing.assert_allclose(new["null_max"], old["null_max"], rtol=1e-3)
+    np.testing.assert_allclose(new["association"]["null_max"], old["association"]["null_max"], rtol=1e-3)
+    assert "association_logp" in skpd_json("export", "--space", "input")["maps"]

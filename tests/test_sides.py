@@ -35,8 +35,8 @@ def study(weights, *options, likeness=0.0):
 
 def test_a_weaker_other_side_that_the_blocks_miss_becomes_a_specific_region():
     weights = ball(-18) + 0.16 * ball(18)
-    assert study(weights, "--extent", "blocks", likeness=0.3)[0]["n_regions"] == 1
-    fit, test = study(weights, "--force", likeness=0.3)
+    fit, test = study(weights, "--lambda", 0.8, likeness=0.3)
+    assert [region["stability"] for region in fit["regions"]] == [1, 0]
     first, second = read_tsv("skpd_out/regions.tsv")
     assert float(first["x"]) < -10 < 10 < float(second["x"])
     assert (first["other_side"], second["status"], fit["regions"][1]["mirror_of"]) == ("adds", "specific", 1)
@@ -85,6 +85,7 @@ def test_a_mirror_image_passes_only_after_its_region_and_shares_the_level_with_t
     assert found.p_fwe[2] == 0.04  # three draws reach its z
     assert found.p_specific == {0: 0.01, 1: 0.01, 2: 0.07}  # and three more of the other mirror image's
     assert PValues.of(observed, draws, [draws + 9] * 3, [draws, 0 * draws]).p_specific[2] == 1
+    assert PValues.of(observed, draws, [draws + 9] * 3, [draws, 0 * draws]).p_mirror[0] == 1
 
 
 def test_windows_find_the_region_that_one_block_stood_in_for():

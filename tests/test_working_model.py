@@ -218,14 +218,15 @@ def test_the_subjects_that_a_region_rests_on_are_left_out_with_their_groups():
     assert resting_on(y + signal, sample, signal[None]) == [[]]
 
 
-def test_tied_scores_trade_residuals_only_among_like_fitted_values():
+@pytest.mark.parametrize("groups", [None, np.arange(400) // 2])
+def test_tied_scores_trade_residuals_only_among_like_fitted_values(groups):
     rng = np.random.default_rng(0)
-    age = rng.standard_normal(400)
+    age = np.repeat(rng.standard_normal(200), 2)
     counts = 1.0 * rng.poisson(np.exp(0.5 + 0.5 * age))
-    procedure = procedure_for(smooth_images(400, (4, 4), 1), age[:, None], block=2)
+    procedure = procedure_for(smooth_images(400, (4, 4), 1), age[:, None], groups, block=2)
     working = WorkingOutcome.of(procedure.settings, procedure.sample, counts)
-    quarter = 1.0 * (np.argsort(np.argsort(working.y - Sample(working.design).whiten(working.y))) // 100)
+    older = 1.0 * (age > np.median(age))
     design = working.design.with_noise(None)
-    assert np.array_equal(design.shuffle_residuals(quarter, rng), quarter)
-    assert np.mean(design.shuffle_residuals(age, rng) == age) < 0.05
+    assert np.array_equal(design.shuffle_residuals(older, rng), older)
+    assert np.mean(design.shuffle_residuals(age, rng) == age) < 0.1
     assert not WorkingOutcome.of(procedure.settings, procedure.sample, counts + rng.random(400)).choice.banded

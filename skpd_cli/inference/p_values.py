@@ -63,6 +63,7 @@ class PValues:
         least p of the rounds up to the one that removes it. That is never under its `p_fwe`: the verdicts are nested.
 
         A region also passes either test if one that passes it has its mirror image there, and that image adds.
+        Nothing is said of the other side of a region that is not specific itself.
         """
         mirrors = observed.mirrors
         sizes = np.abs(mirror_nulls)
@@ -79,8 +80,9 @@ class PValues:
         p_mirror = {}
         p_sides = {}
         for mirror, p, row in zip(mirrors, p_adds, sizes, strict=True):
-            p_mirror[mirror.region] = p if mirror.counterpart is None else min(p, p_specific[mirror.counterpart])
-            p_sides[mirror.region] = _p_sides(mirror.difference, row)
+            adds = p if mirror.counterpart is None else min(p, p_specific[mirror.counterpart])
+            p_mirror[mirror.region] = max(adds, p_specific[mirror.region])
+            p_sides[mirror.region] = max(_p_sides(mirror.difference, row), p_specific[mirror.region])
         return cls(p_value(observed.statistic, null), p_fwe, p_specific, p_mirror, p_sides)
 
 

@@ -1,5 +1,8 @@
 """Relatives or repeated scans: a group stays in one fold, and trades places whole (Winkler et al. 2015)."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 from scipy.special import expit
 
@@ -21,6 +24,12 @@ class GroupedDesign(StudyDesign):
         self._by_group = np.argsort(self.units, kind="stable")
         self._starts = np.cumsum(self.sizes) - self.sizes
         self._places = np.argsort(self._by_group) - self._starts[self.units]  # each subject's place in its group
+
+    def with_bands(self, fitted: np.ndarray) -> Self:
+        """By the groups' means."""
+        design = copy(self)
+        design.banded = self._between.with_bands(np.bincount(self.units, fitted) / self.sizes).banded
+        return design
 
     def folds(self, members: np.ndarray, classes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Each group in turn joins the fold that has the fewest of its classes so far; in a tie, the smallest."""
@@ -44,7 +53,7 @@ class GroupedDesign(StudyDesign):
         return self._between.half(np.bincount(self.units, classes), side, rng)[self.units]
 
     def permutation(self, rng: np.random.Generator) -> np.ndarray:
-        partners = self._between.permutation(rng)[self.units]
+        partners = (self.banded or self._between).permutation(rng)[self.units]
         return self._by_group[self._starts[partners] + self._places]
 
     def _exchange(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -107,7 +107,7 @@ def _for_covariates(settings: Settings, sample: Sample, y: np.ndarray, transform
 def _needs_bands(sample: Sample, y: np.ndarray) -> bool:
     """Where many scores are tied, as at a floor, the very shape of the residuals changes with the fitted value."""
     design = sample.design
-    if not design.covariates.size or design.n_units < design.n or sample.n < 2 * BAND:
+    if not design.covariates.size or design.paired or design.n_units < 2 * BAND:
         return False
     return bool(np.unique(y[sample.weights > 0], return_counts=True)[1].max() >= _TIED * sample.n)
 
