@@ -34,8 +34,9 @@ def rejections(name: str, cohort: Cohort, stream: int, runs: int, variant: int) 
         outcome = family_named(working.settings.family)(working.y, sample)
         outcomes[working.choice.knots] += [working.y, *null_outcomes(outcome, int(rng.integers(1 << 31)), range(DRAWS))]
     rejected = []
+    centre = 0 * images.cells.mean if cohort.lesions else images.cells.mean
     for knots, sample in samples.items():
-        maxima = largest_t(images.values, images.cells.mean, images.cells.support, np.array(outcomes[knots]), sample)
+        maxima = largest_t(images.values, centre, images.cells.support, np.array(outcomes[knots]), sample)
         rejected += [corrected_p(data, null) <= ALPHA for data, *null in maxima.reshape(-1, 1 + DRAWS)]
     return rejected
 

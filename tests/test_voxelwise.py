@@ -59,6 +59,15 @@ def test_the_largest_t_is_that_of_a_regression_at_each_voxel(paired):
     np.testing.assert_allclose(largest_t_of_cells(cells, outcomes, sample), expected, rtol=1e-3)
 
 
+def test_lesion_maps_need_no_centring():
+    rng = np.random.default_rng(0)
+    images = np.float32(rng.random((300, 2, 3)) < 0.1)
+    images[256:] = 0
+    arguments = np.ones((2, 3), bool), rng.standard_normal((4, 300)), Sample(design_for(300, rng.random((300, 1))))
+    centred = largest_t(images, images.mean(axis=0), *arguments)
+    np.testing.assert_allclose(largest_t(images, np.zeros((2, 3)), *arguments), centred, rtol=1e-4)
+
+
 def test_scans_of_one_subject_are_no_further_evidence():
     rng = np.random.default_rng(0)
     subjects = np.arange(120) // 4

@@ -28,20 +28,29 @@ def null_outcomes(outcome: Outcome, seed: int, indices: Iterable[int]) -> np.nda
 
 
 def largest_t(
-    images: Images, mean: np.ndarray, support: np.ndarray, outcomes: np.ndarray, sample: Sample, jobs: int = 1
+    images: Images, centre: np.ndarray, support: np.ndarray, outcomes: np.ndarray, sample: Sample, jobs: int = 1
 ) -> np.ndarray:
-    """For each of the (draws, n) outcomes, over the `support` of (n, *shape) images. It reads them once."""
+    """For each of the (draws, n) outcomes, over the `support` of (n, *shape) images. It reads them once.
+
+    The `centre` is taken out only to spare rounding. Zeros will do for lesion maps, whose empty parts are then skipped.
+    """
     directions = _directions(outcomes, sample)
     design = sample.design
     depth = max(1, _VOXELS_AT_ONCE // support[0].size)
 
     def parts(planes: slice) -> Iterator[Part]:
         voxels = np.flatnonzero(support[planes])
-        centre = mean[planes].ravel()[voxels].astype(np.float32)
+        offsets = centre[planes].ravel()[voxels].astype(np.float32)
         for subjects in _batches(sample):
             values = images[subjects, planes]
-            values = values.reshape(len(values), -1).take(voxels, axis=1) - centre
-            yield subjects, _within(values, design.units[subjects]) if design.paired else values
+            values = values.reshape(len(values), -1)
+            rows = np.arange(design.n)[subjects]
+            if not design.paired and not offsets.any():
+                filled = values.any(axis=1)
+                rows = rows[filled]
+                values = values[filled]
+            values = values.take(voxels, axis=1) - offsets
+            yield rows, _within(values, design.units[rows]) if design.paired else values
 
     slabs = [slice(top, top + depth) for top in range(0, len(support), depth) if support[top : top + depth].any()]
     maxima = thread_map(lambda planes: _largest_correlations(parts(planes), directions, sample), slabs, jobs)

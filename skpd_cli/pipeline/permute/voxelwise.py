@@ -70,7 +70,8 @@ def compute(batch: Batch) -> list[float] | str:
         except DamagedError as error:
             return str(error)
         summary = cohort.summary
-        return largest_t(images, summary["mean"], summary["support"], outcomes, sample, batch.threads).tolist()
+        centre = 0 * summary["mean"] if cohort.record.lesions else summary["mean"]
+        return largest_t(images, centre, summary["support"], outcomes, sample, batch.threads).tolist()
 
     return run.read(work)
 
