@@ -92,7 +92,7 @@ def test_what_needs_the_voxels_says_how_to_get_them_and_that_keeps_the_results(s
         assert "--store full" in refused("fit", *arguments, "--store", "cells", *option)
     assert not Path("skpd_out/cohort").exists()
     first = fit(QUICK, inputs=inputs(store="cells"), cv=0)
-    test = region_tests()
+    test = permute(n=3, alpha=0.5)
     for command in (lambda: fit(Options(cell=1), force=True), lambda: permute(n=2, method="region")):
         with pytest.raises(InputError, match=r"needs the images' voxels.*--store full"):
             command()

@@ -1,5 +1,6 @@
 """Run folders and pickles that released versions wrote open whole."""
 
+import json
 import pickle
 import shutil
 from pathlib import Path
@@ -16,13 +17,22 @@ from tests.helpers import ROOT, read_json, read_tsv, refused, skpd, skpd_json, v
 FIXTURES = ROOT / "tests/fixtures"
 
 
+def rounded(text):
+    """The last digit of a Monte Carlo interval differs between releases of SciPy."""
+    return json.loads(text, parse_float=lambda number: round(float(number), 12))
+
+
+def contents(run):
+    return {name: rounded(data) if name.endswith("permutation.json") else data for name, data in visible(run).items()}
+
+
 def test_format_version_1():
     fixture = FIXTURES / "format_1"
     run = Path(shutil.copytree(fixture / "run", "skpd_out"))
     old = read_json(run / "permutation.json")
     rows = skpd_json("predict", "--images", fixture / "new.nii.gz", "--table", fixture / "new.csv")["predictions"]
     np.testing.assert_allclose([row["prediction"] for row in rows], read_json(fixture / "predictions.json"), rtol=1e-5)
-    assert skpd_json("permute", "--merge", "--method", "outcome") == old
+    assert rounded(skpd("permute", "--merge", "--method", "outcome", "--json").stdout) == rounded(json.dumps(old))
     assert skpd_json("permute", "--n", 24, "--jobs", 1)["null_max"][:19] == old["null_max"]
     (region,) = skpd_json("export", "--alpha", 0.05)["regions"]
     assert region["p_fwe"] == 0.04
@@ -58,13 +68,13 @@ def test_a_two_class_series_of_format_1_keeps_its_draws():
 def test_format_version_2(name, part, images, within):
     fixture = FIXTURES / "format_2"
     run = Path(shutil.copytree(fixture / name, "skpd_out"))
-    before = visible(run)
+    before = contents(run)
     old = read_json(run / part / "permutation.json")
     for key, expected in read_json(fixture / "predictions.json")[name].items():
         rows = predict([fixture / f"{images}.nii.gz"], run, table=fixture / "new.csv", background=key == "both")
         np.testing.assert_allclose([row["prediction"] for row in rows], expected, rtol=1e-5)
     skpd_json("permute", "--merge")
-    assert visible(run) == before
+    assert contents(run) == before
     shutil.rmtree(run / part / "permutations")
     new = skpd_json("permute", "--n", 24, "--within", within, "--out", run / part, "--jobs", 1)
     np.testing.assert_allclose(new["null_max"][:19], old["null_max"], rtol=1e-3)
@@ -134,13 +144,13 @@ def test_format_version_3(name):
     """Ranks, a spline, bands and a mirror image; and paired scans."""
     fixture = FIXTURES / "format_3"
     run = Path(shutil.copytree(fixture / name, "skpd_out"))
-    before = visible(run)
+    before = contents(run)
     old = read_json(run / "permutation.json")
     rows = predict([fixture / "new.nii.gz"], run, table=fixture / "new.csv")
     expected = read_json(fixture / "predictions.json")[name]
     np.testing.assert_allclose([row["prediction"] for row in rows], expected, rtol=1e-4)
     skpd("permute", "--merge")
-    assert visible(run) == before
+    assert contents(run) == before
     shutil.rmtree(run / "permutations")
     new = skpd_json("permute", "--n", 19, "--jobs", 1)
     for key in ("p_fwe", "p_specific", "p_mirror", "other_side"):

@@ -27,7 +27,9 @@ def test_its_p_values_are_nilearns():
     skpd("fit", *write_stack(images, y, age=age), "--covariates", "age", *QUICK)
     skpd("permute", "--n", 600, "--jobs", 1)
     assert "association_logp" in (export := skpd_json("export"))["maps"]
-    reference = permuted_ols(y[:, None], images.reshape(80, -1), age[:, None], n_perm=3000, random_state=0, verbose=0)
+    reference = permuted_ols(
+        y[:, None], images.reshape(80, -1), age[:, None], n_perm=3000, random_state=0, output_type="dict"
+    )
     t = np.load("skpd_out/export/association.npy").ravel()
     np.testing.assert_allclose(t, reference["t"][0], rtol=0.02, atol=1e-3)  # it counts the degrees of freedom otherwise
     p = 10 ** -np.load(LOGP).ravel()
