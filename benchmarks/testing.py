@@ -61,7 +61,7 @@ class Tester:
         if not always_extents:
             test = PermutationTest(procedure, working.y, Observed(result.statistic, [], []), None, seed)
             rejected = test.stop_early(self.draws, ALPHA).p_global <= ALPHA
-            if not rejected or result.maps is None:
+            if not rejected:
                 return Verdicts(result, rejected)
         search = Search(working, procedure, result).for_regions(self.original, y)
         search = replace(search, procedure=self._procedure(search.working))

@@ -8,6 +8,7 @@ from skpd_cli.model.families.gaussian import Gaussian
 from skpd_cli.model.influence import is_thin, resting_on
 from skpd_cli.model.problem import Problem, mean_contribution
 from skpd_cli.model.procedure import Procedure, Result
+from skpd_cli.model.regions import first_block_z
 from skpd_cli.model.sample import Sample
 from skpd_cli.model.working.outcome import WorkingOutcome
 from skpd_cli.model.working.transforms import ResidualShape
@@ -44,14 +45,15 @@ class Search:
 
         A lesion that few subjects have skews even a normal score, and ranks would blunt just those subjects. So where
         regions leave normal residuals on the outcome's own scale, or else on its logarithm, those regions are taken.
-        If they do not, but ranks have blunted all regions away, the strongest blocks of the ranks are the candidates.
+        If not, and the ranks kept no region though another scale did or one grid's best block paid its price, then
+        the strongest blocks of the ranks are the candidates.
         """
         if original.settings.transform != "auto" or self.working.choice.transform == "none":
             return self
         sample = original.sample
         tolerated = max(ResidualShape.limit(sample.n), _LEFT_BY_BLOCKS)
         found = self.result.regions
-        blunted = False
+        blunted = found is None and self.result.statistic >= first_block_z(sample.n, original.blocks[0].p)
         for transform in ("none", "log") if y[sample.weights > 0].min() > 0 else ("none",):
             working = WorkingOutcome.of(replace(original.settings, transform=transform), sample, y)
             working = replace(working, settings=self.working.settings)
@@ -62,7 +64,7 @@ class Search:
                 continue
             other = self._on(working, original)
             if other.result.regions is not None:
-                blunted = found is None
+                blunted |= found is None
                 signals = other.result.regions.contributions
                 sound = [not is_thin(units) for units in resting_on(other.y, outcome.sample, signals)]
                 if _shape(outcome, signals[sound]).departure <= tolerated:
