@@ -1,6 +1,6 @@
 """Regions over all kinds of truth: their extent, their probabilities, which are specific; and the background.
 
-    python -m benchmarks.regions [--runs 40] [--stream 7004] [--tables continuous classes background]
+    python -m benchmarks.regions [--runs 30] [--stream 7004] [--tables continuous classes background]
 
 The method's constants were chosen on stream 1.
 """
@@ -179,7 +179,7 @@ def classes(folder: Path, stream: int, runs: int) -> None:
     for name, images, r2, _ in islice(cohorts(folder), 2):
         tester = tester_for(images, "binomial")
         for kind in TWO_CLASSES:
-            rows.append([name, kind, *summary(planted(name, images, tester, kind, r2 + 0.2, stream, runs // 2))])
+            rows.append([name, kind, *summary(planted(name, images, tester, kind, r2 + 0.2, stream, 2 * runs // 3))])
             print(*rows[-1], flush=True)
     publish("regions-classes", HEADER, rows)
 
@@ -192,7 +192,7 @@ def background(folder: Path, stream: int, runs: int) -> None:
 def main() -> None:
     tables = {table.__name__: table for table in (continuous, classes, background)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=40)
+    parser.add_argument("--runs", type=int, default=30)
     parser.add_argument("--stream", type=int, default=STREAM)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     arguments = parser.parse_args()
