@@ -143,7 +143,7 @@ def _export(run: RunFolder, request: ExportRequest) -> Exported:
     if failures:
         raise RunError(f"{'; '.join(failures)}. The masks, the tables and the rest of the report are in {run.export}.")
     places = [f"Region {row.region}: {text}" for row in record.regions if (text := where(results, row))]
-    findings = [*places, *filter(None, [association_sentence(record.association, record.n_regions)])]
+    findings = [*places, *filter(None, [association_sentence(record.association, record.regions)])]
     return Exported(record, run.report, verdict(results), findings, has_own_atlas)
 
 

@@ -82,7 +82,7 @@ def write_report(
         coordinates=_coordinates(cohort.record),
         verdict=verdict(results),
         where={row.region: where(results, row) for row in export.regions},
-        association=association_sentence(export.association, export.n_regions),
+        association=association_sentence(export.association, export.regions),
         working_model=" ".join([*scale_sentences(fit), *covariate_sentences(fit)]),
         scale=scale_name(fit),
         permutation=results.permutation,
