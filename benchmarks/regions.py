@@ -5,7 +5,6 @@
 The method's constants were chosen on stream 1.
 """
 
-import argparse
 import tempfile
 from collections.abc import Iterator
 from itertools import islice
@@ -16,7 +15,7 @@ import numpy as np
 from sklearn.linear_model import RidgeCV
 
 from benchmarks.common import Images, dice, ixi, smoothed, soop
-from benchmarks.results import publish, resumable
+from benchmarks.results import publish, resumable, table_options
 from benchmarks.testing import Tester, Verdicts
 from benchmarks.truths import KINDS, Truth, draw, jhu
 from skpd_cli.inference.crossval import cross_validate
@@ -190,15 +189,10 @@ def background(folder: Path, stream: int, runs: int) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (continuous, classes, background)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=30)
-    parser.add_argument("--stream", type=int, default=STREAM)
-    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    arguments = parser.parse_args()
+    arguments = table_options(__doc__, (continuous, classes, background), runs=30, stream=STREAM)
     with tempfile.TemporaryDirectory() as folder:
-        for name in arguments.tables:
-            tables[name](Path(folder), arguments.stream, arguments.runs)
+        for table in arguments.tables:
+            table(Path(folder), arguments.stream, arguments.runs)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import hashlib
 import json
 import multiprocessing
 import re
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path
@@ -49,6 +50,18 @@ def resumable(name: str, work: Callable[[Any], Any], items: Iterable[Any], jobs:
             log.write(line + "\n")
             done[item] = json.loads(line)[1]
     return [done[item] for item in items]
+
+
+def table_options(description: str | None, tables: Sequence[Callable[..., None]], runs: int, stream: int) -> Namespace:
+    """A benchmark's command line. In what it returns, `tables` are the functions that were named."""
+    by_name = {table.__name__: table for table in tables}
+    parser = ArgumentParser(description=description)
+    parser.add_argument("--runs", type=int, default=runs)
+    parser.add_argument("--stream", type=int, default=stream)
+    parser.add_argument("--tables", nargs="+", choices=by_name, default=by_name)
+    options = parser.parse_args()
+    options.tables = [by_name[name] for name in options.tables]
+    return options
 
 
 def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -5,7 +5,6 @@
 The working model's constants were chosen on streams under 100.
 """
 
-import argparse
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -19,7 +18,7 @@ from scipy.stats import zscore
 from benchmarks.common import Images, dice, ixi, soop
 from benchmarks.outcomes import SCORES, Rng, curve, growing, latent
 from benchmarks.regions import Run, median, share
-from benchmarks.results import publish, resumable
+from benchmarks.results import publish, resumable, table_options
 from benchmarks.testing import Tester
 from benchmarks.truths import Truth, balls
 from skpd_cli.cohort.coverage import treat_gaps
@@ -261,16 +260,11 @@ def real_cohorts(folder: Path) -> list[Cohort]:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (nulls, planted, paired)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=400)
-    parser.add_argument("--stream", type=int, default=STREAM)
-    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    arguments = parser.parse_args()
+    arguments = table_options(__doc__, (nulls, planted, paired), runs=400, stream=STREAM)
     with tempfile.TemporaryDirectory() as folder:
         cohorts = real_cohorts(Path(folder))
-        for name in arguments.tables:
-            tables[name](cohorts, arguments.stream, arguments.runs)
+        for table in arguments.tables:
+            table(cohorts, arguments.stream, arguments.runs)
 
 
 if __name__ == "__main__":

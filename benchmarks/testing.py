@@ -29,7 +29,6 @@ class Verdicts:
     significant: frozenset[int] = frozenset()
     specific: frozenset[int] = frozenset()
     other_side: dict[int, str] = field(default_factory=dict)
-    observed: Observed | None = None
 
 
 def regions_of(procedure: Procedure, y: np.ndarray) -> Search:
@@ -79,7 +78,7 @@ class Tester:
         significant = frozenset(k + 1 for k, p in enumerate(found.p_fwe) if p <= ALPHA)
         specific = frozenset(k + 1 for k, p in found.p_specific.items() if p <= ALPHA)
         sides = {k + 1: other_side(p, found.p_sides[k], ALPHA) for k, p in found.p_mirror.items()}
-        return Verdicts(result, found.p_global <= ALPHA, extents, significant, specific, sides, observed)
+        return Verdicts(result, found.p_global <= ALPHA, extents, significant, specific, sides)
 
     def _procedure(self, working: WorkingOutcome) -> Procedure:
         """The noise's SD and the bands belong to the outcome, and only the draws read them."""

@@ -52,9 +52,7 @@ def t_maps(
     def read_pairs(first: int) -> np.ndarray:
         scans = np.flatnonzero((units >= first) & (units < first + _PAIRS_AT_ONCE))
         part = np.array([images[scan].ravel() for scan in scans.tolist()])
-        for subject in np.unique(units[scans]):
-            part[units[scans] == subject] -= part[units[scans] == subject].mean(axis=0)
-        return _sums(part.T, directions[:, scans])
+        return _sums(centre_within(part, units[scans]).T, directions[:, scans])
 
     read = read_batch
     starts = range(0, len(images), _SUBJECTS_AT_ONCE)
@@ -78,6 +76,13 @@ def t_maps_of_cells(
     sums = np.hstack(list(thread_map(lambda piece: _sums(sample.design.centre(piece), directions), pieces, jobs)))
     maps[:, cells.rows >= 0] = _t(sums.astype(float), sample)
     return np.array([unpool(t, cells.cell, cells.support.shape) * cells.support for t in maps])
+
+
+def centre_within(values: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """In place, for (scans, voxels) values that hold all the scans of some subjects."""
+    for subject in np.unique(subjects):
+        values[subjects == subject] -= values[subjects == subject].mean(axis=0)
+    return values
 
 
 def _directions(y: np.ndarray, sample: Sample, regions: np.ndarray | None) -> np.ndarray:

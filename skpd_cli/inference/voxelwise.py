@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from skpd_cli.inference.association import correlations, t_of
+from skpd_cli.inference.association import centre_within, correlations, t_of
 from skpd_cli.inference.p_values import TIE
 from skpd_cli.model.cells import Cells, Images
 from skpd_cli.model.families.base import Outcome
@@ -50,7 +50,7 @@ def largest_t(
                 rows = rows[filled]
                 values = values[filled]
             values = values.take(voxels, axis=1) - offsets
-            yield rows, _within(values, design.units[rows]) if design.paired else values
+            yield rows, centre_within(values, design.units[rows]) if design.paired else values
 
     slabs = [slice(top, top + depth) for top in range(0, len(support), depth) if support[top : top + depth].any()]
     maxima = thread_map(lambda planes: _largest_correlations(parts(planes), directions, sample), slabs, jobs)
@@ -90,12 +90,6 @@ def _batches(sample: Sample) -> list[np.ndarray | slice]:
         return [slice(first, first + _UNITS_AT_ONCE) for first in range(0, design.n, _UNITS_AT_ONCE)]
     batch = design.units // (_UNITS_AT_ONCE // 2)
     return [np.flatnonzero(batch == k) for k in range(batch.max() + 1)]
-
-
-def _within(values: np.ndarray, units: np.ndarray) -> np.ndarray:
-    for unit in np.unique(units):
-        values[units == unit] -= values[units == unit].mean(axis=0)
-    return values
 
 
 def _largest_correlations(parts: Iterable[Part], directions: np.ndarray, sample: Sample) -> np.ndarray:

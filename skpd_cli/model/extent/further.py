@@ -57,7 +57,7 @@ def mirror_images(
     problem: Problem, y: np.ndarray, candidates: list[Candidate], labels: np.ndarray, frame: Frame | None
 ) -> list[Candidate]:
     """Those that add. A weaker candidate that lies at one already is marked as such. Label k is `candidates[k - 1]`."""
-    if frame is None:
+    if frame is None or frame.mirror is None:
         return []
     null = DiffuseNull(problem, y, _signals(candidates))
     found: list[Candidate] = []

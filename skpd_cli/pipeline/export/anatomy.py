@@ -33,8 +33,10 @@ def write_areas(path: Path, anatomy: AnatomyRecord, labels: Collection[int]) -> 
     """Names that an earlier release stored have no probabilities."""
     rows = []
     for region in anatomy.regions:
+        if region.region not in labels:
+            continue
         chances = region.probabilities
-        for area in (chances or {}) | region.shares if region.region in labels else ():
+        for area in (chances or {}) | region.shares:
             probability = None if chances is None else round(chances.get(area, 0.0), 4)
             overlap = round(region.shares.get(area, 0.0), 4)
             rows.append({"region": region.region, "area": area, "probability": probability, "overlap": overlap})

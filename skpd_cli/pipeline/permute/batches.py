@@ -69,9 +69,9 @@ def _permutations(run: RunFolder, series: Series, threads: int) -> Drawer:
     cells = cohort.store.existing_cells(fit.settings.cell)
     original = Procedure(cells, fit.settings, design_of(series, cohort), threads)
     tested = fit.working(response, original.sample)
-    for_regions = fit.working(response, original.sample, for_regions=True)
+    for_regions = fit.working(response, original.sample, for_regions=True) if fit.working_model_for_regions else tested
     repeated = tested.procedure(original)
-    procedure = for_regions.procedure(original) if fit.working_model_for_regions else repeated
+    procedure = repeated if for_regions is tested else for_regions.procedure(original)
     y = for_regions.y
     rounds = range(len(fit.observed.eliminations))
     arrays = run.model_arrays(fit) if rounds else {}
