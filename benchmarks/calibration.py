@@ -1,6 +1,6 @@
 """How often the tests reject at 0.05 when they should not.
 
-python -m benchmarks.calibration [--cohorts 1000] [--tables independent groups]
+python -m benchmarks.calibration [--cohorts 200] [--tables independent groups]
 """
 
 import argparse
@@ -14,17 +14,15 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 from scipy.stats import binom
 
-from benchmarks.common import Images, soop
+from benchmarks.common import ALPHA, Images, soop, specific_regions
 from benchmarks.results import publish, resumable
-from benchmarks.testing import ALPHA
 from skpd_cli.cohort.images.space import Space
-from skpd_cli.inference.p_values import Observed, p_study, p_value
+from skpd_cli.domain.cells import pool
+from skpd_cli.inference.analysis import Analysis
+from skpd_cli.inference.p_values import p_study, p_value
 from skpd_cli.inference.permutation import PermutationTest
-from skpd_cli.inference.specificity import eliminate
-from skpd_cli.model.background.diffuse import DiffuseNull
-from skpd_cli.model.cells import pool
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.working.search import Search
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.search import Search
 
 PERMUTATIONS = 19
 SHAPE = (16, 16, 16)
@@ -36,9 +34,11 @@ Trial = Callable[[np.random.Generator, int], bool]
 """Draws a cohort, and says whether the test rejects."""
 
 
-def global_test(procedure: Procedure, y: np.ndarray, seed: int) -> PermutationTest:
+def global_statistics(procedure: Procedure, y: np.ndarray, seed: int) -> list[float]:
+    """That of the data, and then the permutations'. The global test needs no posterior."""
     search = Search.run(procedure, y)
-    return PermutationTest(search.procedure, search.y, Observed(search.result.statistic, [], []), None, seed)
+    null = PermutationTest(search.procedure, search.working.y, seed).null_statistics(range(PERMUTATIONS))
+    return [search.result.statistic, *(statistic for statistic, _ in null)]
 
 
 def smooth(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -47,7 +47,7 @@ def smooth(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def small(values: np.ndarray) -> Images:
-    return Images(values, Space(SHAPE, np.eye(4)), np.ones(SHAPE, bool))
+    return Images(values, Space(SHAPE, np.eye(4)), np.ones(SHAPE, bool), has_sides=False)
 
 
 def smooth_noise(rng: np.random.Generator) -> Case:
@@ -122,13 +122,14 @@ def classes_in_families(rng: np.random.Generator) -> Case:
 
 def outcome_test(make: Callable[[np.random.Generator], Case]) -> Trial:
     def rejects(rng: np.random.Generator, seed: int) -> bool:
-        return global_test(*make(rng), seed).stop_early(PERMUTATIONS, ALPHA).p_global <= ALPHA
+        observed, *null = global_statistics(*make(rng), seed)
+        return p_value(observed, null) <= ALPHA
 
     return rejects
 
 
 def specific_in_families(family: str) -> Trial:
-    """A patchy signal, and the whole image as the region: no search could find a better place."""
+    """A patchy signal, so that any specific region is false."""
 
     def rejects(rng: np.random.Generator, seed: int) -> bool:
         groups, images, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
@@ -137,12 +138,9 @@ def specific_in_families(family: str) -> Trial:
         y = 0.7 * signal / signal.std() + 0.5 * site + noise
         y = y if family == "gaussian" else 1.0 * (y > 0.5)
         images = pool(images, (2, 2, 2))
-        cohort = Images(images, Space(images.shape[1:], np.eye(4)), images[0] != 0, block=2)
+        cohort = Images(images, Space(images.shape[1:], np.eye(4)), images[0] != 0, block=2, has_sides=False)
         procedure = cohort.procedure(1.0 * site[:, None], groups, site, family=family)
-        nobody = np.zeros((1, len(y)))
-        (weakest,) = eliminate(DiffuseNull(procedure, y, nobody), np.ones(images.shape[1:], int))
-        test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), DiffuseNull(procedure, y, nobody), seed)
-        return p_value(weakest.statistic, test.specific_null(0, range(PERMUTATIONS))) <= ALPHA
+        return bool(specific_regions(Analysis.fit(procedure, y, cohort.domain), PERMUTATIONS, seed))
 
     return rejects
 
@@ -156,8 +154,7 @@ def ten_scores(rng: np.random.Generator, seed: int) -> bool:
         kept = np.flatnonzero(rng.random(SUBJECTS) > 0.05)
         y = (np.sqrt(0.6) * common + np.sqrt(0.4) * rng.standard_normal(SUBJECTS))[kept]
         cohort = Images(images[kept], Space(SHAPE[1:], np.eye(4)), np.ones(SHAPE[1:], bool), block=4, keys=kept)
-        test = global_test(cohort.procedure(shifts=1, dictionary="flat"), y, seed)
-        results.append([test.observed.statistic, *(z for z, _ in test.null_statistics(range(PERMUTATIONS)))])
+        results.append(global_statistics(cohort.procedure(shifts=1, dictionary="flat"), y, seed))
     return bool(p_study(np.array(results)[:, 0], np.array(results)[:, 1:]).min() <= ALPHA)
 
 
@@ -206,7 +203,7 @@ def rate(name: str, trial: Trial, cohorts: int) -> str:
 def main() -> None:
     tables = {"groups": grouped, "independent": independent}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cohorts", type=int, default=1000)
+    parser.add_argument("--cohorts", type=int, default=200)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     arguments = parser.parse_args()
     low, high = np.array(binom.interval(0.95, arguments.cohorts, 0.05)) / arguments.cohorts

@@ -18,17 +18,24 @@ from scipy.ndimage import binary_erosion, gaussian_filter
 
 from skpd_cli.cohort.images.space import Space, nonzero_box
 from skpd_cli.cohort.images.template import anatomy, mni_template
-from skpd_cli.model.cells import Cells, build_cells, summarise
-from skpd_cli.model.designs import study_design
-from skpd_cli.model.frame import Frame
-from skpd_cli.model.procedure import Procedure, Result
-from skpd_cli.model.settings import Options
+from skpd_cli.domain.array import Array
+from skpd_cli.domain.base import Domain
+from skpd_cli.domain.cells import Cells, build_cells, summarise
+from skpd_cli.domain.volume import Volume
+from skpd_cli.inference.analysis import Analysis
+from skpd_cli.inference.p_values import p_value
+from skpd_cli.inference.specificity import windows_of
+from skpd_cli.kronecker.memo import Memo
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.settings import Options
+from skpd_cli.outcomes.designs import study_design
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.simulate.brains import Brains, ball
 from skpd_cli.system.job import BLAS_VARIABLES, available_cpus
 
 JOBS = available_cpus()
 SKPD = [sys.executable, "-m", "skpd_cli"]
+ALPHA = 0.05
 GRID = (80, 96, 80)
 
 
@@ -49,10 +56,12 @@ class Images:
     outcome: np.ndarray | None = None
     keys: np.ndarray | None = None
     """What `skpd permute` ties its draws to. Without IDs it is each subject's number."""
+    has_sides: bool = True
 
-    @property
-    def frame(self) -> Frame:
-        return Frame.of(self.space.affine)
+    @cached_property
+    def domain(self) -> Domain:
+        block = Options(block=self.block).resolve(self.space.shape).block
+        return Volume(self.cells, block, self.space.affine) if self.has_sides else Array(self.cells, block)
 
     @cached_property
     def cells(self) -> Cells:
@@ -80,6 +89,29 @@ class Images:
         settings = Options(block=self.block).resolve(self.space.shape)
         return Procedure(self.cells, settings, study_design(np.empty((len(self.values), 0))))
 
+    def shared_procedure(self, family: str = "gaussian", subjects: np.ndarray | None = None) -> Procedure:
+        """Without covariates. Outcomes that use it share all that does not depend on them, as several scores do."""
+        key = family, subjects is not None
+        if key not in self._shared:
+            self._shared[key] = keeping(self.procedure(groups=subjects, paired=key[1], family=family), self.domain)
+        return self._shared[key]
+
+    @cached_property
+    def _shared(self) -> dict[tuple[str, bool], Procedure]:
+        return {}
+
+    def prepare(self, two_classes: bool = False, pairs: bool = False) -> None:
+        """Before workers fork."""
+        self.shared_procedure()
+        if two_classes:
+            self.shared_procedure("binomial")
+        if pairs:
+            self.shared_procedure(subjects=np.arange(len(self.values)) // 2)
+
+    def forget(self) -> None:
+        for name in ("_shared", "_plain", "domain", "cells"):
+            self.__dict__.pop(name, None)
+
     def among(self, rows: np.ndarray) -> "Images":
         values = self.values[rows]
         return Images(values, self.space, self.places & values.any(axis=0), self.block)
@@ -93,8 +125,21 @@ class Images:
     def total(self, mask: np.ndarray) -> np.ndarray:
         return self.values.reshape(len(self.values), -1)[:, np.flatnonzero(mask)].sum(axis=1, dtype=float)
 
-    def mask(self, result: Result) -> np.ndarray:
-        return np.zeros(self.space.shape, bool) if result.maps is None else result.maps.labels > 0
+
+def keeping(procedure: Procedure, domain: Domain) -> Procedure:
+    """It makes its grids and windows now, and keeps them."""
+    if not procedure.memo.room:
+        procedure.memo = (procedure.shared or procedure).memo = Memo(4)
+    procedure.grids  # noqa: B018
+    windows_of(procedure, domain, procedure.sample)
+    return procedure
+
+
+def specific_regions(analysis: Analysis, draws: int, seed: int) -> list[int]:
+    """Their numbers. A statistic of 0 has a p of 1, whatever the draws are."""
+    regions = [region for region in analysis.findings.regions if region.specific_statistic]
+    null = analysis.specific_null(draws, seed) if regions else []
+    return [region.region for region in regions if p_value(region.specific_statistic, null) <= ALPHA]
 
 
 def soop_inputs(shape: Sequence[int] = GRID) -> Inputs:

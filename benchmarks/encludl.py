@@ -12,16 +12,19 @@ The number of clusters (of 100, 200 and 500) and the nodewise penalty (of 0.03, 
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.common import JOBS, SKPD, ixi, timed
-from benchmarks.regions import STREAM, planted, share, tester_for
+from benchmarks.cases import score_regions
+from benchmarks.common import JOBS, SKPD, ixi, specific_regions, timed
+from benchmarks.regions import DRAWS, STREAM
 from benchmarks.results import peer_options, publish, resumable
 from benchmarks.truths import draw
-from skpd_cli.model.cells import unpool
+from skpd_cli.domain.cells import unpool
+from skpd_cli.inference.analysis import Analysis
 
 KINDS = ("12 mm ball", "Global", "Patchy")
 _THEIRS = """
@@ -40,13 +43,17 @@ np.save(f"{folder}/{name}-selected.npy", model.fwer_selection(0.05, n_tests=clus
 """
 
 
+def share(runs: list[dict[str, float]], key: str) -> str:
+    return f"{np.mean([run[key] for run in runs]):.1%}"
+
+
 def main() -> None:
     arguments = peer_options(__doc__)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         images = ixi(folder / "grey", "grey")
         cells = images.cells
-        tester = tester_for(images)
+        images.prepare()
         parts = ndimage.label(cells.rows >= 0)[0]
         live = parts == np.bincount(parts[parts > 0]).argmax()  # Ward's clustering needs one connected piece
         values = cells.values[cells.rows[live]].astype(float)
@@ -63,9 +70,13 @@ def main() -> None:
 
         def theirs(kind: str, run: int) -> dict[str, object]:
             truth, y = draw(images, kind, 0.5, STREAM, run)
-            hits = truth.hits(labels := select(y, f"{kind}-{run}"))
-            false = set(range(1, labels.max() + 1)).difference(*hits)
-            return {"specific": [bool(found) for found in hits], "false_specific": bool(false)}
+            labels = select(y, f"{kind}-{run}")
+            return score_regions(truth, labels, range(1, labels.max() + 1))
+
+        def ours(kind: str, run: int) -> dict[str, object]:
+            truth, y = draw(images, kind, 0.5, STREAM, run)
+            analysis = Analysis.fit(images.shared_procedure(), y, images.domain)
+            return score_regions(truth, analysis.findings.maps.labels, specific_regions(analysis, DRAWS, run))
 
         start = time.perf_counter()
         select(images.outcome, "age", JOBS)
@@ -75,11 +86,13 @@ def main() -> None:
         ]
         rows = []
         for kind in KINDS:
-            both = [resumable(f"encludl {kind}", lambda run, kind=kind: theirs(kind, run), range(arguments.runs))]
-            both.append(planted("ixi grey", images, tester, kind, 0.5, STREAM, arguments.runs))
+            both = [
+                resumable(f"encludl {method.__name__} {kind}", partial(method, kind), range(arguments.runs))
+                for method in (theirs, ours)
+            ]
             if kind == KINDS[0]:
-                rows.append([f"{kind}: true region found", *(share(runs, "specific") for runs in both)])
-            rows += [[f"{kind}: a false region", *(share(runs, "false_specific") for runs in both)]]
+                rows.append([f"{kind}: true region found", *(share(runs, "found") for runs in both)])
+            rows += [[f"{kind}: a false region", *(share(runs, "false") for runs in both)]]
         rows.append(["Seconds for age, as whole commands", *(f"{spent:.0f}" for spent in seconds)])
     publish("encludl", [f"{arguments.runs} runs each", "EnCluDL", "`skpd`"], rows)
 

@@ -24,18 +24,17 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.preprocessing import normalize
 from sklearn.svm import SVR
 
-from benchmarks.common import Images, dice, soop
+from benchmarks.common import ALPHA, Images, dice, soop, specific_regions
 from benchmarks.outcomes import R2, SCORES
 from benchmarks.peers import SHAPE
-from benchmarks.regions import Run, tester_for
+from benchmarks.regions import DRAWS, Run
 from benchmarks.results import peer_options, publish, resumable
-from benchmarks.testing import ALPHA, Tester
 from benchmarks.truths import KINDS, Truth, draw
+from skpd_cli.inference.analysis import Analysis
 from skpd_cli.inference.association import t_maps
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
-from skpd_cli.model.families.gaussian import Gaussian
-from skpd_cli.model.working.outcome import WorkingOutcome
+from skpd_cli.outcomes.families.gaussian import Gaussian
 
 STREAM = 7006
 SUBJECTS = 300
@@ -45,7 +44,7 @@ TIMED_RUNS = 4
 SPARSENESS = 0.045  # LESYMAP's
 SPARSENESS_FOR_A_SHARE = 3  # SCCAN's mask holds about a third of the voxels that its sparseness asks for
 SVR_CUTS = np.arange(0.1, 1, 0.1)  # of the map's peak
-ROWS = [(kind, "Normal") for kind in KINDS if kind != "Patchy"]
+ROWS = [(kind, "Normal") for kind in KINDS if "patchy" not in kind.lower()]
 ROWS += [("12 mm ball", score) for score in ("Time", "Ceiling", "Outliers")]
 
 Masks = tuple[list[np.ndarray], float]
@@ -62,10 +61,6 @@ class Study:
     def mask(self) -> np.ndarray:
         return (self.images.values >= 0.5).sum(axis=0) >= LEAST_PATIENTS
 
-    @cached_property
-    def tester(self) -> Tester:
-        return tester_for(self.images)
-
     def write_for_sccan(self) -> None:
         """LESYMAP ranks each voxel's values, which antspyx leaves to its caller."""
         values = np.array([image.T[self.mask.T] for image in self.images.values])
@@ -80,25 +75,26 @@ class Study:
 
 def ours(study: Study, y: np.ndarray, run: int, share: float) -> Masks:
     """All candidates, then the specific ones."""
-    verdicts = study.tester.run(y, run)
-    labels = verdicts.extents.labels
-    return [labels, labels * np.isin(labels, list(verdicts.specific))], np.nan
+    analysis = Analysis.fit(study.images.shared_procedure(), y, study.images.domain)
+    labels = analysis.findings.maps.labels
+    return [labels, labels * np.isin(labels, specific_regions(analysis, DRAWS, run))], np.nan
 
 
 def our_seconds(study: Study, run: int) -> float:
     """From the images on, with as many permutations as the others get."""
     y = draw(study.images, "12 mm ball", R2, STREAM, run)[1]
     start = time.process_time()
-    tester_for(replace(study.images), draws=PERMUTATIONS).run(y, run)
+    images = replace(study.images)
+    Analysis.fit(images.procedure(), y, images.domain).test(PERMUTATIONS, run)
     return time.process_time() - start
 
 
 def voxel_wise(study: Study, y: np.ndarray, run: int, share: float) -> Masks:
     """As `skpd permute` and `skpd export` make it."""
     start = time.process_time()
-    original = study.tester.original
-    working = WorkingOutcome.of(original.settings, original.sample, y)
-    sample = working.procedure(original).sample
+    original = study.images.shared_procedure()
+    working = original.working(y)
+    sample = original.on(working).sample
     strips = Strips(study.images.values, np.zeros(study.mask.shape), study.mask, sample.design)
     null = largest_t(strips, null_outcomes(Gaussian(working.y, sample), run, range(PERMUTATIONS)), sample)
     passed = corrected_p(t_maps(strips, working.y, sample)[0], null) <= ALPHA
@@ -203,7 +199,7 @@ def main() -> None:
         study = Study(lesions.among(rows), Path(name), arguments.python)
         study.images.places &= study.mask
         study.write_for_sccan()
-        study.tester  # noqa: B018 (made before the workers fork)
+        study.images.prepare()
         compare(study, arguments.runs)
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from benchmarks.common import brains, shared_data
 from benchmarks.results import publish, resumable
-from benchmarks.testing import extents_of
 from skpd_cli import NonlinearSKPDRegressor, SKPDRegressor
+from skpd_cli.inference.analysis import Analysis
 from skpd_cli.report.canvas import DIVERGING, new_figure, png
 from skpd_cli.simulate.studies import STUDIES, relu_response
 
@@ -123,16 +123,15 @@ def random_signs(seeds: range) -> None:
 def balls(seeds: range) -> None:
     """As in the paper, the images stay and the noise is drawn anew."""
     cohort = brains(1500)
-    procedure = cohort.procedure()
+    procedure = cohort.shared_procedure()
     rows = []
-    procedure.spectrum  # noqa: B018 (made before the workers fork)
     for study, theirs in (("one-ball", "3.2, 100.0"), ("two-balls", "3.7, 85.2")):
         truth = STUDIES[study].coefficients(np.random.default_rng(0))
         total = cohort.values[:, truth != 0].sum(axis=1, dtype=float)
 
         def run(seed: int, truth: np.ndarray = truth, total: np.ndarray = total) -> list[float]:
             y = total + 3 * np.random.default_rng(seed).standard_normal(1500)
-            return rates(extents_of(procedure, y, cohort.frame).labels > 0, truth)
+            return rates(Analysis.fit(procedure, y, cohort.domain).findings.maps.labels > 0, truth)
 
         rows.append([study, theirs, "{:.2f}, {:.1f}".format(*np.median(resumable(study, run, seeds), axis=0))])
     publish("paper-balls", ["Signal", "Paper's best FPR, TPR", "Default"], rows)

@@ -1,212 +1,220 @@
-"""Regions over all kinds of truth: their extent, their probabilities, which are specific; and the background.
+"""The specific regions over all kinds of truth and score, beside those of the last release of format 3.
 
-    python -m benchmarks.regions [--runs 30] [--stream 7004] [--tables continuous more_draws classes background]
+    python -m benchmarks.regions [--runs 24] [--stream 7024] [--tables planted seeds]
 
-The method's constants were chosen on stream 1.
+The priors were chosen on stream 1.
 """
 
+import json
 import tempfile
-from collections.abc import Iterator
-from itertools import islice
+from collections import defaultdict
+from itertools import combinations, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import RidgeCV
+from scipy.stats import zscore
 
-from benchmarks.common import Images, dice, ixi, smoothed, soop
-from benchmarks.results import publish, resumable, table_options
-from benchmarks.testing import Tester, Verdicts
-from benchmarks.truths import KINDS, Truth, draw, jhu
-from skpd_cli.inference.crossval import cross_validate
-from skpd_cli.pipeline.permute.command import DEFAULT_N
+from benchmarks.cases import PAIRED, RECORDED, TWO_CLASSES, Case, Cohort, cohorts, draw_case, runs_of, score_regions
+from benchmarks.common import Images, dice, ixi, smoothed, soop, specific_regions
+from benchmarks.release import run_in_release
+from benchmarks.results import RUNS, publish, resumable, table_options
+from benchmarks.truths import jhu
+from skpd_cli.inference.analysis import Analysis
+from skpd_cli.regions.region import Region
+from skpd_cli.regions.summary import other_side
 from skpd_cli.report.areas import area_probabilities, likely_areas
 from skpd_cli.report.atlas import UNLABELLED
 
 DRAWS = 39
-DIFFUSE = ("Global", "Patchy")
-"""These truths decide the rate of false regions, and get twice the runs."""
-HARD = ("Atlas area", "Three balls", "Both sides")
-"""In ixi grey these truths are the hardest to tell, and get three times the runs."""
-SIDED = ("12 mm ball", "20 mm ball", "Both sides")
-SPLITS = 5
-STREAM = 7004
-TWO_CLASSES = ("12 mm ball", "Global", "Patchy")
-CLASS_RUNS = {("soop", "Patchy"): 4, ("ixi grey", "Patchy"): 2}  # times the usual number
-HEADER = ["Cohort", "Truth", "Runs", "Dice", "Dice of the blocks", "Volume in its interval", "True region specific"]
-HEADER += ["A false region specific", "A false region past `p_fwe`"]
+STREAM = 7024
+HARD = ("Atlas area", "Both sides", "Three balls")
+CHANCES = (0, 0.3, 0.5, 0.7, 0.9, 1)
+SEEDS = 3
 
 Run = dict[str, Any]
 
 
-def tester_for(images: Images, family: str = "gaussian", draws: int = DRAWS) -> Tester:
-    return Tester(images.procedure(family=family), images.frame, draws)
-
-
-def one_run(images: Images, tester: Tester, kind: str, r2: float, stream: int, run: int) -> Run:
-    truth, y = draw(images, kind, r2, stream, run)
-    if not tester.original.family.least_squares:
-        y = 1.0 * (y > np.quantile(y, 0.75))  # the highest quarter are the cases
-    verdicts = tester.run(y, run)
-    extents = verdicts.extents
-    true = truth.mask(images.space.shape)
-    hits = truth.hits(extents.labels)
-    record: Run = {
-        "false_significant": bool(verdicts.significant.difference(*hits)),
-        "false_specific": bool(verdicts.specific.difference(*hits)),
-        "specific": [bool(verdicts.specific & labels) for labels in hits],
-    }
-    if truth.parts:
-        assert extents.probability is not None
-        shown = extents.probability > 0.01
-        fifths = np.minimum(5 * extents.probability[shown], 4).astype(int)
-        volumes = [
-            (extents.regions[min(labels) - 1].voxels_interval, part.sum())
-            for labels, part in zip(hits, truth.parts, strict=True)
-            if labels
+def one_run(images: Images, cohort: Cohort, row: str, stream: int, run: int) -> Run:
+    case = draw_case(images, row, cohort.r2, stream, run)
+    analysis = Analysis.fit(images.shared_procedure(case.family, case.subjects), case.y, images.domain)
+    regions = analysis.findings.regions
+    maps = analysis.findings.maps
+    specific = specific_regions(analysis, DRAWS, run)
+    true = case.truth.mask(maps.labels.shape)
+    record = score_regions(case.truth, maps.labels, specific)
+    record["chances"] = [[region.chance, true[maps.labels == region.region].any()] for region in regions]
+    record["disagree"] = not analysis.findings.chains_agree
+    record["regions"] = []
+    for part in case.truth.parts:
+        overlaps = np.bincount(maps.labels[part], minlength=len(regions) + 1)[1:] * [
+            r.region in specific for r in regions
         ]
-        record |= {
-            "dice": dice(extents.labels > 0, true),
-            "dice_blocks": dice(images.mask(verdicts.result), true),
-            "fifths": [np.bincount(fifths, weights, 5) for weights in (None, extents.probability[shown], true[shown])],
-            "covered": [low <= volume <= high for (low, high), volume in volumes],
-            "all_specific": all(record["specific"]),
-        }
-        record |= where(images, truth, verdicts)
+        if overlaps.any():
+            region = regions[overlaps.argmax()]
+            said = what_is_said(images, analysis, region, part) | {"side": other_side(region, specific)}
+            is_linear = row not in RECORDED and row != "Ball and patchy"
+            record["regions"].append(
+                said | (effect_held(images, analysis, region, case, part, cohort.r2) if is_linear else {})
+            )
     return record
 
 
-def where(images: Images, truth: Truth, verdicts: Verdicts) -> Run:
-    """What is said of the strongest region on each part of the truth."""
-    extents = verdicts.extents
-    record: Run = {"adds": False, "smaller": False, "named": [], "names": []}
-    for part, labels in zip(truth.parts, truth.hits(extents.labels), strict=True):
-        if not labels:
-            continue
-        label = min(labels)
-        outlines = extents.regions[label - 1].outlines
-        chances = area_probabilities(jhu(), images.space, extents.labels == label, outlines, extents.probability > 0)
-        true_area = next((name for name, _ in jhu().shares(part, images.space) if name != UNLABELLED), UNLABELLED)
-        record["named"].append(true_area in likely_areas(chances))
-        record["names"].append(len(likely_areas(chances)))
-        for word in ("adds", "smaller"):
-            record[word] |= verdicts.other_side.get(label) == word
-    return record
+def what_is_said(images: Images, analysis: Analysis, region: Region, part: np.ndarray) -> Run:
+    maps = analysis.findings.maps
+    low, high = region.volume_mm3_interval
+    chances = area_probabilities(jhu(), images.space, maps.labels == region.region, maps.draws[region.region])
+    true_area = next((name for name, _ in jhu().shares(part, images.space) if name != UNLABELLED), UNLABELLED)
+    return {
+        "volume": low <= part.sum() * images.domain.site_size <= high,
+        "width": high / max(low, images.domain.site_size),
+        "named": true_area in likely_areas(chances),
+    }
 
 
-def share(runs: list[Run], key: str) -> str:
-    values = np.hstack([run.get(key, []) for run in runs])
-    return f"{values.mean():.1%}" if values.size else "–"
+def effect_held(images: Images, analysis: Analysis, region: Region, case: Case, part: np.ndarray, r2: float) -> Run:
+    """Whether its interval holds the planted effect, and the one that the outcome without noise has on the masks."""
+    clean = np.sqrt(r2) * zscore(case.truth.signal)
+    labels = analysis.findings.maps.labels
+    held = [other.region for other in analysis.findings.regions if other.chance > 0.5]
+
+    def slope(own: np.ndarray, others: list[np.ndarray]) -> float:
+        return np.linalg.lstsq(zscore([images.cells.sum_over(mask) for mask in (own, *others)], axis=1).T, clean)[0][0]
+
+    low, high = region.effect_interval
+    planted = slope(part, [other for other in case.truth.parts if other is not part])
+    of_mask = slope(labels == region.region, [labels == label for label in held if label != region.region])
+    return {"planted": low <= planted <= high, "of_mask": low <= of_mask <= high}
 
 
-def median(runs: list[Run], key: str) -> str:
-    return f"{np.median([run[key] for run in runs]):.2f}" if key in runs[0] else "–"
+def released_runs(stream: int, runs: int) -> dict[tuple[str, str, int], Run]:
+    """They are kept, whatever becomes of the source."""
+    RUNS.mkdir(exist_ok=True)
+    run_in_release("benchmarks.format_3", RUNS, stream, runs, DRAWS)
+    lines = (RUNS / f"format-3-{stream}-{DRAWS}.jsonl").read_text().splitlines()
+    return {(cohort, row, run): score for cohort, row, run, score in map(json.loads, lines)}
 
 
-def summary(runs: list[Run]) -> list[str]:
-    shares = [share(runs, key) for key in ("covered", "specific", "false_specific", "false_significant")]
-    return [str(len(runs)), median(runs, "dice"), median(runs, "dice_blocks"), *shares]
-
-
-def fifths(runs: list[Run]) -> list[str]:
-    count, given, true = np.sum([run["fifths"] for run in runs if "fifths" in run], axis=0)
-    return [f"{p:.2f} → {t:.2f}" for p, t in zip(given / count, true / count, strict=True)]
-
-
-def held_out(images: Images, name: str) -> list[str]:
-    """Means over the splits. The ridge has all the cells, and its strength by leave-one-out inside each fold."""
-    y = images.outcome
-    cells = images.cells.values.T
-    gram = (cells @ cells.T).astype(float)
-    values, vectors = np.linalg.eigh(gram)
-    coordinates = vectors * np.sqrt(np.maximum(values, 0) / gram.diagonal().mean())  # the same ridge, in n columns
-    images.procedure().background.kernels  # noqa: B018 (made before the workers fork)
-
-    def split(seed: int) -> list[float]:
-        procedure = images.procedure(seed=seed)
-        held = cross_validate(procedure, y, 5)
-        errors = 0.0
-        for fold in range(5):
-            test = held.folds == fold
-            ridge = RidgeCV(np.logspace(-3, 4, 29)).fit(coordinates[~test], y[~test])
-            errors += np.square(y[test] - ridge.predict(coordinates[test])).sum()
-        accuracy = held.accuracies(y, procedure.family)
-        ridge_r2 = 1 - errors / np.square(y - held.baseline).sum()
-        return [accuracy["cv_r2"], accuracy["cv_r2_background"], accuracy["cv_r2_both"], ridge_r2]
-
-    results = np.array(resumable(f"held-out {name}", split, range(SPLITS)))
-    gains = results[:, 2] - results[:, 3]
-    return [*(f"{mean:.3f}" for mean in results.mean(axis=0)), f"{gains.min():+.3f} to {gains.max():+.3f}"]
-
-
-def cohorts(folder: Path) -> Iterator[tuple[str, Images, float, str]]:
-    """Each with the share of the outcome that the truth explains, and its real outcome's name."""
-    yield "soop", soop(folder / "soop"), 0.3, "`nihss`"
-    grey = ixi(folder / "grey", "grey")
-    yield "ixi grey", grey, 0.5, "age"
-    yield "ixi smoothed", smoothed(grey), 0.5, "age"
-
-
-def planted(cohort: str, images: Images, tester: Tester, kind: str, r2: float, stream: int, runs: int) -> list[Run]:
-    name = f"regions {cohort} {tester.original.settings.family} {kind} {stream}"
-    return resumable(name, lambda run: one_run(images, tester, kind, r2, stream, run), range(runs))
-
-
-def continuous(folder: Path, stream: int, runs: int) -> None:
-    rows = []
-    chances = []
-    sides = []
-    areas = []
+def planted(folder: Path, stream: int, runs: int) -> None:
+    released = released_runs(stream, runs)
+    rows: dict[tuple[str, str], list[Run]] = defaultdict(list)
     jhu()
-    for name, images, r2, _ in cohorts(folder):
-        tester = tester_for(images)
-        every = []
-        for kind in [kind for kind in KINDS if kind != "Tract" or name == "soop"]:  # grey matter has no tracts
-            times = 2 if kind in DIFFUSE else 3 if kind in HARD and name == "ixi grey" else 1
-            found = planted(name, images, tester, kind, r2, stream, times * runs)
-            every += found
-            rows.append([name, kind, *summary(found)])
-            print(*rows[-1], flush=True)
-            if kind in SIDED:
-                sides.append([name, kind, *(share(found, key) for key in ("all_specific", "adds", "smaller"))])
-        chances.append([name, *fifths(every)])
-        lengths = np.hstack([run.get("names", []) for run in every])
-        areas.append([name, len(lengths), share(every, "named"), f"{np.median(lengths):g}"])
-    publish("sides", ["Cohort", "Truth", "All of it specific", "`adds`", "`smaller`"], sides)
-    publish("areas", ["Cohort", "Regions", "The true area is listed", "Median length of the list"], areas)
-    publish("regions", HEADER, rows)
-    publish("probability", ["Cohort", "Under 0.2", "0.2 to 0.4", "0.4 to 0.6", "0.6 to 0.8", "Over 0.8"], chances)
+    for cohort in cohorts(folder, stream):
+        for k, images in enumerate(cohort.subsets):
+            images.prepare(two_classes=TWO_CLASSES in cohort.rows, pairs=PAIRED in cohort.rows)
+            tasks = {f"{row}/{run}": (row, run) for row in cohort.rows for run in runs_of(cohort, row, runs, k)}
+
+            def work(task: str, images: Images = images, cohort: Cohort = cohort, tasks: dict = tasks) -> Run:
+                return one_run(images, cohort, tasks[task][0], stream, tasks[task][1])
+
+            for (row, run), found in zip(
+                tasks.values(), resumable(f"regions {cohort.name} {stream}", work, tasks), strict=True
+            ):
+                rows[cohort.name, row].append(found | {"before": released.get((cohort.name, row, run), {})})
+            images.forget()
+    publish_planted(rows)
 
 
-def more_draws(folder: Path, stream: int, runs: int) -> None:
-    """Few draws cost power, and the second side must pass two tests."""
-    images = ixi(folder / "grey", "grey")
-    tester = tester_for(images, draws=DEFAULT_N)
-    found = resumable(
-        f"more draws {stream}", lambda run: one_run(images, tester, "Both sides", 0.5, stream, run), range(3 * runs)
+def publish_planted(rows: dict[tuple[str, str], list[Run]]) -> None:
+    def mean(runs: list[Run], key: str, form: str = ".0%") -> str:
+        values = [run[key] for run in runs if key in run]
+        return format(np.mean(values), form) if values else "–"
+
+    def compared(runs: list[Run]) -> list[object]:
+        before = [run["before"] for run in runs]
+        figures = (("found", ".0%"), ("dice", ".2f"), ("false", ".1%"))
+        return [len(runs), *(f"{mean(runs, *figure)} ({mean(before, *figure)})" for figure in figures)]
+
+    def pooled(names: tuple[str, ...] | None = None, cohort: str | None = None) -> list[Run]:
+        return [
+            run for key, runs in rows.items() if cohort in (None, key[0]) and key[1] in (names or key) for run in runs
+        ]
+
+    header = ["Runs", "True regions specific", "Dice", "A false region specific"]
+    publish("regions", ["Cohort", "Truth or score", *header], ([*key, *compared(runs)] for key, runs in rows.items()))
+    groups = {
+        "One ball": ("6 mm ball", "12 mm ball", "20 mm ball"),
+        "Areas, both sides and three balls": HARD,
+        "A tract; unequal sides; a ball and a diffuse signal": ("Tract", "Unequal sides", "Ball and patchy"),
+        "Other kinds of score": tuple(RECORDED),
+        "A diffuse signal alone": ("Global", "Patchy"),
+    }
+    publish("regions-pooled", ["Truths", *header], ([name, *compared(pooled(names))] for name, names in groups.items()))
+
+    chances = np.array([pair for run in pooled() for pair in run["chances"]])
+    bins = [chances[np.digitize(chances[:, 0], CHANCES) == k + 1] for k in range(len(CHANCES) - 1)]
+    publish(
+        "chances",
+        ["Chance", *(f"{low} to {high}" for low, high in pairwise(CHANCES))],
+        [
+            ["Regions", *map(len, bins)],
+            ["Their mean chance", *(f"{some[:, 0].mean():.2f}" for some in bins)],
+            ["The share that is true", *(f"{some[:, 1].mean():.2f}" for some in bins)],
+        ],
     )
-    row = ["ixi grey", "Both sides", *(share(found, key) for key in ("all_specific", "smaller", "false_specific"))]
-    publish("sides-500", ["Cohort", "Truth", "All of it specific", "`smaller`", "A false region specific"], [row])
+
+    def said(cohort: str) -> list[object]:
+        runs = pooled(cohort=cohort)
+        regions = [region for run in runs for region in run["regions"]]
+        width = np.median([region["width"] for region in regions])
+        held = [mean(regions, key) for key in ("planted", "of_mask", "volume")]
+        return [cohort, len(regions), *held, f"{width:.0f}", mean(regions, "named"), mean(runs, "disagree", ".1%")]
+
+    header = [
+        "Cohort",
+        "Regions",
+        "Planted effect",
+        "The mask's effect",
+        "Volume",
+        "Upper / lower volume",
+        "Area listed",
+    ]
+    publish("intervals", [*header, "Chains disagree"], map(said, dict.fromkeys(cohort for cohort, _ in rows)))
+
+    def sides(row: str) -> list[object]:
+        words = [region["side"] for run in pooled((row,)) for region in run["regions"]]
+        return [row, *(f"{words.count(word) / len(words):.0%}" for word in ("adds", "smaller", "undecided", "n/a"))]
+
+    publish(
+        "sides",
+        ["Truth", "`adds`", "`smaller`", "`undecided`", "`n/a`"],
+        map(sides, ("12 mm ball", "Both sides", "Unequal sides")),
+    )
 
 
-def classes(folder: Path, stream: int, runs: int) -> None:
+def seeds(folder: Path, stream: int, runs: int) -> None:
+    """Real scores: the Dice between the masks of fits that differ in their seed alone."""
+    lesions = soop(folder / "soop")
+    grey = ixi(folder / "grey", "grey")
+    volumes = lesions.values.sum(axis=(1, 2, 3), dtype=float)[:, None]
+    studies = {
+        "soop, `nihss`": (lesions, None),
+        "soop, `nihss`, `--adjust-total`": (lesions, volumes),
+        "ixi grey, age": (grey, None),
+        "ixi smoothed, age": (smoothed(grey), None),
+    }
     rows = []
-    for name, images, r2, _ in islice(cohorts(folder), 2):
-        tester = tester_for(images, "binomial")
-        for kind in TWO_CLASSES:
-            count = runs * CLASS_RUNS.get((name, kind), 1)
-            rows.append([name, kind, *summary(planted(name, images, tester, kind, r2 + 0.2, stream, count))])
-            print(*rows[-1], flush=True)
-    publish("regions-classes", HEADER, rows)
+    for name, (images, covariates) in studies.items():
 
+        def masks(seed: int, images: Images = images, covariates: np.ndarray | None = covariates) -> list[np.ndarray]:
+            analysis = Analysis.fit(images.procedure(covariates, seed=stream + seed), images.outcome, images.domain)
+            labels = analysis.findings.maps.labels
+            return [np.flatnonzero(labels), np.flatnonzero(np.isin(labels, specific_regions(analysis, 199, seed)))]
 
-def background(folder: Path, stream: int, runs: int) -> None:
-    rows = [[f"{name}, {outcome}", *held_out(images, name)] for name, images, _, outcome in cohorts(folder)]
-    publish("background", ["Outcome", "Regions", "Background", "Both", "Ridge", "Both, less the ridge"], rows)
+        images.domain  # noqa: B018 (made before the workers fork)
+        fits = resumable(f"seeds {name} {stream}", masks, range(SEEDS))
+        everywhere = np.arange(images.cells.support.size)
+        row = [name]
+        for k in (0, 1):
+            pairs = [[np.isin(everywhere, fit[k]) for fit in pair] for pair in combinations(fits, 2)]
+            overlaps = [dice(*pair) for pair in pairs if np.any(pair)]
+            row.append(f"{np.mean(overlaps):.2f}" if overlaps else "None is specific")
+        rows.append(row)
+    publish("seeds", ["Score", "All regions", "Specific regions"], rows)
 
 
 def main() -> None:
-    arguments = table_options(__doc__, (continuous, more_draws, classes, background), runs=30, stream=STREAM)
+    arguments = table_options(__doc__, (planted, seeds), runs=24, stream=STREAM)
     with tempfile.TemporaryDirectory() as folder:
         for table in arguments.tables:
             table(Path(folder), arguments.stream, arguments.runs)

@@ -1,6 +1,6 @@
 """The four commands on 1,500, 15,000 and 40,000 distinct simulated brains.
 
-    python -m benchmarks.scale DIR [--tables growth biobank diffuse]
+    python -m benchmarks.scale DIR [--tables in_memory growth biobank diffuse]
 
 DIR needs 60 GB. The brains are generated as they are needed, and stay there for the next run, as does the store of the
 40,000, which `diffuse` reads.
@@ -9,6 +9,7 @@ DIR needs 60 GB. The brains are generated as they are needed, and stay there for
 import argparse
 import shutil
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -16,19 +17,22 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.common import JOBS, SKPD, dice, timed
+from benchmarks.common import JOBS, SKPD, Images, dice, keeping, specific_regions, timed
 from benchmarks.files import PLACE, RADIUS, distinct_files, write_outcome
 from benchmarks.results import publish, resumable
-from benchmarks.testing import Tester
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.settings import Options
+from skpd_cli.cohort.images.space import Space
+from skpd_cli.inference.analysis import Analysis
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.settings import Options
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.results import Results
 from skpd_cli.simulate.brains import add_noise, ball
+from skpd_cli.system.parallel import single_blas_thread
 
 SMALL = 1500
 LARGE = 15_000
 BIOBANK = 40_000
+SMALL_GRID = (20, 24, 20)
 WEAK = 0.02
 DIFFUSE_RUNS = 6
 DRAWS = 79
@@ -108,7 +112,8 @@ def diffuse(scratch: Path) -> None:
     settings = Options(extent="blocks").resolve(tuple(cohort.record.grid.shape))
     cells = cohort.cells(settings.cell)
     procedure = Procedure(cells, settings, cohort.design(keyed=True), JOBS)
-    tester = Tester(procedure, cohort.frame, DRAWS)
+    domain = cohort.domain(cells, settings.block)
+    keeping(procedure, domain)
     procedure.jobs = 1
     rows = []
     for kind in ("Global", "Patchy"):
@@ -117,16 +122,43 @@ def diffuse(scratch: Path) -> None:
             rng = np.random.default_rng([BIOBANK, patchy, seed])
             field = gaussian_filter(rng.standard_normal(cells.rows.shape, np.float32), 2, mode="wrap")
             y = add_noise(field[cells.rows >= 0] @ cells.values if patchy else procedure.background.total, WEAK, rng)
-            verdicts = tester.run(y, seed)
-            return [len(verdicts.extents.regions), len(verdicts.specific)]
+            analysis = Analysis.fit(procedure, y, domain)
+            return [len(analysis.findings.regions), len(specific_regions(analysis, DRAWS, seed))]
 
         counts = np.array(resumable(f"diffuse {kind}", run, range(DIFFUSE_RUNS)))
         rows.append([kind, *(f"{np.count_nonzero(column)} of {DIFFUSE_RUNS}" for column in counts.T)])
     publish("biobank-diffuse", ["Truth", "Runs with candidates", "Runs with a false specific region"], rows)
 
 
+def in_memory(scratch: Path) -> None:
+    """`Analysis` alone, on small images of smooth noise with a ball at R² 0.02. It needs no disk."""
+    rng = np.random.default_rng(BIOBANK)
+    values = rng.standard_normal((BIOBANK, *SMALL_GRID), np.float32)
+    for image in values:
+        gaussian_filter(image, 1, output=image, mode="wrap")
+    space = Space(SMALL_GRID, np.diag([4.0, 4, 4, 1]))
+    truth = ball(SMALL_GRID, space.affine, (30, 50, 40), 12)
+    rows = []
+    for n in (BIOBANK // 16, BIOBANK // 4, BIOBANK):
+        images = Images(values[:n], space, truth, block=4, has_sides=False)
+        y = add_noise(images.total(truth), WEAK, rng)
+        procedure = Procedure(images.cells, Options(block=4).resolve(SMALL_GRID), images.procedure().design, JOBS)
+        tracemalloc.start()
+        start = time.perf_counter()
+        with single_blas_thread():
+            analysis = Analysis.fit(procedure, y, images.domain)
+            specific = specific_regions(analysis, DRAWS, 0)
+        seconds = time.perf_counter() - start
+        memory = tracemalloc.get_traced_memory()[1] / 1e9
+        tracemalloc.stop()
+        overlap = dice(np.isin(analysis.findings.maps.labels, specific), truth)
+        rows.append([f"{n:,}", f"{seconds:.0f}", f"{memory:.2f}", len(specific), f"{overlap:.2f}"])
+        print(*rows[-1], flush=True)
+    publish("growth-in-memory", ["Subjects", "Seconds", "GB beside the images", "Specific regions", "Dice"], rows)
+
+
 def main() -> None:
-    tables = {table.__name__: table for table in (growth, biobank, diffuse)}
+    tables = {table.__name__: table for table in (in_memory, growth, biobank, diffuse)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scratch", type=Path)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)

@@ -1,8 +1,6 @@
-"""Scores and designs as people have them, on real images: false evidence, accuracy, and paired scans.
+"""False evidence, where the images add nothing to the covariates: scores and designs as people have them.
 
-    python -m benchmarks.scores [--runs 400] [--stream 7003] [--tables nulls planted paired]
-
-The working model's constants were chosen on streams under 100.
+python -m benchmarks.scores [--runs 40] [--stream 7025]
 """
 
 import tempfile
@@ -15,21 +13,21 @@ from zlib import crc32
 import numpy as np
 from scipy.stats import zscore
 
-from benchmarks.common import Images, dice, ixi, soop
+from benchmarks.common import ALPHA, Images, ixi, keeping, soop, specific_regions
 from benchmarks.outcomes import SCORES, Rng, curve, growing, latent
-from benchmarks.regions import Run, median, share
 from benchmarks.results import publish, resumable, table_options
-from benchmarks.testing import Tester
-from benchmarks.truths import Truth, balls
-from skpd_cli.cohort.coverage import treat_gaps
-from skpd_cli.model.procedure import Procedure
+from skpd_cli.inference.analysis import Analysis
+from skpd_cli.kronecker.procedure import Procedure
+from tests.gaps import treat_gaps
 
 DRAWS = 19
-STREAM = 7003
+STREAM = 7025
 SMALL = 150
 VARIANTS = 4  # a row's runs are shared among so many subsets of soop, or cuts
 CUT_SHARES = (0.04, 0.08, 0.2, 0.4)  # of the subjects; the first two are filled, the others left out
 CUT_DEPTH = 0.3  # of the grid's height
+
+Run = dict[str, bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,79 +137,21 @@ def in_variants(
 
 def null_runs(name: str, cohort: Cohort, stream: int, runs: int) -> list[Run]:
     def prepare(cohort: Cohort, rng: Rng, variant: int) -> Callable[[Rng, int], Run]:
-        _, procedure, draw = NULLS[name](cohort, rng, variant)
-        tester = Tester(procedure, cohort.images.frame, DRAWS)
+        images, procedure, draw = NULLS[name](cohort, rng, variant)
+        keeping(procedure, images.domain)
 
         def work(rng: Rng, run: int) -> Run:
             own = np.random.default_rng([crc32(name.encode()), rng.integers(1 << 62)])  # rows are independent
-            verdicts = tester.run(draw(own), int(own.integers(1 << 31)), always_extents=False)
-            return {"rejected": verdicts.rejected, "false_specific": bool(verdicts.specific)}
+            analysis = Analysis.fit(procedure, draw(own), images.domain)
+            seed = int(own.integers(1 << 31))
+            return {
+                "rejected": analysis.p_global(DRAWS, seed) <= ALPHA,
+                "specific": bool(specific_regions(analysis, DRAWS, seed)),
+            }
 
         return work
 
     return in_variants(name, cohort, stream, runs, prepare)
-
-
-def judge(tester: Tester, truth: Truth, y: np.ndarray, run: int) -> Run:
-    verdicts = tester.run(y, run)
-    labels = verdicts.extents.labels
-    (hits,) = truth.hits(labels)
-    return {
-        "rejected": verdicts.rejected,
-        "dice": dice(labels > 0, truth.parts[0]),
-        "specific": bool(verdicts.specific & hits),
-        "false_specific": bool(verdicts.specific - hits),
-    }
-
-
-def as_in_format_2(procedure: Procedure) -> Procedure:
-    return replace(procedure, settings=procedure.settings.of_format(2))
-
-
-def planted_runs(kind: str, adapts: bool, cohort: Cohort, stream: int, runs: int) -> list[Run]:
-    def prepare(cohort: Cohort, rng: Rng, variant: int) -> Callable[[Rng, int], Run]:
-        images = cohort.images
-        procedure = images.procedure()
-        tester = Tester(procedure if adapts else as_in_format_2(procedure), images.frame, DRAWS)
-
-        def work(rng: Rng, run: int) -> Run:
-            truth = balls(images, rng, 12)
-            return judge(tester, truth, SCORES[kind](latent(truth.signal, rng), rng), run)
-
-        return work
-
-    return in_variants(f"ball {kind} {adapts}", cohort, stream, runs, prepare)
-
-
-def paired_runs(by_hand: bool, cohort: Cohort, stream: int, runs: int) -> list[Run]:
-    """Two images stand for one subject's scans. The score's change follows the ball's, under lasting differences."""
-
-    def prepare(cohort: Cohort, rng: Rng, variant: int) -> Callable[[Rng, int], Run]:
-        images = cohort.images.among(np.arange(len(cohort.covariate) // 2 * 2))
-        subjects = np.arange(len(images.values)) // 2
-        if by_hand:
-            differences = replace(images, values=images.values[1::2] - images.values[::2], keys=None)
-            procedure = as_in_format_2(differences.procedure())
-        else:
-            procedure = images.procedure(groups=subjects, paired=True)
-        tester = Tester(procedure, images.frame, DRAWS)
-        images.cells  # noqa: B018 (made before the workers fork)
-
-        def work(rng: Rng, run: int) -> Run:
-            truth = balls(images, rng, 12)
-            y = latent(truth.signal, rng, r2=0.5) + 3 * rng.standard_normal(len(subjects))[subjects]
-            return judge(tester, truth, y[1::2] - y[::2] if by_hand else y, run)
-
-        return work
-
-    return in_variants(f"paired {by_hand}", cohort, stream, runs, prepare)
-
-
-def accuracy(runs: list[Run]) -> list[str]:
-    return [median(runs, "dice"), *(share(runs, key) for key in ("rejected", "specific", "false_specific"))]
-
-
-ACCURACY = ["Dice", "`p_global` ≤ 0.05", "True region specific", "A false region specific"]
 
 
 def shown(rows: Iterator[list[str]]) -> Iterator[list[str]]:
@@ -221,31 +161,14 @@ def shown(rows: Iterator[list[str]]) -> Iterator[list[str]]:
 
 
 def nulls(cohorts: list[Cohort], stream: int, runs: int) -> None:
-    def rates(name: str, cohort: Cohort) -> str:
-        found = null_runs(name, cohort, stream, runs)
-        return f"{share(found, 'rejected')}; {share(found, 'false_specific')}"
-
-    rows = ([name, *(rates(name, cohort) for cohort in cohorts)] for name in NULLS)
-    publish("scores-null", ["Outcome", *(cohort.name for cohort in cohorts)], shown(rows))
-
-
-def planted(cohorts: list[Cohort], stream: int, runs: int) -> None:
-    kinds = {"Normal, no working model": ("Normal", False)} | {kind: (kind, True) for kind in SCORES}
-    rows = (
-        [cohort.name, name, *accuracy(planted_runs(*kind, cohort, stream, 3 * runs // 20))]
-        for cohort in cohorts
-        for name, kind in kinds.items()
-    )
-    publish("scores-planted", ["Cohort", "Score", *ACCURACY], shown(rows))
-
-
-def paired(cohorts: list[Cohort], stream: int, runs: int) -> None:
-    rows = (
-        [cohort.name, name, *accuracy(paired_runs(by_hand, cohort, stream, runs // 10))]
-        for cohort in cohorts
-        for name, by_hand in (("`--paired`", False), ("Differences by hand", True))
-    )
-    publish("scores-paired", ["Cohort", "Analysis", *ACCURACY], shown(rows))
+    """A row has so many runs in each cohort."""
+    found = {name: [run for cohort in cohorts for run in null_runs(name, cohort, stream, runs)] for name in NULLS}
+    found["All"] = [run for row in found.values() for run in row]
+    rows = [
+        [name, len(row), *(f"{np.mean([run[key] for run in row]):.1%}" for key in ("rejected", "specific"))]
+        for name, row in found.items()
+    ]
+    publish("scores-null", ["Outcome", "Runs", "`p_global` ≤ 0.05", "A region specific"], rows)
 
 
 def real_cohorts(folder: Path) -> list[Cohort]:
@@ -260,9 +183,9 @@ def real_cohorts(folder: Path) -> list[Cohort]:
 
 
 def main() -> None:
-    arguments = table_options(__doc__, (nulls, planted, paired), runs=400, stream=STREAM)
+    arguments = table_options(__doc__, (nulls,), runs=40, stream=STREAM)
     with tempfile.TemporaryDirectory() as folder:
-        cohorts = real_cohorts(Path(folder))
+        cohorts = [cohort for cohort in real_cohorts(Path(folder)) if cohort.size or not cohort.lesions]
         for table in arguments.tables:
             table(cohorts, arguments.stream, arguments.runs)
 

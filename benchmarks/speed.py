@@ -2,14 +2,13 @@
 
     python -m benchmarks.speed [--scratch DIR] [--tables reading commands scores]
 
-Each figure is the median of five rounds; ten scores get one. Needs 6 GB of scratch disk.
+Each figure is the median of several rounds; ten scores get one. Needs 6 GB of scratch disk.
 """
 
 import argparse
 import multiprocessing
 import os
 import shutil
-import subprocess
 import tempfile
 import time
 from dataclasses import replace
@@ -18,30 +17,18 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from benchmarks.common import JOBS, SKPD, soop, soop_inputs, timed
+from benchmarks.common import JOBS, SKPD, soop_inputs, timed
 from benchmarks.designs import write_scores
 from benchmarks.files import full_size_files, write_outcome
+from benchmarks.release import release_command
 from benchmarks.results import publish
 from skpd_cli.pipeline.preprocess import preprocess
 from skpd_cli.system.files import checksum
-from skpd_cli.system.job import BLAS_VARIABLES
 
 FILES = 750
 REPEATS = 5
+ROUNDS = 3
 HEADER = ["Command", "Seconds", "Ratio", "GB"]
-_PASS = """
-import sys, time, numpy as np
-x, v = np.ones((int(sys.argv[1]), 614400), np.float32), np.ones(614400, np.float32)
-def once():
-    start = time.perf_counter(); x @ v; return time.perf_counter() - start
-print(np.median([once() for _ in range(15)]))
-"""
-
-
-def one_pass(n: int) -> float:
-    """Seconds for a float32 matrix-vector product over n × 614,400 values in memory, on all cores."""
-    environment = os.environ | dict.fromkeys(BLAS_VARIABLES, str(JOBS))
-    return float(subprocess.check_output([SKPD[0], "-c", _PASS, str(n)], env=environment))
 
 
 def _read(path: Path) -> None:
@@ -74,27 +61,29 @@ def reading(scratch: Path) -> None:
 
 
 def commands(scratch: Path) -> None:
-    """Each round has its own pass, and starts without the permutations of the last."""
-    run = scratch / "soop"
-    n = len(soop(run).values)
+    """Each round times both releases, and starts without the permutations of the last."""
     lines = ("fit", "permute --n 500", "export")
-    rounds = []
+    releases = {"today": SKPD, "before": release_command("skpd_cli")}
+    for name, skpd in releases.items():
+        inputs = soop_inputs()
+        given = ["--images", *inputs.images, "--outcome", inputs.outcome, "--column", inputs.column]
+        timed(*skpd, "preprocess", *given, "--out", scratch / name, "--quiet")
     os.sync()
-    for _ in range(REPEATS):
+
+    def one_round(name: str) -> list[tuple[float, float]]:
+        run = scratch / name
         shutil.rmtree(run / "permutations", ignore_errors=True)
-        unit = one_pass(n)
-        results = []
-        for words in lines:
-            _cache(run)
-            seconds, memory = timed(*SKPD, *words.split(), "--out", run, "--force", "--quiet")
-            results.append((seconds, seconds / unit, memory))
-            print(words, *results[-1], flush=True)
-        rounds.append(results)
+        _cache(run)
+        return [timed(*releases[name], *words.split(), "--out", run, "--force", "--quiet") for words in lines]
+
+    today, before = np.median([[one_round(name) for name in releases] for _ in range(ROUNDS)], axis=0)
     rows = [
-        [f"`{words}`, soop", f"{seconds:.1f}", f"{passes:.0f} passes", f"{memory:.2f}"]
-        for words, (seconds, passes, memory) in zip(lines, np.median(rounds, axis=0), strict=True)
+        [f"`{words}`", f"{new[0]:.1f}", f"{new[0] / old[0]:.2f} ×", f"{new[1]:.2f}"]
+        for words, new, old in zip(lines, today, before, strict=True)
     ]
-    publish("speed", HEADER, rows)
+    both = today[:2, 0].sum()
+    rows.append(["`fit` and `permute`", f"{both:.1f}", f"{both / before[:2, 0].sum():.2f} ×", ""])
+    publish("speed", ["Command, on soop", "Seconds", "Against format 3", "GB"], rows)
 
 
 def scores(scratch: Path) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
-from scipy.ndimage import binary_dilation, gaussian_filter
+from scipy.ndimage import affine_transform, binary_dilation, gaussian_filter
 
 from benchmarks.common import Images
 from skpd_cli.cohort.images.space import resample_nearest
@@ -63,13 +63,18 @@ def balls(images: Images, rng: np.random.Generator, radius: float, count: int = 
             return Truth([mask for mask, _ in planted], sum(total / total.std() for _, total in planted))
 
 
-def both_sides(images: Images, rng: np.random.Generator) -> Truth:
-    """A ball and its mirror image, with one weight in both."""
+def both_sides(images: Images, rng: np.random.Generator, weaker: float = 1.0) -> Truth:
+    """A ball and its mirror image, whose weight is `weaker` times the ball's."""
     while True:
         mask, _ = images.plant(rng, 12)
-        mirrored = (images.frame.mirrored(mask) >= 0.5) & images.cells.support
+        mirrored = _mirrored(mask, images.space.affine) & images.cells.support
         if not (binary_dilation(mask, iterations=2) & mirrored).any() and images.places[mirrored].any():
-            return Truth([mask, mirrored], images.total(mask | mirrored))
+            return Truth([mask, mirrored], images.total(mask) + weaker * images.total(mirrored))
+
+
+def _mirrored(mask: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    mirror = np.linalg.inv(affine) @ np.diag([-1, 1, 1, 1]) @ affine
+    return affine_transform(mask.astype(np.float32), mirror, order=1, mode="grid-constant") >= 0.5
 
 
 @cache
@@ -101,6 +106,13 @@ def patchy(images: Images, rng: np.random.Generator) -> Truth:
     return Truth([], (images.values.reshape(len(images.values), -1) @ weights.ravel()).astype(float))
 
 
+def ball_and_patchy(images: Images, rng: np.random.Generator) -> Truth:
+    """Each adds the same variance."""
+    ball = balls(images, rng, 12)
+    diffuse = patchy(images, rng).signal
+    return Truth(ball.parts, ball.signal + diffuse / diffuse.std())
+
+
 KINDS: dict[str, Callable[[Images, np.random.Generator], Truth]] = {
     "6 mm ball": partial(balls, radius=6),
     "12 mm ball": partial(balls, radius=12),
@@ -111,6 +123,8 @@ KINDS: dict[str, Callable[[Images, np.random.Generator], Truth]] = {
     "Patchy": patchy,
     "Both sides": both_sides,
     "Tract": tract,
+    "Unequal sides": partial(both_sides, weaker=0.5),
+    "Ball and patchy": ball_and_patchy,
 }
 
 

@@ -12,15 +12,13 @@ from zlib import crc32
 
 import numpy as np
 
-from benchmarks.common import smoothed
+from benchmarks.common import ALPHA, smoothed
 from benchmarks.results import publish, resumable
 from benchmarks.scores import DRAWS, NULLS, VARIANTS, Cohort, real_cohorts, shown, subset
-from benchmarks.testing import ALPHA
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
-from skpd_cli.model.families import family_named
-from skpd_cli.model.sample import Sample
-from skpd_cli.model.working.outcome import WorkingOutcome
+from skpd_cli.outcomes.families import family_named
+from skpd_cli.outcomes.sample import Sample
 
 SUSPECT = 0.075
 
@@ -32,9 +30,9 @@ def rejections(name: str, cohort: Cohort, stream: int, runs: int, variant: int) 
     samples = {}
     outcomes = defaultdict(list)
     for _ in range(runs):
-        working = WorkingOutcome.of(procedure.settings, procedure.sample, draw(rng))
+        working = procedure.working(draw(rng))
         samples[working.choice.knots] = sample = Sample(working.design)
-        outcome = family_named(working.settings.family)(working.y, sample)
+        outcome = family_named(working.family)(working.y, sample)
         outcomes[working.choice.knots] += [working.y, *null_outcomes(outcome, int(rng.integers(1 << 31)), range(DRAWS))]
     rejected = []
     centre = 0 * images.cells.mean if cohort.lesions else images.cells.mean

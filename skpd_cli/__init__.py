@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from skpd_cli.estimators import NonlinearSKPDRegressor, SKPDClassifier, SKPDRegressor
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["NonlinearSKPDRegressor", "SKPDClassifier", "SKPDRegressor"]
 
 

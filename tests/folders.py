@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 from jinja2 import Environment
 
-from skpd_cli.model.extent import sampler
-from skpd_cli.model.settings import Options
+from skpd_cli.inference import findings
+from skpd_cli.kronecker.settings import Options
 from skpd_cli.pipeline.export import export, report
 from skpd_cli.pipeline.fit import files, fit
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.preprocess import Inputs
+from skpd_cli.regions import sampler
 from tests.helpers import write_csv
 
 RUN = Path("run")
@@ -58,16 +59,17 @@ def skip_drawing(monkeypatch):
     monkeypatch.setattr(report, "chart_drawings", lambda *arguments: {"effects": lambda: picture})
 
 
-def hurry_extents(monkeypatch):
-    """One stage and one move."""
-    monkeypatch.setattr(sampler, "_MOST_STAGES", 1)
-    monkeypatch.setattr(sampler, "_MOVES", 1)
+def hurry_posterior(monkeypatch):
+    """For tests that fit many times over, and are not about the regions."""
+    monkeypatch.setattr(sampler, "_WARM_UP", 1)
+    monkeypatch.setattr(sampler, "_FIRST_SWEEPS", 2)
+    monkeypatch.setattr(findings, "_AGREED", 2)
 
 
 def hurry(monkeypatch):
     """For tests that run commands hundreds of times, and look only at the files."""
     skip_drawing(monkeypatch)
-    hurry_extents(monkeypatch)
+    hurry_posterior(monkeypatch)
     monkeypatch.setattr(files, "version", _version)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     remember(monkeypatch, Environment, "compile", lambda environment, source, *names: source, _templates)

@@ -12,12 +12,13 @@ import nibabel as nib
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from skpd_cli.inference.p_values import Observed
-from skpd_cli.inference.permutation import PermutationTest
-from skpd_cli.model.cells import build_cells, summarise
-from skpd_cli.model.designs import study_design
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.settings import Options
+from skpd_cli.domain.array import Array
+from skpd_cli.domain.cells import build_cells, summarise
+from skpd_cli.domain.volume import Volume
+from skpd_cli.inference.analysis import Analysis
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.settings import Options
+from skpd_cli.outcomes.designs import study_design
 from tests.launcher import launch
 
 ROOT = Path(__file__).parent.parent
@@ -181,6 +182,8 @@ def procedure_for(images, covariates=None, groups=None, paired=False, **options)
     return Procedure(build_cells(images, settings.cell, *summarise(images)), settings, design)
 
 
-def permutation_test(procedure, y, seed):
-    """Of the blocks' statistic alone."""
-    return PermutationTest(procedure, y, Observed(procedure.run(y).statistic, [], []), None, seed)
+def analysis_of(images, y, affine=None, **options):
+    procedure = procedure_for(images, **options)
+    block = procedure.settings.block
+    domain = Array(procedure.cells, block) if affine is None else Volume(procedure.cells, block, affine)
+    return Analysis.fit(procedure, np.asarray(y, float), domain)

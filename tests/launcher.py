@@ -23,6 +23,7 @@ _CONTEXT.set_forkserver_preload(
         *(f"skpd_cli.pipeline.{name}" for name in _COMMANDS),
         *(f"skpd_cli.report.{name}" for name in _PICTURES),
         *_LOADED_ON_USE,
+        "tests.warm",
     ]
 )
 

@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 
 from skpd_cli.cohort.images.space import Space
-from skpd_cli.model.extent.shapes.base import Geometry
-from skpd_cli.model.extent.shapes.ellipsoids import EllipsoidPrior
 from skpd_cli.report.areas import area_probabilities, areas_text
 from skpd_cli.report.atlas import Atlas, shipped_atlas
-from tests.helpers import REPORT, procedure_for, read_tsv, skpd, skpd_json, smooth_images
+from tests.helpers import REPORT, read_tsv, skpd, skpd_json
 
 
 def test_the_shipped_atlas_names_known_places_on_the_right_side():
@@ -41,7 +39,7 @@ def test_export_names_regions_with_no_option(run):
     assert list(areas[0]) == ["region", "area", "probability", "overlap"]
     assert areas[0]["area"].startswith("right ")
     for column in ("probability", "overlap"):
-        assert sum(float(row[column]) for row in areas if row["region"] == "1") == pytest.approx(1, abs=0.02)
+        assert sum(float(row[column]) for row in areas if row["region"] == "1") == pytest.approx(1, abs=0.03)
     assert f"Mostly in: {areas[0]['area']}" in output
     assert f"Mostly in: {areas[0]['area']}" in REPORT.read_text()
     assert "Faria" in REPORT.read_text()
@@ -54,26 +52,12 @@ def test_export_names_regions_with_no_option(run):
     assert read_tsv("skpd_out/export/areas.tsv")[0]["area"].endswith("_R")
 
 
-def test_stored_outlines_hold_the_voxels_that_the_sampler_counted():
-    shape = (14, 12, 10)
-    geometry = Geometry(shape, (4, 4, 4), np.array([1.0, 2.0, 1.5]))
-    prior = EllipsoidPrior(procedure_for(smooth_images(12, shape, 1)).cells, geometry, np.array([6.0, 5.0, 4.0]))
-    points = np.column_stack([np.argwhere(np.ones(shape)), np.ones(np.prod(shape))])
-    for parameters in np.random.default_rng(0).standard_normal((5, 1, prior.size)):
-        inside = np.einsum("vi,ij,vj->v", points, prior.forms(parameters)[0], points) < 1
-        assert np.array_equal(inside, prior.voxels(parameters)[0] > 0.5)
-
-
 def test_an_areas_probability_is_its_share_of_the_posterior_and_not_of_the_mask():
     space = Space((20, 5, 5), np.eye(4))
     atlas = Atlas("two", 1 + (np.indices(space.shape)[0] >= 10), space, ["unlabelled", "a", "b"])
 
-    def sphere(x):
-        offsets = np.column_stack([np.eye(3), [-x, -2, -2]]) / 2
-        return offsets.T @ offsets
-
-    everywhere = np.ones(space.shape, bool)
-    chances = area_probabilities(atlas, space, everywhere, np.array([sphere(x) for x in (3, 4, 5, 15)]), everywhere)
+    draws = [range(4), np.ravel_multi_index(([3, 4, 5, 15], 2, 2), space.shape)]
+    chances = area_probabilities(atlas, space, np.ones(space.shape, bool), np.array(draws))
     assert chances == {"a": 0.75, "b": 0.25}
     assert areas_text(chances) == "a (0.75) or b (0.25)"
     assert areas_text({"a": 0.92, "b": 0.08}) == "a (0.92)"

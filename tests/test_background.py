@@ -10,11 +10,12 @@ from sklearn.linear_model import Ridge
 from skpd_cli import SKPDClassifier, SKPDRegressor
 from skpd_cli.inference.association import t_maps
 from skpd_cli.inference.strips import Strips
-from skpd_cli.model.background import kernels, prediction
-from skpd_cli.model.background.mixed import MixedModel, Sums
-from skpd_cli.model.families.gaussian import Gaussian
-from skpd_cli.model.sample import Sample
-from skpd_cli.model.working.search import Search
+from skpd_cli.kronecker import prediction
+from skpd_cli.kronecker.search import Search
+from skpd_cli.legacy.mixed import MixedModel, Sums
+from skpd_cli.outcomes.families.gaussian import Gaussian
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.regions import background
 from tests.helpers import design_for, planted, procedure_for, smooth_images
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -35,7 +36,7 @@ def test_the_mixed_model_equals_generalised_least_squares(rng, effects):
     fixed, candidate = rng.standard_normal((effects, n)), rng.standard_normal((1, n)) + features[:1] * 4
     y = 2 * rng.standard_normal(15) @ features + covariates[:, 0] + rng.standard_normal(n)
     sample, gram = Sample(design_for(n, covariates)), features.T @ features
-    spectrum = kernels._of_gram(gram, sample)
+    spectrum = background._of_gram(gram, sample)
     model = MixedModel(spectrum, sample, fixed, y)
     null = np.column_stack([np.ones(n), covariates, *fixed])
     fits = [restricted_deviance(y, null, np.eye(n) + ratio * gram) for ratio in model.ratios]
@@ -54,7 +55,7 @@ def test_left_out_errors_equal_refitting_without_each_subject_or_group(groups):
     rng = np.random.default_rng(0)
     features, y = rng.standard_normal((30, 20)), rng.standard_normal(30)
     sample = Sample(design_for(30, groups=groups))
-    spectrum, residual = kernels._of_gram(features @ features.T, sample), sample.whiten(y)
+    spectrum, residual = background._of_gram(features @ features.T, sample), sample.whiten(y)
     errors = prediction._left_out_errors(spectrum, sample, residual, residual @ spectrum.vectors)[0]
     for k in (0, 7):
         rest = np.arange(30) != k if groups is None else groups != groups[k]
@@ -69,7 +70,7 @@ def test_large_cohorts_get_the_same_smooth_background_without_an_n_by_n_matrix(m
     small = procedure_for(images, covariates=images[:, 0, :2]).trained_on(train)
     smooth = small.background.kernels[0]
     expected = prediction._ridge(smooth, smooth.spectrum(small.sample), Gaussian(y, small.sample))[1]
-    monkeypatch.setattr("skpd_cli.model.cells.LARGE_COHORT", 100)
+    monkeypatch.setattr("skpd_cli.domain.cells.LARGE_COHORT", 100)
     large = procedure_for(images, covariates=images[:, 0, :2]).trained_on(train)
     (kernel,) = large.background.kernels
     assert large.spectrum.vectors.shape[1] < 60

@@ -11,13 +11,13 @@ from scipy.stats import linregress
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.store import pooled
-from skpd_cli.model.settings import Options
+from skpd_cli.kronecker.settings import Options
 from skpd_cli.pipeline.export import export
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.system.errors import InputError
-from tests.folders import RUN, fit_tiny, hidden, hurry_extents, skip_drawing, tiny, visible, write_tiny
+from tests.folders import RUN, fit_tiny, hidden, hurry_posterior, skip_drawing, tiny, visible, write_tiny
 from tests.helpers import read_json, read_tsv, refused, skpd, smooth_images, voxels, write_stack
 from tests.test_failures import KILLED, UNTOUCHED, with_fault
 
@@ -48,7 +48,7 @@ def inputs(**options):
 
 def test_the_results_are_the_full_stores(stack, monkeypatch):
     images, y, arguments = stack
-    hurry_extents(monkeypatch)
+    hurry_posterior(monkeypatch)
     skpd("preprocess", *arguments, "--column", "y", "--adjust-total", "--store", "cells", "--out", "cells")
     fit(Options(shifts=1), "cells", cv=2)
     fit(Options(shifts=1), "full", inputs=inputs(adjust_total=True), cv=2)

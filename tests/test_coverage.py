@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from skpd_cli.cohort.coverage import treat_gaps
 from skpd_cli.cohort.images.recipe import Recipe, cut
-from skpd_cli.model.cells import build_cells
+from skpd_cli.domain.cells import build_cells
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
+from tests.gaps import treat_gaps
 from tests.helpers import REPORT, read_json, skpd, smooth_images, write_csv
 
 N = 40

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from skpd_cli.inference.redetection import random_half
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.random_streams import RandomStream
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.system.random_streams import RandomStream
 from tests.helpers import (
     design_for,
     procedure_for,

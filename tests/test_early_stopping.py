@@ -7,12 +7,12 @@ import pytest
 
 from skpd_cli.inference.p_values import p_value
 from skpd_cli.inference.permutation import PermutationTest
-from skpd_cli.model.background.diffuse import DiffuseNull
-from skpd_cli.model.procedure import Procedure
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.legacy.diffuse import DiffuseNull
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import disc
-from tests.helpers import permutation_test, procedure_for, skpd, skpd_json, smooth_images, write_stack
+from tests.helpers import procedure_for, skpd, skpd_json, smooth_images, write_stack
 
 
 @pytest.mark.parametrize("truth", ["two regions", "diffuse", "weak"])
@@ -43,7 +43,7 @@ def test_stopping_early_gives_the_commands_verdicts_at_every_level(truth):
 def test_noise_stops_as_soon_as_the_level_is_out_of_reach():
     images = smooth_images(60, (12, 12), 1)
     rng = np.random.default_rng(0)
-    test = permutation_test(procedure_for(images, shifts=1), rng.standard_normal(60), 0)
+    test = PermutationTest(procedure_for(images, shifts=1), rng.standard_normal(60), 0)
     null = np.array([statistic for statistic, _ in test.null_statistics(range(16))])
     fourth_as_extreme = np.flatnonzero(null >= test.observed.statistic)[3]
     assert test.stop_early(79, 0.05).p_global == p_value(test.observed.statistic, null[: fourth_as_extreme + 1]) > 0.05

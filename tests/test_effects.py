@@ -1,4 +1,4 @@
-"""The regions' means, their effect sizes, and intervals for regions that were chosen on the same data."""
+"""The regions' means, their effect sizes, and the intervals of those."""
 
 from pathlib import Path
 
@@ -6,13 +6,22 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skpd_cli.inference.effects import after_selection, effect_sizes, slopes
-from skpd_cli.model.families.binomial import Binomial
-from skpd_cli.model.families.gaussian import Gaussian
-from skpd_cli.model.sample import Sample
+from skpd_cli.inference.effects import simultaneous_effects, slopes
+from skpd_cli.outcomes.families.gaussian import Gaussian
+from skpd_cli.outcomes.sample import Sample
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.preprocess import Inputs
-from tests.helpers import ONE_GRID, design_for, read_json, read_tsv, stored_images, voxels, write_csv
+from tests.helpers import (
+    ONE_GRID,
+    analysis_of,
+    design_for,
+    read_json,
+    read_tsv,
+    smooth_images,
+    stored_images,
+    voxels,
+    write_csv,
+)
 
 
 def test_a_slope_and_its_p_value_are_the_textbooks():
@@ -31,32 +40,38 @@ def test_a_slope_and_its_p_value_are_the_textbooks():
     assert slopes(np.repeat(x, 2)[None], twice).errors[0] == pytest.approx(line.stderr, 0.02)
 
 
-@pytest.mark.parametrize(("true", "plain_coverage"), [(1.5, 0), (4, 0.92), (12, 0.95)])
-def test_intervals_cover_an_effect_that_had_to_pass_a_bar(true, plain_coverage):
-    """The plain interval, z ± 1.96, fails under the bar. Far above it, ours must be little wider."""
-    bar = np.sqrt(np.log(200) + 2 * np.log(500))
-    z = stats.truncnorm.rvs(bar - true, np.inf, true, size=200, random_state=0)
-    estimate, low, high = np.transpose([after_selection(value, 200, 500) for value in z])
-    assert np.mean((low <= true) & (true <= high)) > 0.92
-    assert np.mean(np.abs(z - true) <= 1.96) == pytest.approx(plain_coverage, abs=0.04)
-    assert (estimate < z).all()
-    flattered = np.sqrt(z**2 + 8)  # by fitting the region's place and shape
-    assert np.median([after_selection(value, 200, 500)[0] for value in flattered]) == pytest.approx(true, abs=0.7)
-    assert np.median(high - low) < (4.5 if true > bar + 5 else 8)
-
-
-@pytest.mark.parametrize(("n", "true"), [(60, 4), (150, 1.2)])
-def test_odds_ratios_stay_large_where_two_classes_nearly_separate(n, true):
+def test_without_a_posterior_intervals_hold_for_the_best_of_many_places():
     rng = np.random.default_rng(0)
-    sample = Sample(design_for(n))
-    rows = []
-    for _ in range(100):
-        x = rng.standard_normal(n)
-        y = 1.0 * (true * x + rng.logistic(size=n) > 0)
-        rows.append(np.log(effect_sizes(Binomial(y, sample), x[None], 4)[0].size) / x.std(ddof=1))
-    estimate, low, high = np.transpose(rows)
-    assert np.mean((low <= true) & (true <= high)) > 0.9
-    assert 0.7 * true < np.median(estimate) < 1.1 * true
+    covered = []
+    for _ in range(200):
+        y, *places = rng.standard_normal((51, 60))
+        best = max(places, key=lambda place: abs(np.corrcoef(place, y)[0, 1]))
+        (((_, low, high), _),) = simultaneous_effects(Gaussian(y, Sample(design_for(60))), best[None], 50)
+        covered.append(low <= 0 <= high)
+    assert np.mean(covered) > 0.92
+
+
+@pytest.mark.parametrize(
+    "recorded", [lambda z: 3 - 2 * z, np.exp, lambda z: np.maximum(z, 0.5)], ids=["line", "time", "floor"]
+)
+def test_an_effect_is_the_slope_of_the_recorded_score(recorded):
+    images = smooth_images(400, (12, 12), 1)
+    signal = stats.zscore(images[:, 3:6, 5:8].mean(axis=(1, 2)))
+    y = recorded(0.6 * signal + 0.4 * np.random.default_rng(0).standard_normal(400))
+    region = analysis_of(images, y, shifts=1).findings.regions[0]
+    line = stats.linregress(signal, y)
+    assert region.effect == pytest.approx(line.slope, rel=0.1)
+    assert region.variance_added == pytest.approx(line.rvalue**2, abs=0.08)
+
+
+@pytest.mark.parametrize("true", [1.2, 4])
+def test_an_odds_ratio_is_that_of_the_logistic_model_also_where_classes_nearly_separate(true):
+    images = smooth_images(400, (12, 12), 1)
+    signal = stats.zscore(images[:, 3:6, 5:8].mean(axis=(1, 2)))
+    y = true * signal + np.random.default_rng(0).logistic(size=400) > 0
+    region = analysis_of(images, y, shifts=1, family="binomial").findings.regions[0]
+    low, high = np.log(region.effect_interval)
+    assert 0.6 * true < low < true < high < 1.5 * true
 
 
 def test_the_regions_means_and_effects_follow_from_the_mask(fitted, study):
@@ -69,7 +84,7 @@ def test_the_regions_means_and_effects_follow_from_the_mask(fitted, study):
     (slope, *_), (loss,) = np.linalg.lstsq(np.column_stack([means / means.std(ddof=1), covariates]), y)[:2]
     (loss_without,) = np.linalg.lstsq(covariates, y)[1]
     (region,) = read_json(fitted / "fit.json")["regions"]
-    assert 0.98 * slope < region["effect"] < slope < region["effect_interval"][1] < 1.1 * slope
+    assert 0.85 * slope < region["effect_interval"][0] < slope < region["effect_interval"][1] < 1.15 * slope
     assert region["variance_added"] == pytest.approx(1 - loss / loss_without, abs=0.03)
 
 

@@ -9,8 +9,8 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skpd_cli import NonlinearSKPDRegressor, SKPDClassifier, SKPDRegressor
-from skpd_cli.model.rearrange import rearrange
-from skpd_cli.model.solvers import paper
+from skpd_cli.kronecker.rearrange import rearrange
+from skpd_cli.kronecker.solvers import paper
 from skpd_cli.simulate.studies import disc
 from tests.helpers import ROOT, planted, procedure_for
 

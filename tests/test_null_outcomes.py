@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from skpd_cli.model.designs import StudyDesign
-from skpd_cli.model.families.binomial import Binomial
-from skpd_cli.model.families.gaussian import Gaussian
-from skpd_cli.model.sample import Sample
-from skpd_cli.pipeline.permute.released import SwappingDesign
+from skpd_cli.legacy.samplers import SwappingDesign
+from skpd_cli.outcomes.designs import StudyDesign
+from skpd_cli.outcomes.families.binomial import Binomial
+from skpd_cli.outcomes.families.gaussian import Gaussian
+from skpd_cli.outcomes.sample import Sample
 from tests.helpers import (
     design_for,
 )

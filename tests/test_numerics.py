@@ -9,18 +9,18 @@ from scipy.stats import multivariate_normal
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 from sklearn.metrics import roc_auc_score
 
-from skpd_cli.model.blocks import Blocks
-from skpd_cli.model.cells import build_cells, summarise, unpool
-from skpd_cli.model.dictionary import normal_equations, ridge_by_evidence
-from skpd_cli.model.families.binomial import Binomial
-from skpd_cli.model.families.gaussian import Gaussian
-from skpd_cli.model.lasso import lasso
-from skpd_cli.model.locations import LocationSolver
-from skpd_cli.model.rearrange import BlockGrid, rearrange
-from skpd_cli.model.regressors import Regressors
-from skpd_cli.model.sample import Sample
-from skpd_cli.model.solvers.nonlinear import forward, jacobian
-from skpd_cli.model.terms import Terms
+from skpd_cli.domain.cells import build_cells, summarise, unpool
+from skpd_cli.kronecker.blocks import Blocks
+from skpd_cli.kronecker.dictionary import normal_equations, ridge_by_evidence
+from skpd_cli.kronecker.lasso import lasso
+from skpd_cli.kronecker.locations import LocationSolver
+from skpd_cli.kronecker.rearrange import BlockGrid, rearrange
+from skpd_cli.kronecker.regressors import Regressors
+from skpd_cli.kronecker.solvers.nonlinear import forward, jacobian
+from skpd_cli.kronecker.terms import Terms
+from skpd_cli.outcomes.families.binomial import Binomial
+from skpd_cli.outcomes.families.gaussian import Gaussian
+from skpd_cli.outcomes.sample import Sample
 from tests.helpers import design_for
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)

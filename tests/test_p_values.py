@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skpd_cli.inference.p_values import Elimination, Observed, PValues, interval, p_study, p_value
+from skpd_cli.inference.p_values import interval, p_study, p_value
+from skpd_cli.inference.permutation import PermutationTest
 from tests.helpers import (
-    permutation_test,
     planted,
     procedure_for,
 )
 
 
-def p_global(test, n):
-    return p_value(test.observed.statistic, [statistic for statistic, _ in test.null_statistics(range(n))])
+def p_global(procedure, y, seed):
+    null = PermutationTest(procedure, y, seed).null_statistics(range(4))
+    return p_value(procedure.run(y).statistic, [statistic for statistic, _ in null])
 
 
 def test_null_p_values_are_uniform_when_age_drives_images_and_outcome():
@@ -22,7 +23,7 @@ def test_null_p_values_are_uniform_when_age_drives_images_and_outcome():
         images, noise = planted(np.zeros((8, 8)), 50, seed=seed)
         age = np.random.default_rng([1, seed]).standard_normal(50)
         procedure = procedure_for(images + age[:, None, None], age[:, None], shifts=1, dictionary="flat")
-        values.append(p_global(permutation_test(procedure, 2 * age + noise, seed), 4))
+        values.append(p_global(procedure, 2 * age + noise, seed))
     counts = np.bincount(np.rint(5 * np.array(values)).astype(int), minlength=6)[1:]
     assert stats.chisquare(counts).pvalue > 0.01
 
@@ -35,17 +36,10 @@ def test_relatives_give_uniform_p_values_only_as_groups(sizes):
         rng = np.random.default_rng([3, seed])
         values = 1.5 * rng.standard_normal((len(sizes), 145))[groups] + rng.standard_normal((len(groups), 145))
         procedure = procedure_for(values[:, 1:].reshape(-1, 12, 12), groups=declared, shifts=1, dictionary="flat")
-        return p_global(permutation_test(procedure, values[:, 0], seed), 4)
+        return p_global(procedure, values[:, 0], seed)
 
     assert np.mean([p_of_noise(seed, None) for seed in range(15)]) < 0.4
     assert 0.48 < np.mean([p_of_noise(seed, groups) for seed in range(50)]) < 0.72
-
-
-@pytest.mark.parametrize(("last", "expected"), [(99.5, [0.01, 0.03]), (95.5, [0.05, 0.05]), (50.5, [0.06, 0.06])])
-def test_a_guarded_round_counts_double_unless_the_last_bears_it_out(last, expected):
-    null = list(range(1, 100))
-    observed = Observed(100, [100, 100], [Elimination(1, 97.5), Elimination(0, last)], guards_rounds=True)
-    assert list(PValues.of(observed, null, [null, null]).p_specific.values()) == pytest.approx(expected)
 
 
 def test_a_draw_that_equals_the_statistic_but_for_rounding_counts():
@@ -55,14 +49,6 @@ def test_a_draw_that_equals_the_statistic_but_for_rounding_counts():
 @pytest.mark.parametrize("count", [0, 7, 200])
 def test_the_monte_carlo_interval_is_the_exact_binomial_one(count):
     assert interval(count, 200) == pytest.approx(list(stats.binomtest(count, 200).proportion_ci()))
-
-
-def test_a_region_gets_the_least_p_of_the_rounds_that_it_is_in_but_never_under_its_p_fwe():
-    observed = Observed(9, [9, 8, 2], [Elimination(2, 5), Elimination(1, 5), Elimination(0, 4)])
-    found = PValues.of(observed, [1, 1, 1, 1], [[9, 9, 1, 1], [9, 1, 1, 1], [9, 9, 9, 9]])
-    assert found.p_specific == {2: 0.6, 1: 0.4, 0: 0.4}
-    found = PValues.of(observed, [3, 3, 3, 1], [[1] * 4] * 3)
-    assert found.p_specific == {2: 0.8, 1: 0.2, 0: 0.2}
 
 
 def test_p_study_is_exact_for_correlated_scores_and_costs_nothing_for_copies():

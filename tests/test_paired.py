@@ -12,7 +12,7 @@ from scipy import stats
 from skpd_cli import NonlinearSKPDRegressor, SKPDClassifier, SKPDRegressor
 from skpd_cli.inference.association import t_maps
 from skpd_cli.inference.strips import Strips
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.sample import Sample
 from tests.helpers import REPORT, design_for, procedure_for, read_json, read_tsv, refused, skpd, skpd_json, write_stack
 
 QUICK = ["--column", "y", "--block", 2, "--shifts", 1, "--dictionary", "flat", "--extent", "blocks"]

@@ -94,8 +94,8 @@ def test_a_fit_of_format_2_keeps_its_procedure_until_it_is_forced():
     (run / "coef.nii.gz").unlink()
     mended = skpd_json(*command)
     assert (mended["fingerprint"], mended["format_version"]) == (old["fingerprint"], 2)
-    assert "--force" in refused(*command, "--transform", "auto")
-    assert skpd_json(*command, "--force")["settings"]["flexible_covariates"]
+    assert "--force" in refused(*command, "--seed", 1)
+    assert skpd_json(*command, "--force")["procedure"] == "posterior"
 
 
 def model_options(settings):

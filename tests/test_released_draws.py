@@ -3,18 +3,17 @@
 The expected values were printed by release 0.2.0. A string has a digit for each subject.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from skpd_cli.inference.crossval import cross_validate
-from skpd_cli.inference.p_values import Elimination, Observed
-from skpd_cli.inference.permutation import PermutationTest
+from skpd_cli.inference.permutation import BATCH, specificity_generators
 from skpd_cli.inference.redetection import random_half
-from skpd_cli.model.background.diffuse import DiffuseNull
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.random_streams import RandomStream
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.legacy.diffuse import DiffuseNull
+from skpd_cli.legacy.p_values import Elimination, Mirror, Observed, PValues
+from skpd_cli.legacy.specificity import NullScan, all_windows
+from skpd_cli.system.random_streams import RandomStream
 from tests.helpers import design_for, procedure_for, smooth_images
 
 SEED = 7
@@ -25,7 +24,6 @@ KEYS = (1000 + SUBJECTS**2).astype(np.uint64)
 AGE = np.cos(SUBJECTS)
 SCORE = AGE + np.sin(SUBJECTS**2)
 OUTCOMES = {"gaussian": SCORE, "binomial": 1.0 * (SCORE > 0)}
-ONE_REGION = Observed(0, [0], [Elimination(0, 0)])
 RELEASED = {
     ("independent", "gaussian"): {
         "folds": ["022000110202212022101110120012201211", "222100201010011220211022101221011200"],
@@ -98,17 +96,18 @@ def test_null_outcomes(design, family):
     assert draw(0, None) == RELEASED[design, family]["without keys"]
 
 
-def specificity_test(procedure, y):
-    released = replace(procedure, settings=procedure.settings.of_format(2))
-    released.design.matches_background = False
-    return PermutationTest(released, y, ONE_REGION, DiffuseNull(released, y, np.zeros((1, len(y)))), SEED)
+def specific_null(procedure, y, n):
+    """As in format 2."""
+    null = DiffuseNull(procedure, y, np.zeros((1, len(y))), is_flexible=False, is_matched=False)
+    return NullScan(null, all_windows(procedure), []).maxima(specificity_generators(SEED, range(n)), BATCH)
 
 
 @each_design_and_family
 def test_draws_of_the_test_of_specificity(design, family):
     procedure = procedure_of(design, GROUPS % 2, KEYS, family=family, dictionary="flat")
-    test = specificity_test(procedure, OUTCOMES[family])
-    assert test.specific_null(0, range(2)) == pytest.approx(RELEASED[design, family]["specificity"], rel=1e-3)
+    assert specific_null(procedure, OUTCOMES[family], 2) == pytest.approx(
+        RELEASED[design, family]["specificity"], rel=1e-3
+    )
 
 
 def test_labels_drawn_with_a_strong_background_in_groups_that_are_alike():
@@ -117,8 +116,7 @@ def test_labels_drawn_with_a_strong_background_in_groups_that_are_alike():
     patchy = np.tensordot(images, smooth_images(1, (16, 16), 2, 1)[0])
     y = 1.0 * (patchy / patchy.std() + np.sin(groups**2) > 0)
     procedure = procedure_for(images, groups=groups, shifts=1, dictionary="flat", family="binomial")
-    test = specificity_test(procedure, y)
-    assert test.specific_null(0, range(3)) == pytest.approx([2.4254, 2.458, 2.3942], rel=1e-3)
+    assert specific_null(procedure, y, 3) == pytest.approx([2.4254, 2.458, 2.3942], rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -142,3 +140,30 @@ def test_the_nonlinear_models_validation_subjects(design, train, released, monke
     monkeypatch.setattr(procedure.design, "set_aside", noted)
     procedure.solve(SCORE)
     assert [subjects.tolist() for subjects in chosen] == [released]
+
+
+@pytest.mark.parametrize(("last", "expected"), [(99.5, [0.01, 0.03]), (95.5, [0.05, 0.05]), (50.5, [0.06, 0.06])])
+def test_a_guarded_round_counts_double_unless_the_last_bears_it_out(last, expected):
+    null = list(range(1, 100))
+    observed = Observed([100, 100], [Elimination(1, 97.5), Elimination(0, last)], guards_rounds=True)
+    assert list(PValues.of(observed, null, [null, null]).p_specific.values()) == pytest.approx(expected)
+
+
+def test_a_region_gets_the_least_p_of_the_rounds_that_it_is_in_but_never_under_its_p_fwe():
+    observed = Observed([9, 8, 2], [Elimination(2, 5), Elimination(1, 5), Elimination(0, 4)])
+    found = PValues.of(observed, [1, 1, 1, 1], [[9, 9, 1, 1], [9, 1, 1, 1], [9, 9, 9, 9]])
+    assert found.p_specific == {2: 0.6, 1: 0.4, 0: 0.4}
+    found = PValues.of(observed, [3, 3, 3, 1], [[1] * 4] * 3)
+    assert found.p_specific == {2: 0.8, 1: 0.2, 0: 0.2}
+
+
+def test_a_mirror_image_passes_only_after_its_region_and_shares_the_level_with_the_others():
+    draws = np.arange(99) / 99
+    eliminations = [Elimination(2, 0.0), Elimination(1, 9.0), Elimination(0, 9.0)]
+    mirrors = [Mirror(0, 2, 0.965, 0.0), Mirror(1, None, 0.0, 0.0)]
+    observed = Observed([9.0, 9.0, 0.0], eliminations, mirrors=mirrors)
+    found = PValues.of(observed, draws, [draws] * 3, [draws, draws[::-1]])
+    assert found.p_fwe[2] == 0.04  # three draws reach its z
+    assert found.p_specific == {0: 0.01, 1: 0.01, 2: 0.07}  # and three more of the other mirror image's
+    assert PValues.of(observed, draws, [draws + 9] * 3, [draws, 0 * draws]).p_specific[2] == 1
+    assert PValues.of(observed, draws, [draws + 9] * 3, [draws, 0 * draws]).p_mirror[0] == 1

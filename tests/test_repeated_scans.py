@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from skpd_cli.model.settings import Options
+from skpd_cli.kronecker.settings import Options
 from skpd_cli.pipeline.export import export
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import permute

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skpd_cli.model.settings import Options
+from skpd_cli.kronecker.settings import Options
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs

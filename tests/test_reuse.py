@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from skpd_cli.cohort.images.reader import open_stack
 from skpd_cli.cohort.store.stamps import Sources, files_of
-from skpd_cli.model.settings import Settings
+from skpd_cli.kronecker.settings import Settings
 from skpd_cli.pipeline.export import export
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import batches, permute

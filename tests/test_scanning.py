@@ -12,8 +12,8 @@ from skpd_cli.cohort.store.image_store import map_array
 from skpd_cli.cohort.store.selection import SelectedImages
 from skpd_cli.inference.association import t_maps
 from skpd_cli.inference.strips import Strips
-from skpd_cli.model.designs import StudyDesign
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.designs import StudyDesign
+from skpd_cli.outcomes.sample import Sample
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="Only Linux hands pages back")

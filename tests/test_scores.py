@@ -10,14 +10,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skpd_cli.model.background.kernels import Field
-from skpd_cli.model.settings import Options
+from skpd_cli.kronecker.settings import Options
 from skpd_cli.pipeline.export import export
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.pipeline.scores import folder_names
+from skpd_cli.regions.background import Field
 from skpd_cli.system.errors import InputError
 from tests.folders import fit_tiny, hurry, skip_drawing, tiny, visible, write_tiny
 from tests.helpers import read_json, read_tsv, refused, skpd, skpd_json, write_csv

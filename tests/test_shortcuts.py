@@ -7,16 +7,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import affine_transform
+from skpd_cli.model.background import kernels
 
 from skpd_cli import SKPDRegressor
 from skpd_cli.cohort.images.recipe import cut
 from skpd_cli.cohort.images.space import Space, nonzero_box, resample_nearest
 from skpd_cli.cohort.images.weights import apply_weights, area_weights
 from skpd_cli.inference import specificity
-from skpd_cli.model.background import kernels
-from skpd_cli.model.fitted import Model
-from skpd_cli.model.settings import Options
-from skpd_cli.model.solvers import paper
+from skpd_cli.kronecker.fitted import Model
+from skpd_cli.kronecker.settings import Options
+from skpd_cli.kronecker.solvers import paper
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.preprocess import Inputs
@@ -64,13 +64,13 @@ def test_reading_only_the_blocks_near_selection_finds_the_same_coefficients(sign
     images, y = planted(truth, 600, sigma=3)
     procedure = procedure_for(images, shifts=2)
     whole = Model.from_result(procedure, procedure.run(y)).coef
-    monkeypatch.setattr("skpd_cli.model.cells.LARGE_COHORT", 100)
+    monkeypatch.setattr("skpd_cli.domain.cells.LARGE_COHORT", 100)
     near = Model.from_result(procedure, procedure.run(y)).coef
     assert np.corrcoef(near.ravel(), whole.ravel())[0, 1] > 0.97
 
 
 def test_a_large_cohorts_ways_with_threads_and_without_held_windows(monkeypatch):
-    monkeypatch.setattr("skpd_cli.model.cells.LARGE_COHORT", 100)
+    monkeypatch.setattr("skpd_cli.domain.cells.LARGE_COHORT", 100)
     monkeypatch.setattr(kernels, "_SUBJECTS_AT_ONCE", 64)
     images = smooth_images(200, (24, 24), 1)
     write_stack(images, add_noise(images[:, 5:11, 12:18].sum(axis=(1, 2)), 0.5, np.random.default_rng(0)))

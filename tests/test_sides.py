@@ -6,12 +6,21 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from skpd_cli.inference.p_values import Elimination, Mirror, Observed, PValues
-from skpd_cli.model.extent.maps import find_extents
-from skpd_cli.model.frame import Frame
+from skpd_cli.domain.volume import Volume
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import disc
-from tests.helpers import REPORT, procedure_for, read_tsv, skpd, skpd_json, smooth_images, voxels, world, write_csv
+from tests.helpers import (
+    REPORT,
+    analysis_of,
+    procedure_for,
+    read_tsv,
+    skpd,
+    skpd_json,
+    smooth_images,
+    voxels,
+    world,
+    write_csv,
+)
 
 SHAPE = (16, 12, 12)
 OFF_CENTRE = np.array([[-4.0, 0, 0, 34], [0, 4, 0, -22], [0, 0, 4, -22], [0, 0, 0, 1]])  # x = 0 is not the middle
@@ -33,19 +42,28 @@ def study(weights, *options, likeness=0.0):
     return fit, skpd_json("permute", "--n", 39, "--jobs", 1)
 
 
-def test_a_weaker_other_side_that_the_blocks_miss_becomes_a_specific_region():
-    weights = ball(-18) + 0.16 * ball(18)
-    fit, test = study(weights, "--lambda", 0.8, likeness=0.3)
-    assert [region["stability"] for region in fit["regions"]] == [1, 0]
+def test_a_weaker_other_side_that_the_blocks_miss_is_tested_as_one_with_its_region():
+    weights = ball(-18) + 0.4 * ball(18)
+    fit, _ = study(weights, "--lambda", 0.9, likeness=0.3)
+    assert [region["stability"] for region in fit["regions"]] == [1, None]
     first, second = read_tsv("skpd_out/regions.tsv")
     assert float(first["x"]) < -10 < 10 < float(second["x"])
-    assert (first["other_side"], second["status"], fit["regions"][1]["mirror_of"]) == ("adds", "specific", 1)
-    assert test["regions"][1]["p_specific"] >= test["regions"][0]["p_specific"]
-    assert float(second["effect"]) > 0
-    assert "The other side is involved as well (region 2)." in skpd("export", "--space", "input").stdout
+    assert (first["tested_with"], second["tested_with"]) == ("2", "1")
+    for column, expected in {
+        "other_side": "adds",
+        "status": "specific",
+        "p_specific": "0.025",
+        "p_fwe": "0.025",
+    }.items():
+        assert first[column] == second[column] == expected
+    assert second["stability"] == second["replication"] == "n/a"
+    assert 0 < float(second["effect_low"]) < float(second["effect"]) < float(first["effect"])
+    assert "Region 2: Mostly in" in skpd("export", "--space", "input").stdout
     found = voxels("skpd_out/export/region-02_mask.nii.gz") > 0
     assert 2 * (found & ball(18)).sum() / (found.sum() + ball(18).sum()) > 0.5
-    assert "involved as well" in REPORT.read_text()
+    assert "This and region 2 are the two sides of one region" in REPORT.read_text()
+    assert "The null distribution of p (specific)" in REPORT.read_text()
+    assert skpd_json("permute", "--method", "region", "--n", 1)["regions"][1]["redetection_rate"] is None
 
 
 @pytest.mark.parametrize(
@@ -71,30 +89,19 @@ def test_a_mirror_image_lies_at_minus_x_however_the_voxels_are_stored(order, ste
     affine[:3, 3] = -10 * step + shift
     points = world((21, 21, 21), affine)
     inside = np.linalg.norm(points - [8, 3, -2], axis=-1) < 5
-    mirrored = Frame.of(affine).mirrored(inside)
-    centre = np.tensordot(mirrored, points, 3) / mirrored.sum()
-    np.testing.assert_allclose(centre, points[inside].mean(axis=0) * [-1, 1, 1], atol=1e-3)
+    domain = Volume(procedure_for(smooth_images(3, (21, 21, 21), 1)).cells, (4, 4, 4), affine)
+    centre = points.reshape(-1, 3)[domain.mirrored(np.flatnonzero(inside))].mean(axis=0)
+    np.testing.assert_allclose(centre, points[inside].mean(axis=0) * [-1, 1, 1], atol=abs(step) / 2 + 1e-6)
 
 
-def test_a_mirror_image_passes_only_after_its_region_and_shares_the_level_with_the_others():
-    draws = np.arange(99) / 99
-    eliminations = [Elimination(2, 0.0), Elimination(1, 9.0), Elimination(0, 9.0)]
-    mirrors = [Mirror(0, 2, 0.965, 0.0), Mirror(1, None, 0.0, 0.0)]
-    observed = Observed(9.0, [9.0, 9.0, 0.0], eliminations, mirrors=mirrors)
-    found = PValues.of(observed, draws, [draws] * 3, [draws, draws[::-1]])
-    assert found.p_fwe[2] == 0.04  # three draws reach its z
-    assert found.p_specific == {0: 0.01, 1: 0.01, 2: 0.07}  # and three more of the other mirror image's
-    assert PValues.of(observed, draws, [draws + 9] * 3, [draws, 0 * draws]).p_specific[2] == 1
-    assert PValues.of(observed, draws, [draws + 9] * 3, [draws, 0 * draws]).p_mirror[0] == 1
-
-
-def test_windows_find_the_region_that_one_block_stood_in_for():
+def test_the_posterior_adds_a_region_that_skpd_missed():
     images = smooth_images(150, (24, 24), 1)
     first, second = disc((24, 24), (6, 6), 3) > 0, disc((24, 24), (17, 17), 3) > 0
     y = add_noise(np.tensordot(images, first + 0.6 * second), 0.7, np.random.default_rng(0))
-    procedure = procedure_for(images, shifts=1, lam=0.8)
-    result = procedure.run(y)
-    assert not result.maps.labels[second].any()
-    extents = find_extents(procedure, y, result)
-    assert (extents.labels[6, 6], extents.labels[17, 17], extents.labels.max()) == (1, 2, 2)
-    assert extents.regions[1].statistic <= extents.regions[0].statistic == result.statistic
+    analysis = analysis_of(images, y, shifts=1, lam=0.8)
+    assert not analysis.search.result.maps.labels[second].any()
+    labels = analysis.findings.maps.labels
+    assert (labels[6, 6], labels[17, 17], labels.max()) == (1, 2, 2)
+    assert [region.is_candidate for region in analysis.findings.regions] == [True, False]
+    tested = analysis.test(19)
+    assert tested.p_fwe == tested.p_specific == [0.05, 0.05]

@@ -7,19 +7,16 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from skpd_cli.inference.p_values import Observed, p_value
-from skpd_cli.inference.permutation import PermutationTest
+from skpd_cli.inference.p_values import p_value
 from skpd_cli.inference.redetection import found_again
-from skpd_cli.inference.specificity import all_windows, eliminate
-from skpd_cli.model.background.diffuse import DiffuseNull
 from skpd_cli.pipeline.export import export
-from skpd_cli.pipeline.permute import permute, released
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import disc
 from tests.folders import skip_drawing
 from tests.helpers import (
     CENTRE,
     REPORT,
+    analysis_of,
     centre_of,
     planted,
     procedure_for,
@@ -30,7 +27,6 @@ from tests.helpers import (
     skpd_json,
     smooth_images,
     voxels,
-    write_csv,
     write_stack,
 )
 
@@ -56,6 +52,7 @@ def test_a_planted_region_goes_from_candidate_to_specific(run, study, monkeypatc
     assert page.count("singles out region 1") == 2
     assert '<tr class="specific">' in page
     assert "Abney" in page
+    assert float(row["chance"]) > 0.99
     chance = voxels(run / "export/probability.nii.gz")
     assert chance.dtype == np.float32
     assert chance[study.truth].mean() > 0.8
@@ -109,7 +106,7 @@ def test_shards_and_a_resumed_series_give_the_same_verdict(toy_run):
         ]
 
     assert draws(toy_run) == draws("whole")
-    assert len({row[0] for row in draws(toy_run)}) == 21
+    assert [row[0] for row in draws(toy_run)] == whole["null_specific"]
 
 
 def test_a_model_without_the_test_says_so():
@@ -123,33 +120,17 @@ def test_a_model_without_the_test_says_so():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_a_fixed_region_is_seldom_specific_under_a_patchy_signal(family):
-    images = smooth_images(150, (20, 20), 1)
-    procedure = procedure_for(images, family=family)
-    windows = all_windows(procedure)
-    everywhere = np.ones((20, 20), int)
-    values = []
-    for seed in range(60):
-        patches = smooth_images(1, (20, 20), 2, seed + 1)[0]
-        y = add_noise(np.tensordot(images, patches), 0.5, np.random.default_rng(seed))
-        y = y if family == "gaussian" else 1.0 * (y > 0)
-        (weakest,) = eliminate(DiffuseNull(procedure, y, np.zeros((1, 150))), everywhere)
-        diffuse = DiffuseNull(procedure, y, np.zeros((1, 150)))
-        test = PermutationTest(procedure, y, Observed(0, [0], [weakest]), diffuse, seed, windows)
-        values.append(p_value(weakest.statistic, test.specific_null(0, range(9))))
-    assert 0.4 < np.mean(values) < 0.7
-    assert np.mean(np.array(values) <= 0.1) <= 0.2
-
-
-def test_the_weakest_region_is_set_aside_first():
-    images = smooth_images(200, (20, 20), 1)
-    true = disc((20, 20), (5, 5), 3)
-    false = disc((20, 20), (14, 14), 3)
-    signals = np.array([images[:, mask].sum(axis=1) for mask in (true, false)], float)
-    y = add_noise(signals[0], 0.5, np.random.default_rng(0))
-    first, second = eliminate(DiffuseNull(procedure_for(images), y, signals), true + 2 * false)
-    assert (first.region, second.region) == (1, 0)
-    assert first.statistic < 3.5 < 6 < second.statistic
+def test_a_region_is_seldom_specific_under_a_patchy_signal(family):
+    images = smooth_images(100, (16, 16), 1)
+    false = []
+    for seed in range(12):
+        y = add_noise(
+            np.tensordot(images, smooth_images(1, (16, 16), 1.5, seed + 1)[0]), 0.5, np.random.default_rng(seed)
+        )
+        analysis = analysis_of(images, y if family == "gaussian" else y > 0, family=family, shifts=1, dictionary="flat")
+        null = analysis.specific_null(39)
+        false.append(any(p_value(region.specific_statistic, null) <= 0.05 for region in analysis.findings.regions))
+    assert sum(false) <= 2
 
 
 def test_a_region_is_found_again_only_in_its_place_and_with_its_sign():
@@ -161,33 +142,3 @@ def test_a_region_is_found_again_only_in_its_place_and_with_its_sign():
     half = np.arange(80) % 2 == 0
     assert found_again(procedure, y, half, labels, [1, 1]) == [1]
     assert found_again(procedure, y, half, labels, [-1, 1]) == []
-
-
-def test_drawn_classes_show_as_much_background_as_the_data():
-    """With a gain of 1 the logistic curve flattens it, and the test is liberal."""
-    images = smooth_images(300, (16, 16), 1)
-    patchy = np.tensordot(images, smooth_images(1, (16, 16), 2, 1)[0])
-    y = 1.0 * (add_noise(patchy, 0.7, np.random.default_rng(0)) > 0.5)
-    procedure = procedure_for(images, shifts=1, family="binomial")
-    shown = {}
-    for matches in (False, True):
-        procedure.design.matches_background = matches
-        model, sampler = DiffuseNull(procedure, y, np.empty((0, 300))).beside([])
-        deviances = sum(model.response(sampler(np.random.default_rng(k))).deviances for k in range(40))
-        shown[matches] = model.ratios[deviances.argmin()] / model.ratio
-    assert shown[False] < 0.75
-    assert 0.9 <= shown[True] <= 1.5
-
-
-def test_a_series_of_two_classes_ends_with_the_sampler_that_began_it(monkeypatch):
-    images = smooth_images(120, (16, 16), 1)
-    np.save("x.npy", images)
-    write_csv("y.csv", [{"case": int(total > 0)} for total in images[:, 4:8, 4:8].sum(axis=(1, 2))])
-    skpd(
-        "fit", "--images", "x.npy", "--outcome", "y.csv", "--family", "binomial", "--block", 4, "--cv", 0, "--shifts", 1
-    )
-    with monkeypatch.context() as earlier:
-        earlier.setattr(released, "_has_begun", lambda *arguments: True)
-        assert permute(n=2)["sampler"] == "keyed"
-    assert permute(n=3)["sampler"] == "keyed"
-    assert permute(n=2, seed=1, force=True)["sampler"] == "matched"

@@ -10,7 +10,7 @@ from scipy import stats
 
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import largest_t, largest_t_of_cells
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.sample import Sample
 from tests.helpers import REPORT, design_for, procedure_for, read_json, skpd, skpd_json, smooth_images, write_stack
 
 QUICK = ["--column", "y", "--block", 4, "--shifts", 1, "--dictionary", "flat", "--extent", "blocks", "--cv", 0]

@@ -10,16 +10,15 @@ from scipy.interpolate import CubicSpline
 from sklearn.linear_model import GammaRegressor
 
 from skpd_cli import SKPDRegressor
-from skpd_cli.model.influence import resting_on
-from skpd_cli.model.sample import Sample
-from skpd_cli.model.working import curves, noise
-from skpd_cli.model.working.outcome import WorkingOutcome
-from skpd_cli.model.working.search import Search
-from skpd_cli.model.working.transforms import ResidualShape, normal_scores
+from skpd_cli.outcomes import curves, noise
+from skpd_cli.outcomes.influence import resting_on
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.outcomes.transforms import ResidualShape, normal_scores
 from skpd_cli.pipeline.predict import predict
 from tests.helpers import (
     LAS,
     REPORT,
+    analysis_of,
     design_for,
     procedure_for,
     read_json,
@@ -42,7 +41,7 @@ TIME = np.exp(3.5 + 0.7 * LATENT)
 
 def chosen(y, covariates=None, **options):
     procedure = procedure_for(IMAGES, covariates, **options)
-    return WorkingOutcome.of(procedure.settings, procedure.sample, y)
+    return procedure.working(y)
 
 
 @given(st.lists(st.integers(0, 6), min_size=2, max_size=40))
@@ -175,15 +174,26 @@ def rare_lesions(affected, n=120):
     return images.astype(np.float32)
 
 
-def test_regions_that_account_for_the_skew_are_those_of_the_scores_own_scale():
-    images = rare_lesions(10)
+@pytest.mark.parametrize("outliers", [0, 3])
+def test_a_lesion_of_few_subjects_is_found_though_it_skews_the_score_and_others_score_higher(outliers):
+    images = rare_lesions(8)
     y = 5 * images[:, 0, 0, 0] + np.random.default_rng(0).standard_normal(len(images))
-    procedure = procedure_for(images, block=2, shifts=1, dictionary="flat")
-    tested = Search.run(procedure, y)
-    reported = tested.for_regions(procedure, y)
-    assert (tested.working.choice.transform, reported.working.choice.transform) == ("ranks", "none")
-    assert np.array_equal(reported.result.maps.labels, procedure.run(y).maps.labels)
-    assert reported.result.regions.statistics.max() <= tested.result.statistic < procedure.run(y).statistic
+    y[50 : 50 + outliers] += 15
+    analysis = analysis_of(images, y, block=2, shifts=1, dictionary="flat")
+    assert analysis.findings.maps.labels[0, 0, 0] == 1
+    assert analysis.test(39).p_specific[0] <= 0.05
+
+
+def test_noise_that_differs_between_sites_gets_weights():
+    site = 1.0 * (np.arange(200) < 60)
+    y = SIGNAL + (0.5 + 2 * site) * np.random.default_rng(0).standard_normal(200)
+    weights = analysis_of(IMAGES, y, covariates=site[:, None], block=2, shifts=1).findings.null_model.weights
+    assert weights[60:].mean() > 4 * weights[:60].mean()
+
+
+def test_a_scan_that_is_there_twice_counts_once():
+    twice = analysis_of(IMAGES.repeat(2, axis=0), LATENT.repeat(2), groups=np.arange(400) // 2, block=2, shifts=1)
+    assert 1.4 < twice.findings.null_model.design_effect <= 2
 
 
 @pytest.mark.parametrize(("affected", "store"), [(2, "full"), (15, "full"), (15, "cells")])
@@ -224,9 +234,9 @@ def test_tied_scores_trade_residuals_only_among_like_fitted_values(groups):
     age = np.repeat(rng.standard_normal(200), 2)
     counts = 1.0 * rng.poisson(np.exp(0.5 + 0.5 * age))
     procedure = procedure_for(smooth_images(400, (4, 4), 1), age[:, None], groups, block=2)
-    working = WorkingOutcome.of(procedure.settings, procedure.sample, counts)
+    working = procedure.working(counts)
     older = 1.0 * (age > np.median(age))
     design = working.design.with_noise(None)
     assert np.array_equal(design.shuffle_residuals(older, rng), older)
     assert np.mean(design.shuffle_residuals(age, rng) == age) < 0.1
-    assert not WorkingOutcome.of(procedure.settings, procedure.sample, counts + rng.random(400)).choice.banded
+    assert not procedure.working(counts + rng.random(400)).choice.banded

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from skpd_cli.cli.help import ACCURACY, EVERYDAY, MODEL
 from skpd_cli.cli.options import OUT, Common, call_with_options, common_options, input_options, numbers, with_options
 from skpd_cli.cli.output import region_table, show_each, wrapped
-from skpd_cli.model.families import FAMILIES
+from skpd_cli.outcomes.families import FAMILIES
 
 if TYPE_CHECKING:
     from skpd_cli.run.records.fit import FitRecord
@@ -51,7 +51,7 @@ def command(
       skpd fit --images dir/*.nii.gz --outcome tmt.csv --covariates age,sex
       skpd fit --rank auto --force      # again, from the stored cohort
     """
-    from skpd_cli.model.settings import Options
+    from skpd_cli.kronecker.settings import Options
     from skpd_cli.pipeline.fit.command import FitRequest, run_fit
     from skpd_cli.pipeline.preprocess import Inputs
     from skpd_cli.run.folder import RunFolder
@@ -72,13 +72,14 @@ def command(
 
 
 def _lines(results: "Results") -> list[str]:
+    from skpd_cli.pipeline.editions import edition_of
     from skpd_cli.report.verdict import verdict
-    from skpd_cli.report.working import covariate_sentences, scale_sentences
+    from skpd_cli.report.working import covariate_sentences
 
     fit = results.fit
     advice = " Run `skpd permute`." if results.permutation is None else ""
     table = region_table(results.columns, results.rows)
-    working = wrapped(" ".join([*scale_sentences(fit), *covariate_sentences(fit)]))
+    working = wrapped(" ".join([*edition_of(fit).wording.scale(), *covariate_sentences(fit)]))
     return [_headline(fit), working, table, *_effects(fit), _background(fit), wrapped(verdict(results) + advice)]
 
 

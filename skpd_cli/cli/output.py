@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 _FORMATS = {"sign": "+d", "n_subjects": "d", "n_affected": "d", "stability": ".2f", "replication": ".2f"}
+_FORMATS |= {"chance": ".3f"}
 _FORMATS |= dict.fromkeys("xyz", ".1f") | dict.fromkeys(["volume_mm3", "volume_low", "volume_high"], ".0f")
 
 

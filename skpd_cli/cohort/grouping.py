@@ -11,7 +11,7 @@ from skpd_cli.cohort.matching.repeats import find_repeats
 from skpd_cli.cohort.pairing import Pairing
 from skpd_cli.cohort.tables.values import Values
 from skpd_cli.cohort.tables.variables import numbered
-from skpd_cli.model.settings import MIN_SUBJECTS
+from skpd_cli.kronecker.settings import MIN_SUBJECTS
 from skpd_cli.system.errors import InputError, log, plural, some
 
 

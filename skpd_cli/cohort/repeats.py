@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from skpd_cli.cohort.study import Study
-from skpd_cli.model.settings import MIN_SUBJECTS
+from skpd_cli.kronecker.settings import MIN_SUBJECTS
 from skpd_cli.system.errors import InputError, some
 
 GROUPS_NAME = "near-identical images"

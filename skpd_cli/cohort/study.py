@@ -14,7 +14,7 @@ from skpd_cli.cohort.tables.choosing import chosen_rows, score_columns, selectin
 from skpd_cli.cohort.tables.table import Table
 from skpd_cli.cohort.tables.values import Values
 from skpd_cli.cohort.tables.variables import Variable
-from skpd_cli.model.settings import MIN_SUBJECTS
+from skpd_cli.kronecker.settings import MIN_SUBJECTS
 from skpd_cli.system.errors import InputError, log, plural, some
 
 

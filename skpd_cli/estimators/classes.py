@@ -15,15 +15,16 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from skpd_cli.cohort.images.space import Space
+from skpd_cli.domain.array import Array
+from skpd_cli.domain.cells import build_cells, summarise
+from skpd_cli.domain.volume import Volume
 from skpd_cli.estimators import images
 from skpd_cli.estimators.docstrings import documented
-from skpd_cli.model.analysis import analyse
-from skpd_cli.model.cells import build_cells, summarise
-from skpd_cli.model.designs import study_design
-from skpd_cli.model.fitted import WithBackground
-from skpd_cli.model.frame import Frame
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.settings import MIN_SUBJECTS, Options
+from skpd_cli.inference.analysis import Analysis
+from skpd_cli.kronecker.fitted import WithBackground
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.settings import MIN_SUBJECTS, Options
+from skpd_cli.outcomes.designs import study_design
 from skpd_cli.system.job import available_cpus
 from skpd_cli.system.parallel import single_blas_thread
 
@@ -70,19 +71,24 @@ class _SKPD(BaseEstimator):
                 mean, support = summarise(X, jobs)
             assert_all_finite(mean, input_name="X")  # saves a pass over the images
             cells = build_cells(X, settings.cell, mean, support, jobs)
-            frame = None if self.space_ is None else Frame.of(self.space_.affine)
-            analysis = analyse(Procedure(cells, settings, design, jobs), y.astype(np.float64), frame)
-        result = analysis.result
+            domain = (
+                Array(cells, settings.block)
+                if self.space_ is None
+                else Volume(cells, settings.block, self.space_.affine)
+            )
+            analysis = Analysis.fit(Procedure(cells, settings, design, jobs), y.astype(np.float64), domain)
+            self.with_background_ = analysis.with_background
+        result = analysis.search.result
         self.model_ = model = analysis.model
-        self.with_background_ = analysis.with_background
-        self.outcome_transform_ = analysis.tested.working.choice.transform
+        self.outcome_transform_ = analysis.search.working.choice.transform
         self.coef_ = model.coef
         self.intercept_ = model.intercept
         self.covariate_coef_ = model.covariate_coef
         self.rank_ = model.rank
         self.lam_ = float(np.median([solution.lam for solution in result.solutions]))
-        self.region_labels_ = analysis.extents.labels
-        self.probability_ = analysis.extents.probability
+        self.region_labels_ = analysis.findings.maps.labels
+        self.probability_ = analysis.findings.maps.probability
+        self.regions_ = analysis.findings.regions
         self.region_mask_ = self.region_labels_ > 0
         maps: dict[str, np.ndarray | None] = {
             "coef": self.coef_.astype(np.float32),
@@ -95,6 +101,10 @@ class _SKPD(BaseEstimator):
         self.converged_ = not result.unconverged
         if result.unconverged:
             warnings.warn(result.convergence_warning(), ConvergenceWarning, stacklevel=3)
+        if not analysis.findings.chains_agree:
+            warnings.warn(
+                "The posterior's chains disagree, so the regions are rough.", ConvergenceWarning, stacklevel=3
+            )
         return self
 
     def _validate(self, X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:

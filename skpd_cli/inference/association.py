@@ -5,10 +5,10 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
+from skpd_cli.domain.cells import Cells, unpool
 from skpd_cli.inference.strips import Strips, Subjects
-from skpd_cli.model.background.mixed import orthonormal
-from skpd_cli.model.cells import Cells, unpool
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.least_squares import orthonormal
+from skpd_cli.outcomes.sample import Sample
 from skpd_cli.system.parallel import thread_map
 from skpd_cli.system.progress import progress
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skpd_cli.model.background.prediction import blend
-from skpd_cli.model.designs import StudyDesign
-from skpd_cli.model.families.base import Family
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.random_streams import RandomStream
-from skpd_cli.model.sample import Sample
-from skpd_cli.model.working.search import Search
+from skpd_cli.kronecker.prediction import blend
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.search import Search
+from skpd_cli.outcomes.designs import StudyDesign
+from skpd_cli.outcomes.families.base import Family
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.system.random_streams import RandomStream
 
 _RESAMPLES = 400
 
@@ -46,14 +46,14 @@ def cross_validate(
 
 
 def hold_out(procedure: Procedure, y: np.ndarray, folds: np.ndarray, advance: Callable[[int], object] = int) -> HeldOut:
-    background = procedure.settings.background
+    background = procedure.solver.has_posterior
     etas = np.empty((4 if background else 2, len(y)))
     converged = True
     for fold in np.unique(folds):
         held = folds == fold
         inner = procedure.trained_on(~held)
         seen = np.where(held, 0, y)
-        search = Search.run(inner, seen).for_regions(inner, seen)
+        search = Search.run(inner, seen)
         result = search.in_own_units(inner, seen)[0]
         blends = blend(inner, seen, search) if background else ()
         etas[:, held] = np.array([result.eta, result.baseline, *(blended.eta for blended in blends)])[:, held]

@@ -4,9 +4,9 @@ from math import ceil
 
 import numpy as np
 
-from skpd_cli.model.families.base import Outcome
-from skpd_cli.model.random_streams import RandomStream
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.families.base import Outcome
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.system.random_streams import RandomStream
 
 _TIES_EXPECTED = 10  # so many draws are looked at that this many would be ties, if their share were the level
 _MOST_DRAWS = 2000

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skpd_cli.model.cells import Cells, Images, in_voxels, pool
-from skpd_cli.model.designs import StudyDesign
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.random_streams import RandomStream
-from skpd_cli.model.settings import Settings
+from skpd_cli.domain.cells import Cells, Images, in_voxels, pool
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.settings import Settings
+from skpd_cli.outcomes.designs import StudyDesign
+from skpd_cli.system.random_streams import RandomStream
 
 _COVERED = 0.5  # a region is found again if the new regions cover this share of it
 HALVES = 20  # ten splits, each with both of its halves
@@ -29,8 +29,10 @@ def random_half(procedure: Procedure, y: np.ndarray, seed: int, index: int) -> n
 def found_again(
     procedure: Procedure, y: np.ndarray, members: np.ndarray, labels: np.ndarray, signs: list[int]
 ) -> list[int]:
-    """The labels that a region of the same sign overlaps, when the whole procedure is run on `members` alone."""
-    maps = procedure.trained_on(members).run(np.where(members, y, 0), paths=False).maps
+    """The labels that a region of the same sign overlaps, when SKPD is run on `members` alone."""
+    half = procedure.trained_on(members)
+    standard, unit = half.standardised(np.where(members, y, 0))
+    maps = half.run(standard, paths=False).maps
     if maps is None:
         return []
     inside = maps.labels > 0
@@ -38,7 +40,7 @@ def found_again(
     shared = np.zeros((len(signs) + 1, new.max() + 1))
     np.add.at(shared, (labels[inside], new), 1)
     smaller = np.minimum.outer(np.bincount(labels.ravel(), minlength=len(shared)), shared.sum(axis=0))
-    same_sign = np.outer([0, *signs], np.bincount(new, maps.levels[inside])) > 0
+    same_sign = np.outer([0, *signs], unit * np.bincount(new, maps.levels[inside])) > 0
     return np.flatnonzero((same_sign & (shared >= _OVERLAP * smaller)).any(axis=1)).tolist()
 
 
@@ -69,7 +71,8 @@ class Redetection:
         for index in indices:
             order = self.design.permutation(RandomStream.PERMUTATIONS.generator(self.seed, index))
             cells.values[rows] = outside + self.inside[:, order]
-            result = Procedure(cells, self.settings, self.design).run(y)
+            procedure = Procedure(cells, self.settings, self.design)
+            result = procedure.run(procedure.standardised(y)[0])
             new = np.zeros_like(self.labels) if result.maps is None else result.maps.labels
             covered = np.bincount(self.labels[new > 0], minlength=len(sizes)) >= _COVERED * self._needed(new, sizes)
             results.append(((np.flatnonzero(covered[1:]) + 1).tolist(), not result.unconverged))

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from skpd_cli.model.cells import Images
-from skpd_cli.model.designs import StudyDesign
+from skpd_cli.domain.cells import Images
+from skpd_cli.outcomes.designs import StudyDesign
 
 _VOXELS_A_SLAB = 1 << 15  # with a disk to read from, each subject's part of a slab must be long
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skpd_cli.domain.cells import Cells
 from skpd_cli.inference.association import correlations, t_of
 from skpd_cli.inference.p_values import TIE
 from skpd_cli.inference.strips import Strips, Subjects
-from skpd_cli.model.cells import Cells
-from skpd_cli.model.families.base import Outcome
-from skpd_cli.model.random_streams import RandomStream
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.families.base import Outcome
+from skpd_cli.outcomes.sample import Sample
 from skpd_cli.system.parallel import thread_map
+from skpd_cli.system.random_streams import RandomStream
 
 SPAN = 512  # draws that share one pass over the images
 _WIDTH = 128  # each product has this many draws, so that a draw's rounding does not depend on how many there are

@@ -1,1 +1,1 @@
-"""The method, on arrays alone."""
+"""Names that programs and pickles of earlier releases import. The code is in `kronecker`."""

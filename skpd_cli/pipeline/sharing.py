@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skpd_cli.model.cells import Cells
-from skpd_cli.model.designs import StudyDesign
-from skpd_cli.model.memo import Memo
-from skpd_cli.model.procedure import Procedure
-from skpd_cli.model.settings import Settings
+from skpd_cli.domain.cells import Cells
+from skpd_cli.kronecker.memo import Memo
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.settings import Settings
+from skpd_cli.outcomes.designs import StudyDesign
 
 _ROOM = 40  # enough for the kernels and grids of a fit and its five folds
 

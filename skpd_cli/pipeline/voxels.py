@@ -1,7 +1,7 @@
 """A cohort's voxels, as the voxel-wise map and its permutations read them."""
 
 from skpd_cli.inference.strips import Strips
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.sample import Sample
 from skpd_cli.run.cohort import Cohort
 
 

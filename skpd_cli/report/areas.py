@@ -16,21 +16,17 @@ _SHARPNESS_OF_A_MASK = 2.0  # less, since a mask alone shows nothing of the doub
 
 
 def area_probabilities(
-    atlas: Atlas, space: Space, mask: np.ndarray, outlines: np.ndarray | None = None, reach: np.ndarray | None = None
+    atlas: Atlas, space: Space, mask: np.ndarray, outlines: np.ndarray | None = None
 ) -> dict[str, float]:
     """For each area, likeliest first, the chance that it holds more of the region than any other does.
 
-    `outlines` are draws from the region's posterior, as `Membership` has them, and they lie inside `reach`.
+    `outlines` are the region's draws from the posterior, as `RegionMaps` has them.
     """
-    voxels = np.argwhere(mask if reach is None else reach)
-    members = np.ones((len(voxels), 1), np.float32)
-    if outlines is not None:
-        points = np.column_stack([voxels, np.ones(len(voxels))])
-        products = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
-        inside = products @ outlines.reshape(len(outlines), -1).T < 1
-        reached = inside.any(axis=1)
-        voxels = voxels[reached]
-        members = inside[reached].astype(np.float32)
+    numbers, flat = (np.zeros(np.count_nonzero(mask), int), np.flatnonzero(mask)) if outlines is None else outlines
+    reach, places = np.unique(flat, return_inverse=True)
+    members = np.zeros((len(reach), numbers.max() + 1), np.float32)
+    members[places, numbers] = 1
+    voxels = np.column_stack(np.unravel_index(reach, mask.shape))
     names, weighting = atlas.weighting(voxels, space)
     overlaps = (weighting @ members) * np.not_equal(names, UNLABELLED)[:, None]
     votes = overlaps.astype(float) ** (_SHARPNESS_OF_A_MASK if outlines is None else _SHARPNESS)

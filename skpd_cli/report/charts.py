@@ -8,14 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from skpd_cli.model.sample import Sample
-from skpd_cli.model.settings import Settings
+from skpd_cli.kronecker.settings import Settings
+from skpd_cli.outcomes.sample import Sample
 from skpd_cli.report.canvas import BLUE, GREY, RED, new_figure, png
-from skpd_cli.report.maps import CANDIDATE, SPECIFIC, kind_of
-from skpd_cli.run.records.derived import PermutationRecord, RegionRow
+from skpd_cli.report.maps import CANDIDATE, SPECIFIC, RegionStyle, kind_of
+from skpd_cli.run.records.derived import PermutationRecord, RegionRow, RegionTest
 from skpd_cli.run.records.fit import FitRecord
 
 _MOST_PANELS = 12
+_MOST_MARKS = 8
 _MOST_BARS = 50  # a score of more values is binned
 Rows = Sequence[Mapping[str, str]]
 
@@ -121,14 +122,38 @@ def tuning(rows: Rows, settings: Settings) -> bytes:
 def null_distribution(permutation: PermutationRecord) -> bytes:
     figure, axes = _chart()
     axes.hist(permutation.null_max, 30, color=GREY)
-    marks = [
-        (row.statistic, f"region {row.region}", SPECIFIC if permutation.is_specific(row) else CANDIDATE)
-        for row in permutation.regions[:8]
-    ]
-    upright: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "top", "size": 9}
-    for k, (value, name, kind) in enumerate(marks or [(permutation.statistic, "best block", CANDIDATE)]):
-        axes.axvline(value, color=kind.colour, linestyle=kind.line, linewidth=1)
-        height = 0.98 - 0.22 * (k % 4)
-        axes.text(value, height, f"{name} ", color=kind.colour, transform=axes.get_xaxis_transform(), **upright)
+    _mark_regions(axes, permutation, [row.statistic for row in permutation.regions])
+    if not permutation.regions:
+        _mark(axes, permutation.statistic, "best block", CANDIDATE, 0)
     axes.set(xlabel="Largest statistic of each permutation", ylabel="Permutations")
     return png(figure)
+
+
+def specific_null(permutation: PermutationRecord, fit: FitRecord) -> bytes:
+    """Most draws give no evidence at all, so the counts are on a log scale."""
+    figure, axes = _chart()
+    null = permutation.null_specific or []
+    statistics = [region.specific_statistic or 0.0 for region in fit.regions]
+    axes.hist(null, 30, range=(0, max(1, *null, *statistics)), color=GREY, log=True)
+    _mark_regions(axes, permutation, statistics)
+    axes.set(xlabel="Log odds of one more region (0 if under even)", ylabel="Permutations", ylim=(0.7, None))
+    axes.yaxis.set_major_formatter("{x:g}")
+    return png(figure)
+
+
+def _mark_regions(axes: Axes, permutation: PermutationRecord, statistics: Sequence[float]) -> None:
+    """Regions with one statistic share a line."""
+    sharing: dict[float, list[RegionTest]] = {}
+    for row, statistic in zip(permutation.regions[:_MOST_MARKS], statistics, strict=False):
+        sharing.setdefault(statistic, []).append(row)
+    for k, (statistic, rows) in enumerate(sharing.items()):
+        name = f"region{'s' * (len(rows) > 1)} {', '.join(str(row.region) for row in rows)}"
+        _mark(axes, statistic, name, SPECIFIC if all(map(permutation.is_specific, rows)) else CANDIDATE, k)
+
+
+def _mark(axes: Axes, value: float, name: str, kind: RegionStyle, turn: int) -> None:
+    upright: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "top", "size": 9}
+    axes.axvline(value, color=kind.colour, linestyle=kind.line, linewidth=1)
+    axes.text(
+        value, 0.98 - 0.22 * (turn % 4), f"{name} ", color=kind.colour, transform=axes.get_xaxis_transform(), **upright
+    )

@@ -1,10 +1,10 @@
 """A methods paragraph that says what this run did, and the works that it cites."""
 
-from skpd_cli.model.extent.shapes import SHAPES
 from skpd_cli.report.atlas import SHIPPED_NAME
 from skpd_cli.report.methods_images import image_sentences, size
 from skpd_cli.report.verdict import verdict
-from skpd_cli.report.working import covariate_sentences, scale_sentences
+from skpd_cli.report.wording import Wording
+from skpd_cli.report.working import covariate_sentences
 from skpd_cli.run.records.cohort import CohortRecord
 from skpd_cli.run.records.derived import ExportRecord, PermutationRecord, RedetectionRecord
 from skpd_cli.run.records.fit import FitRecord
@@ -20,8 +20,6 @@ _REFERENCES = {
     "Society Series B, 82(1), 175–197.",
     "Winkler et al., 2015": "Winkler, A. M., Webster, M. A., Vidaurre, D., Nichols, T. E., & Smith, S. M. (2015). "
     "Multi-level block permutation. NeuroImage, 123, 253–268.",
-    "Andrews et al., 2024": "Andrews, I., Kitagawa, T., & McCloskey, A. (2024). Inference on winners. Quarterly "
-    "Journal of Economics, 139(1), 305–358.",
     "Faria et al., 2012": "Faria, A. V., et al. (2012). Atlas-based analysis of resting-state functional connectivity: "
     "evaluation for reproducibility and multi-modal anatomy-function correlation studies. NeuroImage, 61(3), 613–621.",
     "Nichols & Holmes, 2002": "Nichols, T. E., & Holmes, A. P. (2002). Nonparametric permutation tests for functional "
@@ -34,15 +32,15 @@ _REFERENCES = {
 }
 
 
-def methods(cohort: CohortRecord, results: Results, export: ExportRecord) -> tuple[str, list[str]]:
+def methods(cohort: CohortRecord, results: Results, export: ExportRecord, wording: Wording) -> tuple[str, list[str]]:
     fit = results.fit
     sentences = [
         *_data(cohort, fit),
-        *scale_sentences(fit),
+        *wording.scale(),
         *covariate_sentences(fit),
         *_model(fit),
-        *_regions(fit),
-        *_tests(cohort, fit, results.permutation, results.redetection),
+        *_regions(fit, wording),
+        *_tests(cohort, fit, results.permutation, results.redetection, wording),
     ]
     sentences.append(verdict(results))
     if export.alpha is not None:
@@ -51,7 +49,7 @@ def methods(cohort: CohortRecord, results: Results, export: ExportRecord) -> tup
         credit = " (Faria et al., 2012)" if export.atlas == SHIPPED_NAME else ""
         sentences.append(f"Anatomical names and overlaps were taken from the atlas {export.atlas}{credit}.")
     text = " ".join(sentences)
-    return text, [reference for key, reference in _REFERENCES.items() if key in text]
+    return text, [reference for key, reference in (_REFERENCES | wording.references()).items() if key in text]
 
 
 def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
@@ -73,7 +71,7 @@ def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
         sentences.append(f"Each image's total{' (the lesion volume)' if cohort.lesions else ''} was a covariate.")
     if fit.covariates:
         adjusted = "both the images and the outcome" if fit.settings.adjust == "both" else "the outcome"
-        how = f"regressed out of {adjusted}" if fit.family.least_squares else "included as unpenalised terms"
+        how = f"regressed out of {adjusted}" if fit.family.is_continuous else "included as unpenalised terms"
         sentences.append(f"Covariates ({', '.join(fit.covariates)}) were {how}.")
     return sentences
 
@@ -106,7 +104,7 @@ def _model(fit: FitRecord) -> list[str]:
         f"The dictionary {dictionary}, and the L1 penalty on the location weights {penalty}.",
     ]
     if fit.paired and fit.classes:
-        sentences.append("Regions were sought and tested by least squares on the centred labels.")
+        sentences.append("SKPD and the global test used least squares on the centred labels.")
     if settings.hard_threshold:
         sentences.append(f"The location weights were hard-thresholded with c = {settings.hard_threshold:g}.")
     if grids > 1:
@@ -119,7 +117,7 @@ def _model(fit: FitRecord) -> list[str]:
     return sentences
 
 
-def _regions(fit: FitRecord) -> list[str]:
+def _regions(fit: FitRecord, wording: Wording) -> list[str]:
     """How they were cut, and their accuracy and effects measured."""
     sentences = []
     if fit.whole_blocks:
@@ -129,17 +127,7 @@ def _regions(fit: FitRecord) -> list[str]:
             "Candidate regions were the connected sets of voxels whose smoothed location weight exceeded a third of "
             "the local peak and that held a voxel selected on at least half of the grids."
         )
-    if fit.has_probability:
-        sentences.append(
-            f"Each region's extent was then estimated by {' or '.join(shape.method for shape in SHAPES)}, given "
-            "the other regions and a diffuse background with Gaussian weights, unless the blocks described it clearly "
-            "better; masks are the level set of the voxels' probabilities with the highest expected Dice overlap."
-        )
-    if fit.has_probability and fit.settings.further_regions:
-        sentences.append(
-            "Further candidates were sought beside those and the background, in spherical windows and at the regions' "
-            "mirror images."
-        )
+    sentences += wording.regions()
     if fit.cv:
         folds = f"{fit.cv}-fold cross-validation" + (f", {fit.cv_repeats} times over" if fit.cv_repeats else "")
         folds = f"holding out each of the {fit.cv} values of {fit.cv_by} in turn" if fit.cv_by else folds
@@ -149,15 +137,16 @@ def _regions(fit: FitRecord) -> list[str]:
             f"training set{interval}."
         )
     if any(region.effect is not None for region in fit.regions):
-        sentences.append(
-            "Effects are per standard deviation of a region's mean, in one regression on all regions and covariates, "
-            "with estimates and intervals conditional on the region's selection (Andrews et al., 2024)."
-        )
+        sentences.append(wording.effects())
     return sentences
 
 
 def _tests(
-    cohort: CohortRecord, fit: FitRecord, permutation: PermutationRecord | None, redetection: RedetectionRecord | None
+    cohort: CohortRecord,
+    fit: FitRecord,
+    permutation: PermutationRecord | None,
+    redetection: RedetectionRecord | None,
+    wording: Wording,
 ) -> list[str]:
     sentences = []
     if permutation is not None:
@@ -169,28 +158,16 @@ def _tests(
         elif cohort.groups:
             within += ", exchanging whole groups of equal size (Winkler et al., 2015)"
         sentences.append(
-            f"The whole procedure was repeated on {permutation.n_permutations:,} permutations of {what}{within}. "
+            f"SKPD was repeated on {permutation.n_permutations:,} permutations of {what}{within}. "
             "Each region's statistic was compared with the largest of each permutation, with p = (1 + count) / (1 + "
             "N) (Phipson & Smyth, 2010); this bounds the chance of any false region when the images carry no signal."
         )
     if permutation is not None and permutation.verdict is not None and fit.regions:
-        sentences.append(
-            f"A region was called specific at a family-wise level of {permutation.level:g} if it added to the image "
-            "total, the other regions and the background in a linear mixed model, the weakest region being set aside "
-            f"in turn; its likelihood ratio was compared with the largest over all places in "
-            f"{'such permutations of whitened residuals' if cohort.paired else fit.words.background_draws}."
-        )
-        if fit.settings.flexible_covariates:
-            sentences.append("A region that vanished without one or two subjects could not be specific.")
-        if fit.observed.mirrors:
-            sentences.append(
-                "The mirror image of a specific region was tested in the same model as a hypothesis named in advance, "
-                "corrected for the number of such images; if it added, the region that lay there was specific too."
-            )
+        sentences += wording.specificity(permutation.level)
         if permutation.n_halves:
             sentences.append(
                 f"Replication is the share of {permutation.n_halves} random halves of the cohort in "
-                "which a region was found again."
+                "which SKPD found a candidate again."
             )
     if permutation is not None and permutation.association is not None:
         sentences.append(

@@ -16,6 +16,11 @@ def verdict(results: Results) -> str:
     if 1 / (test.n_permutations + 1) > test.level:
         return f"{test.n_permutations} permutations are too few to show anything at the level {test.level:g}."
     beyond = (" within subjects" if fit.paired else "") + (" beyond the covariates" if fit.covariates else "")
+    if test.p_global > test.level and test.verdict == "located":
+        return (
+            f"The evidence on {fit.outcome}{beyond} is mixed. The global test, which reads whole blocks, does not "
+            f"pass. In the model of the regions, {_located(test)} Seek it again in another cohort."
+        )
     if test.p_global > test.level:
         chance = " The candidate regions may be chance." if fit.regions else ""
         return f"This cohort gives no evidence that the images predict {fit.outcome}{beyond}.{chance}"
@@ -31,7 +36,12 @@ def verdict(results: Results) -> str:
 def study_verdict(results: Results, p_study: float | None) -> str:
     """For one score among several."""
     test = results.permutation
-    if test is not None and p_study is not None and test.p_global <= test.level < p_study:
+    if (
+        test is not None
+        and p_study is not None
+        and test.level < p_study
+        and (test.p_global <= test.level or test.verdict == "located")
+    ):
         return f"On its own: {verdict(results)} But among so many scores, that may be chance."
     return verdict(results)
 
@@ -47,9 +57,9 @@ def _located(test: PermutationRecord) -> str:
 
 
 def _untested(fit: FitRecord) -> str:
-    if fit.settings.background:
+    if fit.has_background:
         cause = "there are too few subjects for that test"
-    elif fit.settings.earlier_format == 1:
+    elif fit.settings.solver.has_posterior:
         cause = "this fit was made by a release that had no such test"
     else:
         cause = f"{fit.settings.solver.title} has no valid test of that"

@@ -21,6 +21,8 @@ def where(results: Results, row: RegionRow) -> str:
 def other_side_sentence(results: Results, row: RegionRow) -> str | None:
     if row.other_side not in _OTHER_SIDE:
         return None
+    if row.tested_with:
+        return f"This and region {row.tested_with} are the two sides of one region, and were tested as one."
     counterpart = results.fit.regions[row.region - 1].counterpart
     named = f" (region {counterpart})" if counterpart and row.other_side == "adds" else ""
     return f"{_OTHER_SIDE[row.other_side]}{named}."

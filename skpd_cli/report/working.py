@@ -1,41 +1,27 @@
 """What was chosen for an outcome's working model and why, in the words of the terminal and the report."""
 
-from skpd_cli.model.working.outcome import Choice
+from skpd_cli.outcomes.working import Choice
 from skpd_cli.run.records.fit import FitRecord
 
-_SCALES = {"ranks": "the normal scores of the ranks of {}", "log": "the logarithm of {}", "none": "{} as it is"}
+SCALES = {"ranks": "the normal scores of the ranks of {}", "log": "the logarithm of {}", "none": "{} as it is"}
 
 
 def scale_name(fit: FitRecord) -> str:
-    return fit.outcome if fit.transform == "none" else _SCALES[fit.transform].format(fit.outcome)
+    return fit.outcome if fit.transform == "none" else SCALES[fit.transform].format(fit.outcome)
 
 
-def scale_sentences(fit: FitRecord) -> list[str]:
-    """None where there was nothing to choose."""
+def scale_sentence(fit: FitRecord, done: str) -> list[str]:
+    """What was `done` on which scale, and why. It is empty where there was nothing to choose."""
     choice = fit.working_model
     if choice is None or (choice.shape is None and choice.transform == "none"):
         return []
-    sought = f"Regions were sought and tested on {_SCALES[choice.transform].format(fit.outcome)}"
+    sought = f"{done} on {SCALES[choice.transform].format(fit.outcome)}"
     if choice.shape is None:
         reason = f"as --transform {choice.transform} asked"
     else:
         figures = f"skewness {choice.shape.skewness:.2f}, excess kurtosis {choice.shape.kurtosis:.2f}"
         reason = f"since {_reason(choice)} ({figures})"
-    sentences = [f"{sought}, {reason}."]
-    if fit.working_model_for_regions is not None:
-        scale = _SCALES[fit.working_model_for_regions.transform].format(fit.outcome)
-        sentences.append(
-            f"Regions found on {scale} left normal residuals, so those are reported, with their extents and "
-            "specificity on that scale."
-        )
-    if fit.lambda_relaxed:
-        sentences.append(
-            "The tuned penalty kept no region on that scale, though it did on the outcome's own; so the candidates "
-            f"are those at a penalty of {fit.lambda_relaxed:g}."
-        )
-    if choice.transform != "none":
-        sentences.append("Coefficients, predictions and effects are in the outcome's units.")
-    return sentences
+    return [f"{sought}, {reason}."]
 
 
 def covariate_sentences(fit: FitRecord) -> list[str]:

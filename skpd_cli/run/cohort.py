@@ -18,12 +18,13 @@ from skpd_cli.cohort.store.selection import Selection
 from skpd_cli.cohort.study import Study
 from skpd_cli.cohort.tables.table import fold
 from skpd_cli.cohort.tables.variables import Variable
-from skpd_cli.model.cells import Cells
-from skpd_cli.model.designs import StudyDesign, study_design
-from skpd_cli.model.families import family_named
-from skpd_cli.model.frame import Frame
-from skpd_cli.model.rearrange import Shape
-from skpd_cli.model.sample import Sample
+from skpd_cli.domain.array import Array
+from skpd_cli.domain.base import Domain
+from skpd_cli.domain.cells import Cells, Sizes
+from skpd_cli.domain.volume import Volume
+from skpd_cli.outcomes.designs import StudyDesign, study_design
+from skpd_cli.outcomes.families import family_named
+from skpd_cli.outcomes.sample import Sample
 from skpd_cli.run.links import Source
 from skpd_cli.run.outputs import Layout
 from skpd_cli.run.record import plain
@@ -176,17 +177,26 @@ class Cohort:
         """What the voxel-wise map is made of."""
         return "cells" if self.store.cells_only else "voxels"
 
-    def cells(self, cell: Shape, jobs: int = 1) -> Cells:
+    def cells(self, cell: Sizes, jobs: int = 1) -> Cells:
         return self.store.cells(cell, jobs)
 
     @cached_property
     def recipe(self) -> Recipe:
         return Recipe.from_store(self.info, self.summary)
 
-    @property
-    def frame(self) -> Frame | None:
+    def domain(self, cells: Cells, block: Sizes) -> Domain:
         """Only in MNI space is x = 0 known to be the midline."""
-        return Frame.of(self.recipe.target.affine, is_mni(self.record.space)) if self.record.spatial else None
+        if not self.record.spatial:
+            return Array(cells, block)
+        return Volume(cells, block, self.recipe.target.affine, is_mni(self.record.space))
+
+    @property
+    def unit_names(self) -> list[str]:
+        """For each independent unit, the IDs of its members."""
+        names: list[dict[str, None]] = [{} for _ in range(self.sample.design.n_units)]
+        for unit, id in zip(self.sample.design.units, self.variables["ids"].tolist(), strict=True):
+            names[unit][id] = None
+        return [" + ".join(members) for members in names]
 
     def strata(self, column: str, option: str = "--within") -> np.ndarray:
         """Each subject's stratum, from a column of the table."""

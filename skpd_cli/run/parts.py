@@ -8,9 +8,10 @@ from typing import Annotated, Any, TypeVar
 from msgspec import Meta
 
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.record import Count, Record, optional
+from skpd_cli.run.record import Record
 from skpd_cli.run.records.derived import Series
 from skpd_cli.system.errors import InputError
+from skpd_cli.system.fields import Count, optional
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,9 @@ class Draw:
 
     value: Any  # its largest statistic or, for a shuffle of the regions, the labels that were found again
     converged: bool
-    specific: list[float] | None = None  # the best window's statistic in each round of the test of specificity
+    specific: list[float] | None = None  # the statistic of the test of specificity; before format 4, one for each round
     half: list[int] | None = None  # the first few also fit a random half of the cohort: the labels that it found again
-    mirrors: list[float] | None = None  # the z of each region's mirror image
+    mirrors: list[float] | None = None  # in format 3, the z of each region's mirror image
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,9 +5,9 @@ file, so adding one is all that older run folders need. A trailing underscore is
 """
 
 from collections.abc import Mapping
-from dataclasses import Field, dataclass, field, fields, is_dataclass
+from dataclasses import Field, dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import msgspec
 import numpy as np
@@ -15,15 +15,8 @@ import numpy as np
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import read_json, write_json
 
-FORMAT_VERSION = 3
-Interval = Annotated[list[float], msgspec.Meta(min_length=2, max_length=2)]
-Count = Annotated[int, msgspec.Meta(ge=0)]
+FORMAT_VERSION = 4
 _START = b'{"format_version"'
-
-
-def optional() -> Any:
-    """A field that is left out of the file while it is None."""
-    return field(default=None, metadata={"optional": True})
 
 
 def plain(value: Any) -> Any:

@@ -80,11 +80,12 @@ class Results:
             ("label",): self.anatomy is not None,
             ("p_specific", "replication"): has_verdict,
             ("volume_low", "volume_high"): self.fit.has_probability,
-            ("status",): self.fit.settings.background,
+            ("status",): self.fit.has_background,
             ("effect", "effect_low", "effect_high"): self.fit.has_effects,
             ("variance_added", "variance_added_low", "variance_added_high"): self.fit.has_effects,
             ("n_affected",): self.fit.lesions,
-            ("other_side",): has_verdict and self.fit.settings.further_regions,
+            ("other_side",): has_verdict and self.fit.format_version > 2,
+            ("chance", "tested_with"): self.fit.procedure == "posterior",
         }
         absent = {name for names in present if not present[names] for name in names}
         return [column.name for column in fields(RegionRow) if column.name not in absent]
@@ -93,11 +94,15 @@ class Results:
     def rows(self) -> list[RegionRow]:
         rows = []
         for k, region in enumerate(self.fit.regions):
-            row = {name: getattr(region, name) for name in (*_FIRST_COLUMNS, "effect", "variance_added", "n_affected")}
+            row = {
+                name: getattr(region, name)
+                for name in (*_FIRST_COLUMNS, "effect", "variance_added", "n_affected", "chance")
+            }
+            row["tested_with"] = region.counterpart if region.two_sided else None
             row["volume_low"], row["volume_high"] = region.volume_mm3_interval or (None, None)
             row["effect_low"], row["effect_high"] = region.effect_interval or (None, None)
             row["variance_added_low"], row["variance_added_high"] = region.variance_added_interval or (None, None)
-            row["status"] = "candidate" if self.fit.settings.background else None
+            row["status"] = "candidate" if self.fit.has_background else None
             if self.permutation is not None:
                 test = self.permutation.regions[k]
                 row.update(p_fwe=test.p_fwe, p_specific=test.p_specific, replication=test.replication)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skpd_cli.model.rearrange import rearrange
+from skpd_cli.kronecker.rearrange import rearrange
 
 PAPER_VOLUME = (80, 96, 80)
 _CIRCLES = (((16, 16), 7), ((48, 80), 13), ((112, 48), 4))

@@ -19,8 +19,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skpd_cli.cohort.images.cuts import SOLID, Cut, Hull
-from skpd_cli.model.cells import pool, unpool
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes, pool, unpool
 
 SAMPLE_SIZE = 32
 _CELLS_ALONG = 48  # the longest axis of the grid on which gaps are sought: 4 mm for a brain
@@ -69,7 +68,7 @@ class Finding(NamedTuple):
     cut: Cut = Cut()  # the deepest, or a suspect that is not part of the gap
 
 
-def can_have_gaps(shape: Shape) -> bool:
+def can_have_gaps(shape: Sizes) -> bool:
     return len(shape) == 3 and min(shape) >= _FEWEST_PLANES
 
 
@@ -77,7 +76,7 @@ def sampled(n: int) -> list[int]:
     return np.unique(np.linspace(0, n - 1, SAMPLE_SIZE).astype(int)).tolist()
 
 
-def _cell(shape: Shape) -> Shape:
+def _cell(shape: Sizes) -> Sizes:
     return (max(1, round(max(shape) / _CELLS_ALONG)),) * len(shape)
 
 
@@ -170,7 +169,7 @@ class GapFinder:
         shape = scan.values.shape
         return Finding(unpool(gap, _cell(shape), shape) if gap.any() else None, *cuts[:1])
 
-    def voxels_beyond(self, cut: Cut, shape: Shape) -> np.ndarray:
+    def voxels_beyond(self, cut: Cut, shape: Sizes) -> np.ndarray:
         return unpool(cut.beyond(self.content.shape), _cell(shape), shape)
 
     @cached_property

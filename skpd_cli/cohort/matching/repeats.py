@@ -14,7 +14,7 @@ from skpd_cli.cohort.matching.ids import PIECE, id_key, join, plain
 from skpd_cli.cohort.matching.visits import telling_names, without_visits
 from skpd_cli.cohort.tables.table import fold, is_id_name
 from skpd_cli.cohort.tables.values import Values
-from skpd_cli.model.settings import MIN_SUBJECTS
+from skpd_cli.kronecker.settings import MIN_SUBJECTS
 
 IN_NAMES = "the subject in the files' names"
 _IN_IDS = "the subject in the IDs"

@@ -18,8 +18,7 @@ from skpd_cli.cohort.store import image_store
 from skpd_cli.cohort.store.pooled import PooledSums
 from skpd_cli.cohort.store.survey import gather
 from skpd_cli.cohort.store.tally import ImageEntry, Tally
-from skpd_cli.model.cells import pool
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes, pool
 from skpd_cli.system.errors import InputError, log, plural
 from skpd_cli.system.files import write_arrays, write_at
 from skpd_cli.system.progress import progress
@@ -38,7 +37,7 @@ class FilledStore(NamedTuple):
 class Filling:
     """To resume, a ledger lists the images whose voxels are stored; with `cells_only`, the tally is saved."""
 
-    def __init__(self, folder: Path, n: int, shape: Shape, cells_only: bool) -> None:
+    def __init__(self, folder: Path, n: int, shape: Sizes, cells_only: bool) -> None:
         self.folder = folder
         self.n = n
         self.shape = shape

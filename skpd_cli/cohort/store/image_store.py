@@ -11,9 +11,8 @@ from typing import cast
 import numpy as np
 from isal.isal_zlib import crc32
 
-from skpd_cli.model.cells import Cells, build_cells, pool
-from skpd_cli.model.rearrange import Shape
-from skpd_cli.model.settings import Options
+from skpd_cli.domain.cells import Cells, Sizes, build_cells, pool
+from skpd_cli.kronecker.settings import Options
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import atomic, checksum, fingerprint, read_arrays, require_disk, reserve
 
@@ -25,7 +24,7 @@ MEND_COHORT = (
 )
 
 
-def default_cell(shape: Shape) -> Shape:
+def default_cell(shape: Sizes) -> Sizes:
     return Options(dictionary="flat").resolve(shape).cell
 
 
@@ -36,13 +35,13 @@ def voxels_needed(what: str) -> InputError:
     )
 
 
-def require_stored_cell(cell: Shape, shape: Shape) -> None:
+def require_stored_cell(cell: Sizes, shape: Sizes) -> None:
     if cell != default_cell(shape):
         size = "×".join(map(str, cell))
         raise voxels_needed(f"A model on cells of {size} (from --preset, --block, --shifts or --cell)")
 
 
-def cells_name(cell: Shape) -> str:
+def cells_name(cell: Sizes) -> str:
     return f"cells-{'x'.join(map(str, cell))}.npy"
 
 
@@ -54,14 +53,14 @@ def is_store_file(name: str) -> bool:
     return name in (IMAGES, SUMMARY) or is_cells_file(name)
 
 
-def create_array(path: Path, shape: Shape) -> np.memmap:
+def create_array(path: Path, shape: Sizes) -> np.memmap:
     """A float32 `.npy` file with all its disk reserved."""
     array = np.lib.format.open_memmap(path, "w+", np.float32, shape)
     reserve(path, array.offset + array.nbytes)
     return array
 
 
-def map_array(path: Path, shape: Shape | None = None, private: bool = False) -> np.memmap | None:
+def map_array(path: Path, shape: Sizes | None = None, private: bool = False) -> np.memmap | None:
     """None unless the file is a whole `.npy` array, and float32 of `shape` if that is given."""
     try:
         array = np.lib.format.open_memmap(path, "c" if private else "r")
@@ -83,7 +82,7 @@ def seal(path: Path, digest: str, end: int) -> None:
 
 
 def map_cells(
-    path: Path, shape: Shape, digest: str, private: bool = False, verify: bool = True, sealed: bool = False
+    path: Path, shape: Sizes, digest: str, private: bool = False, verify: bool = True, sealed: bool = False
 ) -> np.memmap | None:
     """None unless the file holds the cells of those images. Format 1 has no seal, so it is not demanded by default."""
     values = map_array(path, shape, private)
@@ -98,7 +97,7 @@ def map_cells(
     return values if found.startswith(f"{digest} {checksum(path, end) if verify else ''}".encode()) else None
 
 
-def read_summary(path: Path, shape: Shape, **other_shapes: Shape) -> dict[str, np.ndarray]:
+def read_summary(path: Path, shape: Sizes, **other_shapes: Sizes) -> dict[str, np.ndarray]:
     """The `mean` image, the `support` of voxels that vary, the user's `mask` if there is one, and more."""
     arrays = read_arrays(path)
     shapes = {"mean": shape, "support": shape} | other_shapes
@@ -114,7 +113,7 @@ def _damaged(path: Path) -> DamagedError:
 @dataclass(frozen=True)
 class ImageStore:
     folder: Path
-    shape: Shape  # (subjects, *analysis grid)
+    shape: Sizes  # (subjects, *analysis grid)
     digest: str  # a fingerprint of the images' checksums
     cells_only: bool = False
 
@@ -144,7 +143,7 @@ class ImageStore:
             raise _damaged(self.folder / IMAGES)
         return checksums
 
-    def cells(self, cell: Shape, jobs: int = 1, build_in: Path | None = None) -> Cells:
+    def cells(self, cell: Sizes, jobs: int = 1, build_in: Path | None = None) -> Cells:
         """Made on first use, and again if damaged; in the folder `build_in` if that is given."""
         cells = self.find_cells(cell)
         if cells is not None:
@@ -162,7 +161,7 @@ class ImageStore:
             seal(scratch, self.digest, scratch.stat().st_size)
         return Cells(np.asarray(np.load(path, mmap_mode="r")), cell, mean, support)
 
-    def existing_cells(self, cell: Shape, private: bool = False) -> Cells:
+    def existing_cells(self, cell: Sizes, private: bool = False) -> Cells:
         """For workers, after `cells` has checked the file."""
         cells = self.find_cells(cell, private, verify=False)
         if cells is None:
@@ -170,7 +169,7 @@ class ImageStore:
             raise DamagedError(f"{path} was changed while it was in use. Run the command again.")
         return cells
 
-    def find_cells(self, cell: Shape, private: bool = False, verify: bool = True) -> Cells | None:
+    def find_cells(self, cell: Sizes, private: bool = False, verify: bool = True) -> Cells | None:
         """None unless they are stored whole. Changes to a `private` copy stay in this process."""
         mean, support = self.summary["mean"], self.summary["support"]
         shape = int(pool(support, cell).sum()), self.shape[0]

@@ -18,7 +18,7 @@ from skpd_cli.cohort.store.filling import LEDGER, TALLY, FilledStore, Filling
 from skpd_cli.cohort.store.image_store import IMAGES, is_cells_file, is_store_file
 from skpd_cli.cohort.store.pooled import POOLED, TURNING
 from skpd_cli.cohort.store.stamps import Sources
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_json, remove_if_empty, write_json
 
@@ -26,7 +26,7 @@ _PLAN = "plan.part"
 _LAYOUT = 2  # of the ledger and the tally. What another release left half done is begun again.
 
 
-def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[Shape], None]) -> FilledStore:
+def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[Sizes], None]) -> FilledStore:
     """Fill `folder` with the files of a store. `prepare` may refuse the analysis grid's shape."""
     reader = Reader(sources.images, sources.jobs)
     lattice = reader.lattice

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from skpd_cli.cohort.store.gaps import Gaps
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes
 
 # Permutations move the outcome between subjects with a gap and without. If a share f has one, the statistic's variance
 # is at most 1 / (1 − f) times that of the draws, which at a tenth is 5% in z.
@@ -97,8 +97,8 @@ class VoxelFill:
     """A `Fill` whose parts are the voxels of each cell."""
 
     fill: Fill
-    shape: Shape
-    cell: Shape
+    shape: Sizes
+    cell: Sizes
 
     @cached_property
     def voxels(self) -> np.ndarray:
@@ -120,7 +120,7 @@ class VoxelFill:
             images[index] = self.fill.filled(images[index], rows[affected[chunk]], columns[where])
 
 
-def voxels_of(cells: np.ndarray, cell: Shape, shape: Shape) -> np.ndarray:
+def voxels_of(cells: np.ndarray, cell: Sizes, shape: Sizes) -> np.ndarray:
     """(cells, voxels in one), as flat indices. A cell that the grid's edge cuts short repeats its last voxels."""
     corners = np.array(np.unravel_index(cells, [-(-size // k) for size, k in zip(shape, cell, strict=True)]))
     indices = (corners.T * cell).T[:, :, None] + np.indices(cell).reshape(len(cell), 1, prod(cell))

@@ -9,8 +9,7 @@ import numpy as np
 from isal.isal_zlib import crc32
 
 from skpd_cli.cohort.store.image_store import map_array, seal
-from skpd_cli.model.cells import build_cells
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes, build_cells
 from skpd_cli.system.files import reserve, write_at
 from skpd_cli.system.progress import progress
 
@@ -24,7 +23,7 @@ class PooledSums:
     grow, and the two together never take much more disk than one. Its length tells how far that has got.
     """
 
-    def __init__(self, folder: Path, n: int, shape: Shape) -> None:
+    def __init__(self, folder: Path, n: int, shape: Sizes) -> None:
         self.path = folder / POOLED
         self._turning = folder / TURNING
         self.n = n
@@ -59,7 +58,7 @@ class PooledSums:
                 crc = crc32(slab[index], crc)
         return crc
 
-    def is_turning(self, cells_shape: Shape) -> bool:
+    def is_turning(self, cells_shape: Sizes) -> bool:
         return self.path.exists() and map_array(self._turning, cells_shape) is not None
 
     def turn(self, path: Path, digest: str, mean: np.ndarray, live: np.ndarray, jobs: int) -> None:

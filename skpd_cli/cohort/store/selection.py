@@ -13,8 +13,7 @@ import numpy as np
 from skpd_cli.cohort.store.image_store import ImageStore, default_cell, read_summary, voxels_needed
 from skpd_cli.cohort.store.neutral import Fill, VoxelFill
 from skpd_cli.cohort.store.tally import Tally
-from skpd_cli.model.cells import Cells, build_cells, pool, unpool
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Cells, Sizes, build_cells, pool, unpool
 from skpd_cli.system.files import fingerprint, require_disk
 
 SELECTION = "selection.npz"
@@ -30,7 +29,7 @@ class SelectedImages:
     fill: VoxelFill | None = None
 
     @property
-    def shape(self) -> Shape:
+    def shape(self) -> Sizes:
         return len(self.rows), *self.stored.shape[1:]
 
     @property
@@ -116,7 +115,7 @@ class Selection:
     """It reads like an `ImageStore`, and never writes to one. The store is opened only when images are needed."""
 
     folder: Path
-    shape: Shape
+    shape: Sizes
     open_store: Callable[[], ImageStore]
 
     @cached_property
@@ -143,10 +142,10 @@ class Selection:
     def verify(self) -> None:
         self.open_store().verify()
 
-    def existing_cells(self, cell: Shape, private: bool = False) -> Cells:
+    def existing_cells(self, cell: Sizes, private: bool = False) -> Cells:
         return self.cells(cell, private=private)
 
-    def cells(self, cell: Shape, jobs: int = 1, build_in: Path | None = None, private: bool = False) -> Cells:
+    def cells(self, cell: Sizes, jobs: int = 1, build_in: Path | None = None, private: bool = False) -> Cells:
         """The store's if all of it is selected, else made for this process."""
         store = self.open_store()
         summary = self.summary
@@ -178,7 +177,7 @@ class Selection:
         return Cells(values, cells.cell, summary["mean"], summary["support"])
 
 
-def _allocate(shape: Shape) -> np.ndarray:
+def _allocate(shape: Sizes) -> np.ndarray:
     if 4 * prod(shape) <= _MOST_IN_MEMORY:
         return np.empty(shape, np.float32)
     require_disk(Path(tempfile.gettempdir()), 4 * prod(shape), "set TMPDIR to a folder with room")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from skpd_cli.cohort.images.headers import PAIR_NAME, header_and_voxel_files
 from skpd_cli.cohort.images.reader import Image
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes
 from skpd_cli.system.files import checksum, fingerprint
 from skpd_cli.system.parallel import thread_map
 from skpd_cli.system.progress import progress
@@ -28,7 +28,7 @@ class Sources:
     """All that decides what is stored."""
 
     images: Sequence[Image]
-    shape: Shape | None
+    shape: Sizes | None
     normalize: str
     mask: Path | None
     jobs: int = 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from skpd_cli.cohort.images.cuts import Cut
 from skpd_cli.cohort.images.scales import Level
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes
 from skpd_cli.system.files import fingerprint, read_arrays, write_arrays
 
 
@@ -45,7 +45,7 @@ class Tally:
     checksum: int = 0  # the running CRC of their cell sums
 
     @classmethod
-    def empty(cls, shape: Shape, n: int) -> Self:
+    def empty(cls, shape: Sizes, n: int) -> Self:
         return cls(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape, np.min_scalar_type(n)))
 
     @classmethod

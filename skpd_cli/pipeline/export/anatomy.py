@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from skpd_cli.cohort.images.space import Space
+from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.report.areas import area_probabilities
 from skpd_cli.report.atlas import Atlas, label_text
 from skpd_cli.run.records.derived import AnatomyRecord, RegionAnatomy
@@ -15,13 +16,12 @@ from skpd_cli.run.tables import write_table
 
 def name_regions(fit: FitRecord, atlas: Atlas, arrays: Mapping[str, np.ndarray], space: Space) -> AnatomyRecord:
     """`arrays` are those of `model.npz`."""
+    edition = edition_of(fit)
     regions = []
     for label in range(1, fit.n_regions + 1):
         mask = arrays["labels"] == label
         shares = atlas.shares(mask, space)
-        outlines = arrays.get(f"outlines_{label}")
-        reach = None if outlines is None else mask | (arrays["probability"] > 0)
-        chances = area_probabilities(atlas, space, mask, outlines, reach)
+        chances = area_probabilities(atlas, space, mask, edition.drawn_outlines(arrays, label))
         regions.append(
             RegionAnatomy(region=label, label=label_text(shares), shares=dict(shares), probabilities=chances)
         )

@@ -9,7 +9,7 @@ import numpy as np
 from skpd_cli.cohort.store.scanning import read_once
 from skpd_cli.inference.association import t_maps, t_maps_of_cells
 from skpd_cli.inference.voxelwise import corrected_p
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.sample import Sample
 from skpd_cli.pipeline.voxels import strips_of
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.records.derived import AssociationSummary

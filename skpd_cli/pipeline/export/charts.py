@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.model.fitted import Model
-from skpd_cli.model.sample import Sample
+from skpd_cli.kronecker.fitted import Model
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.records.derived import ExportRecord
@@ -34,11 +35,13 @@ def chart_drawings(
         drawings["tuning"] = partial(charts.tuning, tuning, fit.settings)
     if results.permutation is not None:
         drawings["null"] = partial(charts.null_distribution, results.permutation)
+    if results.permutation is not None and results.permutation.null_specific:
+        drawings["null_specific"] = partial(charts.specific_null, results.permutation, fit)
     for term in export.terms:
         grid = next(k for k, factors in enumerate(model.factors) if len(factors.b) >= term)
         title = f"Dictionary of term {term}, grid {grid}" if len(model.factors) > 1 else f"Dictionary of term {term}"
         drawings[f"term-{term:02d}_dictionary"] = partial(arrays.dictionary, model.factors[grid].b[term - 1], title)
     if means is not None and export.regions:
-        sample = Sample(fit.working(y, cohort.sample, for_regions=True).design)
+        sample = Sample(edition_of(fit).working_for_regions(y, cohort.sample).design)
         drawings["effects"] = partial(charts.effects, export.regions, means, y, sample, fit)
     return drawings

@@ -12,7 +12,8 @@ from skpd_cli.cohort.images.registration import is_mni
 from skpd_cli.cohort.images.template import misplacement, mni_doubt, mni_template, read_volume
 from skpd_cli.cohort.store.image_store import MEND_COHORT
 from skpd_cli.cohort.store.stamps import files_of
-from skpd_cli.model.fitted import Model
+from skpd_cli.kronecker.fitted import Model
+from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.export.anatomy import name_regions, write_areas
 from skpd_cli.pipeline.export.association import association_map
 from skpd_cli.pipeline.export.placing import Placing
@@ -134,7 +135,7 @@ def _export(run: RunFolder, request: ExportRequest) -> Exported:
         has_own_atlas = request.atlas is not None or results.anatomy is not None
         results = _with_names(transaction.aside, request, cohort, results, arrays)
         if request.specific and results.permutation is not None and request.level is not None:
-            results = replace(results, permutation=results.permutation.judged(request.level))
+            results = replace(results, permutation=edition_of(fit).judged(results.permutation, request.level))
         plan = _plan(request, cohort, results)
         if not has_own_atlas:  # the other columns keep the places that they have in the run folder's table
             plan = replace(plan, columns=sorted(plan.columns, key=lambda name: name == "label"))

@@ -12,14 +12,15 @@ import numpy as np
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.quality import FLAG_TEXT
-from skpd_cli.model.fitted import Model
+from skpd_cli.kronecker.fitted import Model
+from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.export.charts import Drawings, chart_drawings
 from skpd_cli.report.maps import Maps
 from skpd_cli.report.methods import methods
 from skpd_cli.report.page import render
 from skpd_cli.report.verdict import verdict
 from skpd_cli.report.where import association_sentence, where
-from skpd_cli.report.working import covariate_sentences, scale_name, scale_sentences
+from skpd_cli.report.working import covariate_sentences, scale_name
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.records.cohort import CohortRecord
@@ -77,7 +78,8 @@ def write_report(
     for path in transaction.aside.export_files(export, export.labels, export.terms, cohort.record.spatial):
         if path.suffix == ".png" and path.stem in pictures:
             write_bytes(path, pictures[path.stem])
-    text, references = methods(cohort.record, results, export)
+    wording = edition_of(fit).wording
+    text, references = methods(cohort.record, results, export, wording)
     page = render(
         "report.html",
         cohort=cohort.record,
@@ -88,7 +90,7 @@ def write_report(
         verdict=verdict(results),
         where={row.region: where(results, row) for row in export.regions},
         association=association_sentence(export.association, export.regions),
-        working_model=" ".join([*scale_sentences(fit), *covariate_sentences(fit)]),
+        working_model=" ".join([*wording.scale(), *covariate_sentences(fit)]),
         scale=scale_name(fit),
         permutation=results.permutation,
         redetection=results.redetection,

@@ -11,16 +11,15 @@ import numpy as np
 
 from skpd_cli.cohort.store.image_store import require_stored_cell
 from skpd_cli.cohort.study import Study
+from skpd_cli.domain.cells import Sizes
+from skpd_cli.inference.analysis import Analysis
 from skpd_cli.inference.crossval import HeldOut, cross_validate, hold_out
-from skpd_cli.inference.effects import effects_of
-from skpd_cli.inference.specificity import observe
-from skpd_cli.model.analysis import analyse
-from skpd_cli.model.designs import study_design
-from skpd_cli.model.families import family_named
-from skpd_cli.model.rearrange import Shape
-from skpd_cli.model.settings import Options, Settings
+from skpd_cli.kronecker.settings import Options, Settings
+from skpd_cli.outcomes.designs import study_design
+from skpd_cli.outcomes.families import family_named
+from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.fit.feasibility import check_folds, feasible_folds
-from skpd_cli.pipeline.fit.files import Fitted, describe, write_fit
+from skpd_cli.pipeline.fit.files import Fitted, describe, model_arrays, write_fit, write_from_model
 from skpd_cli.pipeline.fit.means import measure_regions
 from skpd_cli.pipeline.preprocess.command import each_score
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs
@@ -37,11 +36,7 @@ from skpd_cli.system.errors import DamagedError, InputError, log, some
 from skpd_cli.system.parallel import side_by_side, single_blas_thread
 from skpd_cli.system.progress import progress
 
-_FEW_FOLDS = 10  # in a small cohort the extents, which keep one thread busy, take about as long as this many folds
-_SINCE = {
-    1: "with extents and the test of specificity",
-    2: "allowing for a skewed outcome, curves in the covariates and uneven noise, and testing both sides",
-}
+_FEW_FOLDS = 10  # in a small cohort the posterior, on half of the threads, takes about as long as this many folds
 _ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
 
 
@@ -62,10 +57,10 @@ class FitRequest:
     def folds(self) -> Folds:
         return Folds(self.cv, self.cv_repeats, self.cv_by)
 
-    def check(self, study: Study, shape: Shape, cells_only: bool) -> None:
+    def check(self, study: Study, shape: Sizes, cells_only: bool) -> None:
         """Refuse a study that cannot be fitted, before its images are stored."""
         assert self.inputs is not None
-        settings = self._settings(shape, self.inputs.adjust)
+        settings = _settings(self.options, shape, self.inputs.adjust)
         strata = None
         if self.cv_by:
             table = str(self.inputs.outcome)
@@ -76,30 +71,28 @@ class FitRequest:
             require_stored_cell(settings.cell, shape)
 
     def resolve(self, run: RunFolder, cohort: Cohort) -> tuple[Settings, Folds]:
-        settings = self._settings(tuple(cohort.record.grid.shape), cohort.record.adjust)
+        settings = _settings(self._meant(run), tuple(cohort.record.grid.shape), cohort.record.adjust)
         strata = cohort.strata(self.cv_by, "--cv-by") if self.cv_by else None
         y = cohort.variables["outcome"]
         folds = feasible_folds(settings, self.folds, cohort.outcome, y, cohort.design(), strata)
-        kept = self._kept_format(run)
-        return settings if kept is None else settings.of_format(kept), folds
-
-    def _settings(self, shape: Shape, cohort_adjust: str | None) -> Settings:
-        return replace(self.options, adjust=self.options.adjust or cohort_adjust).resolve(shape)
+        return settings, folds
 
     def files(self, run: RunFolder) -> list[Path]:
         """What this fit must be free to write."""
         unwritten = {
             run.heldout: not self.folds.count,
-            run.probability: self.options.chosen_extent == "blocks" or self._kept_format(run) == 1,
+            run.probability: self._meant(run).chosen_extent == "blocks",
             run.scores: True,
         }
         return [path for path in run.files("fit") if not unwritten.get(path)]
 
-    def _kept_format(self, run: RunFolder) -> int | None:
-        """The command that made a fit of an earlier format still means that fit, unless it asks for what came later."""
-        old = None if self.force or self.options.transform else FitRecord.read_if_sound(run.fit)
-        kept = None if old is None else old.settings.earlier_format
-        return None if kept == 1 and self.options.extent == "auto" else kept
+    def _meant(self, run: RunFolder) -> Options:
+        old = None if self.force else FitRecord.read_if_sound(run.fit)
+        return self.options if old is None else edition_of(old).meant(self.options)
+
+
+def _settings(options: Options, shape: Sizes, cohort_adjust: str | None) -> Settings:
+    return replace(options, adjust=options.adjust or cohort_adjust).resolve(shape)
 
 
 def fit(options: Options | None = None, out: Path | str = DEFAULT_FOLDER, **further: Any) -> dict[str, Any]:
@@ -146,7 +139,7 @@ def _fit_folder(
             else:
                 later = request.files(run)
                 cohort = stage_cohort(transaction, cohort_request, request.jobs, request.force, request.check, later)
-            results = reusable(cohort)
+            results = reusable(cohort) or (None if request.force else _mended(transaction, cohort))
             if results is None:
                 settings, folds = request.resolve(run, cohort)
                 fitted = _fit_cohort(transaction, cohort, settings, folds, request.jobs, shared)
@@ -172,9 +165,28 @@ def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, folds: Folds) 
     if not all(map(Ownership(run).is_intact, run.files("fit", old))):
         return None
     log.info("Reusing the fit in %s.", run.root)
-    if old.settings.earlier_format:
-        log.info("It keeps its release's procedure. --force fits anew, %s.", _SINCE[old.settings.earlier_format])
+    if notice := edition_of(old).notice:
+        log.info(notice)
     return Results.read(run, cohort, old)
+
+
+def _mended(transaction: Transaction, cohort: Cohort) -> Results | None:
+    """The folder's fit with its maps and tables written again from `model.npz`, if nothing else is damaged."""
+    run = transaction.run
+    fit = FitRecord.read(run.fit)
+    if fit is None:
+        return None
+    try:
+        arrays = run.model_arrays(fit)
+    except DamagedError:
+        return None
+    originals = [path for path in run.files("fit", fit) if path in (run.fit, run.model, run.tuning, run.heldout)]
+    if not all(map(transaction.owned.is_intact, originals)):
+        return None
+    results = Results.read(run, cohort, fit)
+    transaction.drop([path for path in run.files("fit", fit) if path not in originals])
+    write_from_model(transaction.aside, cohort, results, arrays)
+    return results
 
 
 def _fit_cohort(
@@ -190,19 +202,18 @@ def _fit_cohort(
         cells = procedure.cells
 
         def find_regions() -> Fitted:
-            analysis = analyse(procedure, y, cohort.frame)
-            observed = observe(analysis.search, analysis.extents, cohort.frame)
-            means, affected = measure_regions(cohort, cells, analysis.extents.labels, jobs)
-            effects = effects_of(analysis.search, procedure.family, y, means, analysis.extents)
+            analysis = Analysis.fit(procedure, y, cohort.domain(cells, settings.block), cohort.unit_names)
+            means, affected = measure_regions(cohort, cells, analysis.findings.maps.labels, jobs)
+            arrays = model_arrays(analysis)
             advance(1)
-            return Fitted(cohort, settings, folds, analysis, observed, means, affected, effects)
+            return Fitted(cohort, settings, folds, analysis, arrays, means, affected)
 
         def predict_held_out() -> list[HeldOut]:
             if folds.by:
                 return [hold_out(procedure, y, cohort.strata(folds.by, "--cv-by"), advance)]
             return [cross_validate(procedure, y, folds.count, advance, k) for k in range(folds.repeats) if folds.count]
 
-        at_once = settings.background and not cells.is_large and 0 < n_folds <= _FEW_FOLDS
+        at_once = settings.solver.has_posterior and not cells.is_large and 0 < n_folds <= _FEW_FOLDS
         if at_once:
             procedure.background.kernels  # noqa: B018 (made with all the threads)
             procedure.jobs = max(1, jobs // 2)
@@ -219,7 +230,7 @@ def _write_aside(transaction: Transaction, fitted: Fitted, request: FitRequest) 
         record = replace(record, has_scores=False)
     old = FitRecord.read_if_sound(run.fit)
     if old is not None and old.same_result(record):
-        record = replace(record, key=old.key, fingerprint=old.fingerprint, format_version=old.format_version)
+        record = replace(record, key=old.key, fingerprint=old.fingerprint)
     elif old is not None and not request.force:
         raise InputError(f"The fit in {run.root} is damaged, and comes out otherwise now. {_ADD_FORCE}")
     earlier = tested_fits(run) if old is None else {old.fingerprint}

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from skpd_cli.cohort.tables.variables import Variable
-from skpd_cli.model.designs import StudyDesign
-from skpd_cli.model.families import family_named
-from skpd_cli.model.procedure import INNER_FOLDS
-from skpd_cli.model.sample import Sample
-from skpd_cli.model.settings import Settings
-from skpd_cli.model.working.transforms import check_transform
+from skpd_cli.kronecker.procedure import INNER_FOLDS
+from skpd_cli.kronecker.settings import Settings
+from skpd_cli.outcomes.designs import StudyDesign
+from skpd_cli.outcomes.families import family_named
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.outcomes.transforms import check_transform
 from skpd_cli.run.records.fit import Folds
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import fingerprint

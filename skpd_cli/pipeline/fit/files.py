@@ -1,7 +1,7 @@
 """What a fit leaves behind: its record, with regions and warnings, and its files."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 
 from skpd_cli import __version__
+from skpd_cli.inference.analysis import Analysis
 from skpd_cli.inference.crossval import HeldOut, bootstrap_intervals
-from skpd_cli.inference.effects import Effect
 from skpd_cli.inference.emptiness import share_within_groups
-from skpd_cli.inference.p_values import Observed
-from skpd_cli.model.analysis import Analysis
-from skpd_cli.model.families import family_named
-from skpd_cli.model.influence import is_thin
-from skpd_cli.model.settings import Settings
-from skpd_cli.model.working.outcome import Choice
+from skpd_cli.kronecker.fitted import Model
+from skpd_cli.kronecker.settings import Settings
+from skpd_cli.outcomes.families import family_named
+from skpd_cli.outcomes.influence import is_thin
+from skpd_cli.outcomes.working import Choice
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.records.fit import FitRecord, Folds, Region
+from skpd_cli.run.records.fit import FitRecord, Folds
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import write_table
 from skpd_cli.run.volumes import write_volume
@@ -37,10 +36,9 @@ class Fitted:
     settings: Settings
     folds: Folds
     analysis: Analysis
-    observed: Observed
+    arrays: dict[str, np.ndarray]
     means: np.ndarray
     affected: list[int] | None
-    effects: list[Effect]
     held_out: Sequence[HeldOut] = ()  # one for each repeat
 
     @property
@@ -54,8 +52,11 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
     cohort = fitted.cohort
     settings = fitted.settings
     folds = fitted.folds
-    result = fitted.analysis.result
-    regions = [_describe_region(fitted, k) for k in range(len(fitted.analysis.extents.regions))]
+    result = fitted.analysis.search.result
+    findings = fitted.analysis.findings
+    regions = findings.regions
+    if fitted.affected is not None:
+        regions = [replace(region, n_affected=count) for region, count in zip(regions, fitted.affected, strict=True)]
     key = FitRecord.make_key(cohort.record.fingerprint, settings, folds)
     record = FitRecord(
         key=key,
@@ -66,6 +67,7 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
         covariates=[variable.name for variable in cohort.covariates],
         n_subjects=cohort.n,
         n_regions=len(regions),
+        procedure="posterior" if settings.solver.has_posterior else "blocks",
         **_working_model(fitted),
         paired=cohort.record.paired or None,
         lesions=cohort.record.lesions or None,
@@ -84,38 +86,51 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
         cv_by_key=folds.key,
         has_scores=True,
         converged=not result.unconverged and all(held.converged for held in fitted.held_out),
+        chains_agree=None if findings.null_model is None else findings.chains_agree,
         warnings=[result.convergence_warning()] if result.unconverged else [],
         command=list(command),
         versions={"skpd-cli": __version__, "python": platform.python_version()}
-        | {name: version(name) for name in ("numpy", "scipy", "nibabel", "nilearn", "scikit-learn")},
+        | {name: version(name) for name in ("numpy", "scipy", "numba", "nibabel", "nilearn", "scikit-learn")},
     )
     return replace(record, warnings=_warnings(record))
+
+
+def model_arrays(analysis: Analysis) -> dict[str, np.ndarray]:
+    """What `model.npz` holds of an analysis."""
+    findings = analysis.findings
+    maps = findings.maps
+    arrays = analysis.model.to_arrays() | {"labels": maps.labels.astype(np.int16)}
+    for part in (analysis.with_background, findings.null_model):
+        arrays |= {} if part is None else part.to_arrays()
+    if maps.probability is not None and maps.owners is not None:
+        arrays |= {"probability": maps.probability, "owners": maps.owners}
+    return arrays | {f"draws_{label}": draws for label, draws in maps.draws.items()}
+
+
+def write_from_model(run: RunFolder, cohort: Cohort, results: Results, arrays: Mapping[str, np.ndarray]) -> None:
+    """The files that follow from `fit.json` and `model.npz`."""
+    affine = cohort.recipe.target.affine
+    if results.fit.has_probability:
+        write_volume(run.probability, arrays["probability"], affine)
+    write_volume(run.coef, Model.from_arrays(arrays).coef.astype(np.float32), affine)
+    write_volume(run.labels, arrays["labels"], affine)
+    write_volume(run.mask, arrays["labels"] > 0, affine)
+    if results.fit.has_scores:
+        means = {f"region_{label}": mean for label, mean in enumerate(arrays["region_means"], 1)}
+        _write_columns(run.scores, {"id": cohort.variables["ids"], **means})
+    results.write_table(run.regions)
 
 
 def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
     """Every file of the command "fit" in `run/outputs.py`."""
     record = results.fit
-    analysis = fitted.analysis
-    extents = analysis.extents
-    affine = fitted.cohort.recipe.target.affine
     ids = fitted.cohort.variables["ids"]
-    labels = extents.labels.astype(np.int16)
-    arrays = analysis.model.to_arrays()
-    if analysis.with_background is not None:
-        arrays |= analysis.with_background.to_arrays() | {"region_scores": extents.signals}
-    if extents.probability is not None and extents.owners is not None:
-        arrays |= {"probability": extents.probability, "owners": extents.owners}
-        write_volume(run.probability, extents.probability, affine)
-    for label, region in enumerate(extents.regions, 1):
-        if region.outlines is not None:
-            arrays[f"outlines_{label}"] = region.outlines
-    write_arrays(run.model, **arrays, labels=labels, region_means=fitted.means, fit=np.array(record.fingerprint))
-    write_volume(run.coef, analysis.model.coef.astype(np.float32), affine)
-    write_volume(run.labels, labels, affine)
-    write_volume(run.mask, labels > 0, affine)
+    arrays = fitted.arrays | {"region_means": fitted.means, "fit": np.array(record.fingerprint)}
+    write_arrays(run.model, **arrays)
+    write_from_model(run, fitted.cohort, results, arrays)
     points = (
         {"grid": grid, "lambda": point.lam, "criterion": point.criterion, "chosen": int(point.lam == solution.lam)}
-        for grid, solution in enumerate(analysis.result.solutions)
+        for grid, solution in enumerate(fitted.analysis.search.result.solutions)
         for point in solution.path
     )
     write_table(run.tuning, ["grid", "lambda", "criterion", "chosen"], points)
@@ -130,10 +145,6 @@ def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
         }
         columns |= {name: record.family.mean(eta) for name, eta in etas.items() if eta is not None}
         _write_columns(run.heldout, columns)
-    if record.has_scores:
-        means = {f"region_{label}": mean for label, mean in enumerate(fitted.means, 1)}
-        _write_columns(run.scores, {"id": ids, **means})
-    results.write_table(run.regions)
     record.write(run.fit)
 
 
@@ -144,15 +155,11 @@ def _write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
 
 def _working_model(fitted: Fitted) -> dict[str, Any]:
     """The fields of the record."""
-    choice = fitted.analysis.tested.working.choice
-    for_regions = fitted.analysis.search.working.choice
-    lam = fitted.analysis.search.procedure.settings.lam
+    choice = fitted.analysis.search.working.choice
     owners = [variable.name for variable in fitted.cohort.covariates for _ in range(variable.n_columns)]
     return {
         "transform": choice.transform,
         "working_model": None if choice == Choice() else choice,
-        "working_model_for_regions": None if for_regions == choice else for_regions,
-        "lambda_relaxed": None if lam == fitted.settings.lam else lam[0],
         "curved": [name for name, knots in zip(owners, choice.knots, strict=False) if knots] or None,
     }
 
@@ -193,6 +200,11 @@ def _warnings(fit: FitRecord) -> list[str]:
     notes += [_thin_evidence(fit, region.region, region.rests_on) for region in fit.regions if region.rests_on]
     if not fit.converged and not fit.warnings:
         notes.append("The solver did not converge in every cross-validation fold; its last iterates were used.")
+    if fit.chains_agree is False:
+        notes.append(
+            "The posterior's chains still disagree after their longest run, so the regions' chances and outlines are "
+            "rough. Fit with another --seed into another folder, and trust only what both fits show."
+        )
     if fit.rank and fit.accuracy and fit.accuracy.value <= (fit.accuracy.covariates or 0):
         notes.append("The images do not improve the held-out predictions, so these regions may be noise. Test them.")
     if settings.rank != "auto" and 0 < fit.rank < int(settings.rank) and settings.solver.linear:
@@ -203,53 +215,8 @@ def _warnings(fit: FitRecord) -> list[str]:
 
 
 def _thin_evidence(fit: FitRecord, label: int, subjects: list[str]) -> str:
-    barred = is_thin(subjects) and fit.settings.background and fit.settings.flexible_covariates
+    barred = is_thin(subjects) and fit.has_background
     return (
         f"Region {label} rests on {plural(len(subjects), 'subject')}: without {', '.join(subjects)} it is gone. "
         f"{'So it cannot be called specific. ' if barred else ''}Check those images and scores."
     )
-
-
-def _describe_region(fitted: Fitted, k: int) -> Region:
-    extent = fitted.analysis.extents.regions[k]
-    affine = fitted.cohort.recipe.target.affine
-    voxel_volume = abs(float(np.linalg.det(affine)))
-    peak = [*extent.peak, 0, 0][:3]  # an array may have fewer axes than three
-    x, y, z = (affine @ [*peak, 1])[:3].round(2) + 0.0
-    region = Region(
-        region=k + 1,
-        x=float(x),
-        y=float(y),
-        z=float(z),
-        volume_mm3=round(extent.voxels * voxel_volume, 2),
-        sign=extent.sign,
-        stability=extent.stability,
-        statistic=extent.statistic,
-        voxels=extent.voxels,
-        peak_voxel=extent.peak.tolist(),
-    )
-    if extent.voxels_interval is not None:
-        volumes = [round(count * voxel_volume, 2) for count in extent.voxels_interval]
-        region = replace(region, extent=extent.shape, volume_mm3_interval=volumes)
-    for round_, weakest in enumerate(fitted.observed.eliminations, 1):
-        if weakest.region == k:
-            region = replace(region, specific_step=round_, specific_statistic=weakest.statistic)
-    if extent.mirror_of is not None:
-        region = replace(region, mirror_of=extent.mirror_of + 1)
-    for mirror in fitted.observed.mirrors:
-        if mirror.region == k:
-            counterpart = None if mirror.counterpart is None else mirror.counterpart + 1
-            region = replace(region, counterpart=counterpart, mirror_statistic=mirror.adds)
-            region = replace(region, sides_statistic=mirror.difference)
-    if fitted.affected is not None:
-        region = replace(region, n_affected=fitted.affected[k])
-    if units := fitted.observed.resting[k]:
-        ids = fitted.cohort.variables["ids"]
-        members = [ids[fitted.cohort.sample.design.units == unit].tolist() for unit in units]
-        region = replace(region, rests_on=[" + ".join(dict.fromkeys(names)) for names in members])
-    if fitted.effects:
-        size, *size_interval = fitted.effects[k].size
-        added, *added_interval = fitted.effects[k].variance_added
-        region = replace(region, effect=size, effect_interval=size_interval)
-        region = replace(region, variance_added=added, variance_added_interval=added_interval)
-    return region

@@ -4,7 +4,7 @@ import numpy as np
 
 from skpd_cli.cohort.store.gaps import Gaps
 from skpd_cli.cohort.store.image_store import default_cell
-from skpd_cli.model.cells import Cells, Images, pool
+from skpd_cli.domain.cells import Cells, Images, pool
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.system.errors import DamagedError, log
 from skpd_cli.system.parallel import thread_map

@@ -7,10 +7,8 @@ from functools import partial
 from skpd_cli import __version__
 from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.redetection import HALVES, Redetection, can_halve, found_again, random_half
-from skpd_cli.model.background.diffuse import DiffuseNull
-from skpd_cli.model.sample import Sample
-from skpd_cli.model.sides import mirror_tests
-from skpd_cli.pipeline.permute.released import design_of
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.sharing import SharedPasses
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Draw
@@ -73,55 +71,51 @@ def open_series(batch: Batch, jobs: int | None = None, shared: SharedPasses | No
 
 
 def _permutations(run: RunFolder, batch: Batch, jobs: int, shared: SharedPasses) -> Drawer:
-    """Where specificity is tested, a draw also has that test's statistics, and the first few have a half each."""
+    """Where specificity is tested, a draw also has that test's statistic, and the first few have a half each."""
     series = batch.series
     cohort, fit = run.require_series(series)
+    edition = edition_of(fit)
     response = cohort.response(fit.settings.family)
     load_cells = partial(cohort.store.existing_cells, fit.settings.cell)
-    original = shared.procedure(load_cells, fit.settings, design_of(series, cohort), jobs)
+    original = shared.procedure(load_cells, edition.settings, edition.design(series, cohort), jobs)
     tested = fit.working(response, original.sample)
-    for_regions = fit.working(response, original.sample, for_regions=True) if fit.working_model_for_regions else tested
-    repeated = tested.procedure(original)
-    procedure = repeated if for_regions is tested else for_regions.procedure(original)
-    y = for_regions.y
-    rounds = range(len(fit.observed.eliminations))
-    arrays = run.model_arrays(fit) if rounds else {}
-    diffuse = DiffuseNull(procedure, y, arrays["region_scores"]) if rounds else None
-    signs = [region.sign for region in fit.regions]
-    mirrors = mirror_tests(diffuse, cohort.frame, arrays["labels"], signs) if diffuse and fit.observed.mirrors else []
-    test = PermutationTest(repeated, tested.y, fit.observed, diffuse, series.seed, mirrors=mirrors)
-    if rounds:
-        test.scans  # noqa: B018 (made with all the threads)
-    procedure.jobs = repeated.jobs = batch.threads
+    test = PermutationTest(original.on(tested), tested.y, series.seed)
+
+    def draw_global(indices: range) -> list[Draw]:
+        return [Draw(*result) for result in test.null_statistics(indices)]
+
+    if not (fit.tests_specificity and fit.regions):
+        test.procedure.jobs = batch.threads
+        return draw_global
+
+    working = edition.working_for_regions(response, original.sample)
+    procedure = test.procedure if working.choice == tested.choice else original.on(working)
+    arrays = run.model_arrays(fit)
+    with_region_nulls = edition.region_nulls(series, cohort, arrays, procedure, working.y)
+    procedure.background.release()
+    procedure.jobs = test.procedure.jobs = batch.threads
 
     def found_in_half(index: int) -> list[int] | None:
-        if not rounds or index >= HALVES or not can_halve(procedure):
+        if index >= HALVES or not can_halve(procedure):
             return None
-        members = random_half(procedure, y, series.seed, index)
-        return found_again(procedure, y, members, arrays["labels"], signs)
+        members = random_half(procedure, procedure.standardised(working.y)[0], series.seed, index)
+        return found_again(procedure, working.y, members, arrays["labels"], [region.sign for region in fit.regions])
 
     def draw(indices: range) -> list[Draw]:
-        specific_nulls = [test.specific_null(round_, indices) for round_ in rounds]
-        mirror_nulls = test.mirror_nulls(indices)
-        return [
-            Draw(
-                statistic,
-                converged,
-                specific=[null[k] for null in specific_nulls] or None,
-                half=found_in_half(indices[k]),
-                mirrors=[null[k] for null in mirror_nulls] or None,
-            )
-            for k, (statistic, converged) in enumerate(test.null_statistics(indices))
-        ]
+        draws = with_region_nulls(indices, draw_global(indices))
+        return [replace(draw, half=found_in_half(index)) for index, draw in zip(indices, draws, strict=True)]
 
     return draw
 
 
 def _region_shuffles(run: RunFolder, series: Series) -> Drawer:
     cohort, fit = run.require_series(series)
-    working = fit.working(cohort.response(fit.settings.family), Sample(design_of(series, cohort)), for_regions=True)
+    edition = edition_of(fit)
+    working = edition.working_for_regions(cohort.response(fit.settings.family), Sample(edition.design(series, cohort)))
     labels = run.model_arrays(fit)["labels"]
-    check = Redetection(cohort.images, labels, working.settings, working.design, series.seed)
+    check = Redetection(
+        cohort.images, labels, replace(edition.settings, family=working.family), working.design, series.seed
+    )
 
     def draw(indices: range) -> list[Draw]:
         run.read(lambda: run.require_series(series))

@@ -12,10 +12,10 @@ import numpy as np
 from skpd_cli import __version__
 from skpd_cli.cohort.store.image_store import ImageStore, voxels_needed
 from skpd_cli.inference.permutation import BATCH, in_batches
+from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.permute import batches
 from skpd_cli.pipeline.permute.merging import choose_plan, require_all
 from skpd_cli.pipeline.permute.record import summarise
-from skpd_cli.pipeline.permute.released import with_sampler
 from skpd_cli.pipeline.permute.suitability import require_a_test
 from skpd_cli.pipeline.permute.voxelwise import complete_null, finished_null
 from skpd_cli.pipeline.scores import PerScore, scores_in, summary_rows, update_summary
@@ -142,7 +142,9 @@ def _plan(run: RunFolder, request: PermuteRequest) -> tuple[FitRecord, Plan]:
         plan = choose_plan(Parts(run), fit.fingerprint, *wanted)
     else:
         series = Series(fit.fingerprint, request.method or "outcome", request.seed or 0, request.within or None, strata)
-        plan = Plan(series=with_sampler(run, fit, series), n=request.n or DEFAULT_N, shards=request.part.count)
+        plan = Plan(
+            series=edition_of(fit).with_sampler(run, series), n=request.n or DEFAULT_N, shards=request.part.count
+        )
     require_a_test(cohort, fit, plan, request.alpha)
     return fit, plan
 

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from skpd_cli.inference.p_values import PValues, interval
+from skpd_cli.inference.p_values import interval, monte_carlo_interval, p_value
+from skpd_cli.pipeline.editions import edition_of
+from skpd_cli.regions.region import Region
 from skpd_cli.run.parts import Draw
 from skpd_cli.run.records.derived import (
     PermutationRecord,
     RedetectionRecord,
     RegionRedetection,
-    RegionTest,
     Series,
     VoxelwiseNull,
 )
@@ -34,46 +35,37 @@ def summarise(
         "n_unconverged": sum(not draw.converged for draw in draws),
     }
     if series.method == "region":
-        counts = {region.region: sum(region.region in labels for labels in values) for region in fit.regions}
-        rates = [
-            RegionRedetection(region=label, redetection_rate=count / n, redetection_rate_interval=interval(count, n))
-            for label, count in counts.items()
-        ]
+        rates = [_redetection(region, values) for region in fit.regions]
         return RedetectionRecord(**common, regions=rates)
 
-    def monte_carlo_interval(p: float) -> list[float]:
-        return interval(round(p * (n + 1)) - 1, n)
-
-    rounds = range(len(fit.observed.eliminations))
-    specific_nulls = [[(draw.specific or [])[k] for draw in draws] for k in rounds]
-    mirror_nulls = [[(draw.mirrors or [])[k] for draw in draws] for k in range(len(fit.observed.mirrors))]
-    observed = replace(fit.observed, guards_rounds=series.sampler == "matched")
-    found = PValues.of(observed, values, specific_nulls, mirror_nulls)
+    edition = edition_of(fit)
     halves = [draw.half for draw in draws if draw.half is not None]
     tests = [
-        RegionTest(
-            region=region.region,
-            statistic=region.statistic,
-            p_fwe=found.p_fwe[k],
-            p_fwe_interval=monte_carlo_interval(found.p_fwe[k]),
-            p_specific=found.p_specific.get(k),
-            p_specific_interval=monte_carlo_interval(found.p_specific[k]) if found.p_specific else None,
-            replication=sum(region.region in labels for labels in halves) / len(halves) if halves else None,
-            other_side="n/a" if fit.settings.further_regions and found.p_specific else None,
-            p_mirror=found.p_mirror.get(k),
-            p_sides=found.p_sides.get(k),
-        )
-        for k, region in enumerate(fit.regions)
+        replace(test, replication=_count(region, halves) / len(halves)) if halves and region.is_candidate else test
+        for region, test in zip(fit.regions, edition.region_tests(series, draws), strict=True)
     ]
+    p_global = p_value(fit.statistic, values)
     record = PermutationRecord(
         **common,
         statistic=fit.statistic,
-        p_global=found.p_global,
-        p_global_interval=monte_carlo_interval(found.p_global),
+        p_global=p_global,
+        p_global_interval=monte_carlo_interval(p_global, n),
         regions=tests,
         null_max=values,
+        null_specific=edition.specific_null(draws),
         association=association,
     )
     if fit.tests_specificity:
-        return replace(record, n_halves=len(halves)).judged(alpha)
+        return edition.judged(replace(record, n_halves=len(halves)), alpha)
     return record if alpha == record.level else replace(record, alpha=alpha)
+
+
+def _count(region: Region, found: Sequence[list[int]]) -> int:
+    return sum(region.region in labels for labels in found)
+
+
+def _redetection(region: Region, found: Sequence[list[int]]) -> RegionRedetection:
+    """Only SKPD is run again, so the rate says nothing of a region that it missed."""
+    count = _count(region, found)
+    rate, bounds = (count / len(found), interval(count, len(found))) if region.is_candidate else (None, None)
+    return RegionRedetection(region=region.region, redetection_rate=rate, redetection_rate_interval=bounds)

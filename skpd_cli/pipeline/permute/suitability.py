@@ -5,9 +5,9 @@ from shlex import quote
 import numpy as np
 
 from skpd_cli.inference.emptiness import share_of_ties
-from skpd_cli.model.families import family_named
-from skpd_cli.model.sample import Sample
-from skpd_cli.pipeline.permute.released import design_of
+from skpd_cli.outcomes.families import family_named
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.parts import Plan
 from skpd_cli.run.records.fit import FitRecord
@@ -18,9 +18,9 @@ _FEWEST_ARRANGEMENTS = 10  # a design with fewer different permutations than thi
 
 def require_a_test(cohort: Cohort, fit: FitRecord, plan: Plan, alpha: float) -> None:
     series = plan.series
-    design = design_of(series, cohort)
+    design = edition_of(fit).design(series, cohort)
     working = fit.working(cohort.response(fit.settings.family), Sample(design))
-    outcome = family_named(working.settings.family)(working.y, Sample(working.design))
+    outcome = family_named(working.family)(working.y, Sample(working.design))
     ties = share_of_ties(outcome, series.seed, plan.n, alpha) if series.method == "outcome" else 0
     if ties and (1 + ties * plan.n) / (1 + plan.n) > alpha:
         amount = "every permutation gives" if ties == 1 else f"{ties:.0%} of the permutations give"
@@ -31,7 +31,7 @@ def require_a_test(cohort: Cohort, fit: FitRecord, plan: Plan, alpha: float) -> 
     if fit.design_advice:
         log.warning("%s", fit.design_advice)
     column = series.within or cohort.record.groups
-    if column and design.log_arrangements(outcome.least_squares) < np.log(_FEWEST_ARRANGEMENTS / alpha):
+    if column and design.log_arrangements(outcome.is_continuous) < np.log(_FEWEST_ARRANGEMENTS / alpha):
         log.warning("The groups of '%s' allow very few different permutations; the test has little power.", column)
 
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 from skpd_cli import __version__
 from skpd_cli.inference.voxelwise import SPAN, largest_t, largest_t_of_cells, null_outcomes
-from skpd_cli.model.families import family_named
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.families import family_named
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.permute.batches import Batch, require_same_release
-from skpd_cli.pipeline.permute.released import design_of
 from skpd_cli.pipeline.voxels import strips_of
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Draw, Parts, Plan
@@ -59,9 +59,11 @@ def compute(batch: Batch) -> list[float] | str:
 
     def work() -> list[float] | str:
         cohort, fit = run.require_series(batch.series)
-        working = fit.working(cohort.response(fit.settings.family), Sample(design_of(batch.series, cohort)))
+        working = fit.working(
+            cohort.response(fit.settings.family), Sample(edition_of(fit).design(batch.series, cohort))
+        )
         sample = Sample(working.design)
-        outcome = family_named(working.settings.family)(working.y, sample)
+        outcome = family_named(working.family)(working.y, sample)
         outcomes = null_outcomes(outcome, batch.series.seed, batch.indices)
         if cohort.store.cells_only:
             cells = cohort.store.existing_cells(fit.settings.cell)

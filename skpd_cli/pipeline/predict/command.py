@@ -24,7 +24,7 @@ from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.cohort.tables.variables import Variable, encode_new, numbered
 from skpd_cli.cohort.within import centred
 from skpd_cli.inference.effects import spreads
-from skpd_cli.model.fitted import Model, WithBackground
+from skpd_cli.kronecker.fitted import Model, WithBackground
 from skpd_cli.pipeline.predict.new_cohort import NewCohort, replicate
 from skpd_cli.pipeline.scores import scores_in
 from skpd_cli.run import tables
@@ -108,7 +108,7 @@ class _Loaded:
 def _load(run: RunFolder, background: bool) -> _Loaded:
     def load() -> _Loaded:
         cohort, fit = run.require_fit()
-        if background and not fit.settings.background:
+        if background and not fit.has_background:
             raise InputError(
                 f"--background: the fit in {run.root} has none. Drop the option, or fit the default linear model with "
                 "`skpd fit --force`."

@@ -8,8 +8,8 @@ from skpd_cli.cohort.tables.values import Values, category
 from skpd_cli.cohort.tables.variables import encode, numbered
 from skpd_cli.inference.crossval import HeldOut, bootstrap_intervals, partial_correlation
 from skpd_cli.inference.effects import slopes
-from skpd_cli.model.designs import study_design
-from skpd_cli.model.sample import Sample
+from skpd_cli.outcomes.designs import study_design
+from skpd_cli.outcomes.sample import Sample
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.records.derived import RegionReplication, ReplicationRecord
 from skpd_cli.run.records.fit import FitRecord

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from skpd_cli.cohort.study import Study
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs, read_request
 from skpd_cli.pipeline.preprocess.staging import StudyCheck, stage_cohort
 from skpd_cli.pipeline.scores import update_summary
@@ -21,7 +21,7 @@ def preprocess(
     *,
     jobs: int = 1,
     force: bool = False,
-    check: Callable[[Study, Shape], object] = lambda study, shape: None,
+    check: Callable[[Study, Sizes], object] = lambda study, shape: None,
 ) -> Cohort:
     """Store the cohort in `out`, or reuse the one there. `check` may refuse it before images are stored.
 
@@ -29,7 +29,7 @@ def preprocess(
     """
     run = RunFolder(out)
 
-    def check_study(study: Study, shape: Shape, cells_only: bool) -> None:
+    def check_study(study: Study, shape: Sizes, cells_only: bool) -> None:
         check(study, shape)
 
     for folder, request in each_score(run, inputs, "preprocess", jobs, force, check_study):

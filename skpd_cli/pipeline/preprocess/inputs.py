@@ -15,8 +15,8 @@ from skpd_cli.cohort.quality import least_overlap
 from skpd_cli.cohort.study import Roles, Study, assemble
 from skpd_cli.cohort.tables.table import Table, is_id_name, read_table
 from skpd_cli.cohort.tables.values import Rules, Values
-from skpd_cli.model.rearrange import Shape
-from skpd_cli.model.settings import Options
+from skpd_cli.domain.cells import Sizes
+from skpd_cli.kronecker.settings import Options
 from skpd_cli.run.links import Source
 from skpd_cli.run.outputs import Layout
 from skpd_cli.run.tables import read_table as read_tsv
@@ -81,7 +81,7 @@ class CohortRequest:
         return None if asked is None or self.scores else least_overlap(asked, len(self.study.ids))
 
     @property
-    def shape(self) -> Shape | None:
+    def shape(self) -> Sizes | None:
         """None keeps the images' voxels: the default for arrays and single slices."""
         asked = self.inputs.shape
         first = self.study.images[0]

@@ -17,7 +17,7 @@ from skpd_cli.cohort.store.selection import restrict, select
 from skpd_cli.cohort.store.stamps import Sources
 from skpd_cli.cohort.study import Study
 from skpd_cli.cohort.tables.variables import TOTAL, Variable, check_independent
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes
 from skpd_cli.pipeline.preprocess import storing
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest
 from skpd_cli.pipeline.scores import folder_names
@@ -33,7 +33,7 @@ from skpd_cli.run.results import Results, current, has_same_strata
 from skpd_cli.system.errors import InputError, log, plural, some
 from skpd_cli.system.files import fingerprint, write_arrays
 
-StudyCheck = Callable[[Study, Shape, bool], object]
+StudyCheck = Callable[[Study, Sizes, bool], object]
 """It may refuse a study, given the grid and whether only cells are kept, before any image is stored."""
 
 
@@ -60,7 +60,7 @@ def stage_cohort(
         sources = replace(sources, registered=True)
     cells_only = _keeps_cells_only(run, request, None if same_images is False else old, force)
 
-    def check_scores(grid: Shape) -> None:
+    def check_scores(grid: Sizes) -> None:
         for study in request.scores or [request.study]:
             check(study, grid, cells_only)
 

@@ -19,7 +19,7 @@ from skpd_cli.cohort.store.ingest import ingest
 from skpd_cli.cohort.store.selection import SELECTION, select
 from skpd_cli.cohort.store.stamps import Sources
 from skpd_cli.cohort.study import Study
-from skpd_cli.model.rearrange import Shape
+from skpd_cli.domain.cells import Sizes
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.links import Source
@@ -107,18 +107,18 @@ def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool, tot
 
 
 def store_images(
-    transaction: Transaction, sources: Sources, ids: Sequence[str], cells_only: bool, check: Callable[[Shape], object]
+    transaction: Transaction, sources: Sources, ids: Sequence[str], cells_only: bool, check: Callable[[Sizes], object]
 ) -> StoredImages:
     """`check` may refuse the grid before any image is stored."""
     run = transaction.run
 
-    def check_grid(grid: Shape) -> None:
+    def check_grid(grid: Sizes) -> None:
         if prod(grid) > MAX_VOXELS or len(grid) > _MOST_AXES:
             limit = f"{MAX_VOXELS:,} voxels and {_MOST_AXES} axes"
             raise InputError(f"A grid of {grid} is past the limit of {limit}. Use a smaller --shape.")
         check(grid)
 
-    def prepare(grid: Shape) -> None:
+    def prepare(grid: Sizes) -> None:
         check_grid(grid)
         transaction.discard_stagings(but=folder)
         for scratch in folder.glob(f".*{SCRATCH_SUFFIX}"):

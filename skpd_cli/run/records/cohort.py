@@ -9,7 +9,8 @@ from msgspec import Meta
 from skpd_cli.cohort.store.image_store import MEND_COHORT, ImageStore
 from skpd_cli.cohort.tables.values import Rules
 from skpd_cli.cohort.tables.variables import Variable
-from skpd_cli.run.record import Count, Record, optional, plain
+from skpd_cli.run.record import Record, plain
+from skpd_cli.system.fields import Count, optional
 from skpd_cli.system.files import fingerprint
 
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from skpd_cli.inference.p_values import other_side
-from skpd_cli.run.record import Count, Interval, optional
+from skpd_cli.inference.p_values import monte_carlo_interval
+from skpd_cli.regions.region import Region
 from skpd_cli.run.records.fit import Derived
+from skpd_cli.system.fields import Count, Interval, optional
 from skpd_cli.system.files import fingerprint
 
 DEFAULT_ALPHA = 0.05
@@ -21,11 +22,7 @@ class Series:
     within: str | None
     groups: str | None  # a fingerprint of who is in which stratum of `within`
     sampler: str | None = optional()
-    """Usually "keyed": tied to the IDs. "matched" is that too, for two classes: their draws get the data's background,
-    and the rounds of the elimination are guarded.
-
-    On a fit of format 1 it is None, or "exact" for labels that are not swapped.
-    """
+    """The sampler "keyed" ties the draws to the IDs. Series on fits of formats 1 to 3 may have others."""
 
     @property
     def key(self) -> str:
@@ -53,13 +50,20 @@ class RegionTest:
     p_specific_interval: Interval | None = optional()
     replication: float | None = optional()
     other_side: str | None = optional()  # "adds", "smaller" or "undecided" at the verdict's level, or "n/a"
-    p_mirror: float | None = optional()  # that its mirror image adds nothing
-    p_sides: float | None = optional()  # that its mirror image has as large an effect
+    p_mirror: float | None = optional()  # in format 3, that its mirror image adds nothing
+    p_sides: float | None = optional()  # in format 3, that its mirror image has as large an effect
 
-    def judged(self, alpha: float) -> Self:
-        if self.p_mirror is None or self.p_sides is None:
-            return self
-        return replace(self, other_side=other_side(self.p_mirror, self.p_sides, alpha))
+    @classmethod
+    def of(cls, region: Region, p_fwe: float, p_specific: float | None, n: int) -> Self:
+        """From `n` draws."""
+        return cls(
+            region=region.region,
+            statistic=region.statistic,
+            p_fwe=p_fwe,
+            p_fwe_interval=monte_carlo_interval(p_fwe, n),
+            p_specific=p_specific,
+            p_specific_interval=None if p_specific is None else monte_carlo_interval(p_specific, n),
+        )
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,7 @@ class PermutationRecord(SeriesResult):
     n_halves: int | None = optional()
     regions: list[RegionTest]
     null_max: list[float]
+    null_specific: list[float] | None = optional()
     association: VoxelwiseNull | None = optional()
 
     @property
@@ -95,7 +100,7 @@ class PermutationRecord(SeriesResult):
 
     def judged(self, alpha: float) -> Self:
         """With its verdict at that level."""
-        at = replace(self, alpha=alpha, regions=[region.judged(alpha) for region in self.regions])
+        at = replace(self, alpha=alpha)
         located = any(map(at.is_specific, self.regions))
         return replace(at, verdict="located" if located else "unlocated" if self.p_global <= alpha else "none")
 
@@ -103,8 +108,8 @@ class PermutationRecord(SeriesResult):
 @dataclass(frozen=True, kw_only=True)
 class RegionRedetection:
     region: int
-    redetection_rate: float
-    redetection_rate_interval: Interval
+    redetection_rate: float | None
+    redetection_rate_interval: Interval | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +150,7 @@ class RegionRow:
     z: float
     volume_mm3: float
     sign: int
-    stability: float
+    stability: float | None
     p_fwe: float | None = optional()
     redetection_rate: float | None = optional()
     label: str | None = optional()
@@ -162,6 +167,8 @@ class RegionRow:
     variance_added_high: float | None = optional()
     n_affected: int | None = optional()
     other_side: str | None = optional()
+    chance: float | None = optional()
+    tested_with: int | None = optional()  # the other side of a region on both sides
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,51 +1,24 @@
 """`fit.json`."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from math import isclose
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 from msgspec import Meta
 
-from skpd_cli.inference.p_values import Elimination, Mirror, Observed
-from skpd_cli.model.families import family_named
-from skpd_cli.model.families.base import Family, Words
-from skpd_cli.model.sample import Sample
-from skpd_cli.model.settings import Options, Settings
-from skpd_cli.model.working.outcome import Choice, WorkingOutcome
-from skpd_cli.run.record import Count, Interval, Record, optional, plain
+from skpd_cli.kronecker.settings import Options, Settings
+from skpd_cli.outcomes.families import family_named
+from skpd_cli.outcomes.families.base import Family, Words
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.outcomes.working import Choice, WorkingOutcome
+from skpd_cli.regions.region import Region
+from skpd_cli.run.record import Record, plain
+from skpd_cli.system.fields import Count, Interval, optional
 from skpd_cli.system.files import fingerprint
 
 MEND_FIT = "Run `skpd fit --force` with the original options. Its tests are kept if it comes out the same."
 _FOLD_KEYS = ("cv", "cv_repeats", "cv_by")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Region:
-    region: int
-    x: float
-    y: float
-    z: float
-    volume_mm3: float
-    sign: int
-    stability: float
-    statistic: float
-    voxels: int
-    peak_voxel: list[int]
-    extent: str | None = optional()  # the name of its shape, with `--extent auto`
-    volume_mm3_interval: Interval | None = optional()
-    specific_step: int | None = optional()  # the round of the test of specificity that eliminates it, from 1
-    specific_statistic: float | None = optional()
-    effect: float | None = optional()  # the change in the outcome for one SD of its mean, or the odds ratio
-    effect_interval: Interval | None = optional()
-    variance_added: float | None = optional()
-    variance_added_interval: Interval | None = optional()
-    n_affected: int | None = optional()  # for lesions, the subjects with damage in it
-    rests_on: list[str] | None = optional()  # the few subjects, or groups, without whom it is gone
-    mirror_of: int | None = optional()  # the region whose mirror image would have led to it
-    counterpart: int | None = optional()  # the region that lies at its mirror image
-    mirror_statistic: float | None = optional()  # the z of its mirror image beside it
-    sides_statistic: float | None = optional()  # the z of its effect less its mirror image's
 
 
 @dataclass(frozen=True)
@@ -83,10 +56,9 @@ class FitRecord(Record):
     covariates: list[str]
     n_subjects: Count
     n_regions: Count
-    transform: str = "none"  # the scale on which regions were sought
+    procedure: str | None = optional()  # "posterior", or "blocks" for a model without one; no name before format 4
+    transform: str = "none"  # the scale on which SKPD was run
     working_model: Choice | None = optional()
-    working_model_for_regions: Choice | None = optional()  # if the regions come from another
-    lambda_relaxed: float | None = optional()  # the λ of the regions, if the tuned one kept none
     curved: list[str] | None = optional()  # the covariates that have a spline
     paired: bool | None = optional()
     lesions: bool | None = optional()
@@ -119,9 +91,11 @@ class FitRecord(Record):
     cv_by_key: str | None = optional()
     has_scores: bool | None = optional()  # whether `scores.tsv` was written
     converged: bool
+    chains_agree: bool | None = optional()
     warnings: list[str]
     command: list[str]
     versions: dict[str, str]
+    as_written: dict[str, Any] | None = optional()  # the file of an earlier format, which has keys that these lack
 
     def __post_init__(self) -> None:
         if [region.region for region in self.regions] != list(range(1, self.n_regions + 1)):
@@ -134,7 +108,14 @@ class FitRecord(Record):
         settings = document.get("settings")
         return document | {name: settings.get(name) for name in _FOLD_KEYS} if isinstance(settings, dict) else document
 
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> Self:
+        record = super().from_json(document)
+        return record if record.procedure else replace(record, as_written=document)
+
     def to_json(self) -> dict[str, Any]:
+        if self.as_written is not None:
+            return self.as_written
         document = plain(self)
         document["settings"] |= {name: document.pop(name) for name in _FOLD_KEYS if name in document}
         return document
@@ -155,10 +136,13 @@ class FitRecord(Record):
     def family(self) -> Family:
         return family_named(self.settings.family)
 
-    def working(self, y: np.ndarray, sample: Sample, for_regions: bool = False) -> WorkingOutcome:
-        """The working model as it was chosen. Before format 3 it is the outcome itself."""
-        choice = self.working_model_for_regions if for_regions else None
-        return WorkingOutcome.of(self.settings, sample, y, choice or self.working_model or Choice())
+    @property
+    def has_background(self) -> bool:
+        return self.settings.solver.has_posterior and self.format_version > 1
+
+    def working(self, y: np.ndarray, sample: Sample) -> WorkingOutcome:
+        """The working model as it was chosen."""
+        return WorkingOutcome.of(self.settings.family, sample, y, self.working_model or Choice())
 
     @property
     def words(self) -> Words:
@@ -171,19 +155,8 @@ class FitRecord(Record):
         return None if values[0] is None else Accuracy(*values)
 
     @property
-    def observed(self) -> Observed:
-        rounds = sorted((region.specific_step, k) for k, region in enumerate(self.regions) if region.specific_step)
-        eliminations = [Elimination(k, self.regions[k].specific_statistic or 0.0) for _, k in rounds]
-        mirrors = [
-            Mirror(k, region.counterpart - 1 if region.counterpart else None, adds, region.sides_statistic or 0.0)
-            for k, region in enumerate(self.regions)
-            if (adds := region.mirror_statistic) is not None
-        ]
-        return Observed(self.statistic, [region.statistic for region in self.regions], eliminations, mirrors=mirrors)
-
-    @property
     def tests_specificity(self) -> bool:
-        return self.settings.background and all(region.specific_step for region in self.regions)
+        return self.has_background and all(region.specific_statistic is not None for region in self.regions)
 
     @staticmethod
     def make_key(cohort: str, settings: Settings, folds: Folds) -> str:
@@ -203,10 +176,11 @@ class FitRecord(Record):
         """But for rounding, as between two kinds of processor."""
         return (
             self.cohort == other.cohort
+            and self.procedure == other.procedure
             and not self.differences(other.settings, other.folds)
             and isclose(self.statistic, other.statistic, rel_tol=1e-5)
             and [region.voxels for region in self.regions] == [region.voxels for region in other.regions]
-            and [region.specific_step for region in self.regions] == [region.specific_step for region in other.regions]
+            and [region.chance for region in self.regions] == [region.chance for region in other.regions]
         )
 
 

@@ -1,0 +1,61 @@
+"""What the model of the regions may ask of the place where the values live."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from skpd_cli.domain.cells import Cells
+
+
+@dataclass(frozen=True)
+class Points:
+    """Places on a lattice in three dimensions, measured in widths of a block. `index` has each one's number, or -1."""
+
+    index: np.ndarray
+    origin: np.ndarray
+    step: np.ndarray
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(points, 3), in the order of their numbers."""
+        return self.origin + self.step * np.argwhere(self.index >= 0)
+
+
+class Domain(ABC):
+    """Regions are fitted on `elements`, which are coarse, and drawn on `sites`, which are as fine as the images.
+
+    A map has one value for each site, and a mask is the numbers of its sites.
+    """
+
+    cells: Cells
+    elements: Points
+    values: np.ndarray  # (elements, n): each subject's centred sum over each element
+    sites: Points
+    n_sites: int
+    site_size: float  # in mm³ for a volume
+    mirror: np.ndarray | None  # (3, 4): the affine from a position to that on the other side
+
+    @abstractmethod
+    def sums(self, masks: list[np.ndarray]) -> np.ndarray:
+        """(masks, n): each subject's centred sum over each."""
+
+    @abstractmethod
+    def piece(self, inside: np.ndarray, site: int) -> np.ndarray:
+        """The mask of the connected piece of a true-or-false map that holds `site`."""
+
+    @abstractmethod
+    def mirrored(self, mask: np.ndarray) -> np.ndarray:
+        """The mask on the other side. It is empty where there are no sides."""
+
+    @abstractmethod
+    def image(self, values: np.ndarray) -> np.ndarray:
+        """From a map to the layout of the files."""
+
+    @abstractmethod
+    def on_sites(self, image: np.ndarray) -> np.ndarray:
+        """The inverse of `image`."""
+
+    @abstractmethod
+    def locate(self, site: int) -> tuple[list[int], list[float]]:
+        """Its index in the files, and its x, y and z."""

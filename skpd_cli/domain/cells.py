@@ -1,0 +1,160 @@
+"""The images as the solver reads them: centred sums over small cells, one row a cell."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from skpd_cli.system.parallel import thread_map
+
+Sizes = tuple[int, ...]  # one for each axis
+
+LARGE_COHORT = 2000  # past this many subjects no n × n matrix is formed, and passes over the images are spared
+_SUBJECTS_AT_ONCE = 128
+_CELL_TILE = (128, 1000)  # subjects and cells that are transposed at once
+_VOXEL_TILE = (1024, 250)  # single voxels need no pooled copy, and so allow more subjects
+_ROWS_AT_ONCE = 4096
+_VALUES_AT_ONCE = 1 << 17
+
+
+class Images(Protocol):
+    """(n, *shape) values that are read by subjects and planes: an array, or a selection from one."""
+
+    @property
+    def shape(self) -> Sizes: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: Any) -> np.ndarray: ...
+
+
+def pool(images: np.ndarray, cell: Sizes) -> np.ndarray:
+    """Sums over cells of the last len(cell) axes; a ragged last cell holds what there is."""
+    for axis, size in enumerate(cell, images.ndim - len(cell)):
+        if size > 1:
+            lead = (slice(None),) * axis
+            total = images[(*lead, slice(0, None, size))].copy()
+            for start in range(1, size):
+                part = images[(*lead, slice(start, None, size))]
+                total[(*lead, slice(part.shape[axis]))] += part
+            images = total
+    return images
+
+
+def unpool(values: np.ndarray, cell: Sizes, shape: Sizes) -> np.ndarray:
+    """Give each voxel its cell's value."""
+    for axis, size in enumerate(cell):
+        values = np.repeat(values, size, axis)
+    return values[tuple(slice(size) for size in shape)]
+
+
+def in_voxels(box: Sequence[slice], cell: Sizes) -> tuple[slice, ...]:
+    """A box of cells."""
+    return tuple(slice(side.start * size, side.stop * size) for side, size in zip(box, cell, strict=True))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """`values` is (cells that vary, n) float32. One layout serves every block size and shift."""
+
+    values: np.ndarray
+    cell: Sizes
+    mean: np.ndarray  # the mean image, which `values` has had taken out
+    support: np.ndarray  # the voxels that differ between subjects
+
+    @property
+    def n(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def is_large(self) -> bool:
+        return self.n > LARGE_COHORT
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """For each cell of the image its row in `values`, or -1."""
+        live = pool(self.support, self.cell)
+        rows = np.full(live.shape, -1, np.int32)
+        rows[live] = np.arange(len(self.values))
+        return rows
+
+    @property
+    def pieces(self) -> list[np.ndarray]:
+        """The rows, cut the same way however many threads share them, so that sums round the same way."""
+        return np.split(self.values, range(_ROWS_AT_ONCE, len(self.values), _ROWS_AT_ONCE))
+
+    def times(self, matrix: np.ndarray, jobs: int = 1) -> np.ndarray:
+        """values @ matrix, in float32."""
+        return np.concatenate(list(thread_map(lambda piece: piece @ matrix, self.pieces, jobs)))
+
+    def sum_over(self, weights: np.ndarray) -> np.ndarray:
+        """Each subject's centred sum over an image of weights. A cell counts by the mean weight of its voxels."""
+        sums = pool(weights.astype(np.float32) * self.support, self.cell)
+        used = sums != 0
+        shares = sums[used] / pool(self.support.astype(np.float32), self.cell)[used]
+        weighting = csr_array((shares, self.rows[used], [0, len(shares)]), shape=(1, len(self.values)))
+        return (weighting @ self.values)[0].astype(float)
+
+
+def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The mean image and the voxels that vary, for (n, *shape) images."""
+
+    def part(start: int) -> tuple[np.ndarray, np.ndarray]:
+        # Rounding in the mean is harmless: it only moves the point that the images are centred on.
+        total = np.zeros(images.shape[1:], np.result_type(images.dtype, np.float32))
+        varies = np.zeros(images.shape[1:], bool)
+        for image in images[start : start + _SUBJECTS_AT_ONCE]:
+            total += image
+            if not varies.all():
+                varies |= image != images[0]
+        return total, varies
+
+    mean = np.zeros(images.shape[1:])
+    support = np.zeros(images.shape[1:], bool)
+    for total, varies in thread_map(part, range(0, len(images), _SUBJECTS_AT_ONCE), jobs):
+        mean += total / len(images)
+        support |= varies
+    return mean, support
+
+
+def build_cells(
+    images: Images,
+    cell: Sizes,
+    mean: np.ndarray,
+    support: np.ndarray,
+    jobs: int = 1,
+    allocate: Callable[[Sizes], np.ndarray] = lambda shape: np.empty(shape, np.float32),
+) -> Cells:
+    """Pool and transpose (n, *shape) images, a slab at a time, into the array that `allocate` gives."""
+    live = pool(support, cell)
+    values = allocate((int(live.sum()), len(images)))
+    kind = np.result_type(images.dtype, np.float32)
+    centre = pool(mean, cell).astype(kind)
+    first_row = np.concatenate([[0], np.cumsum(live.reshape(len(live), -1).sum(axis=1))])
+    step, width = _VOXEL_TILE if max(cell) == 1 else _CELL_TILE
+    depth = max(1, _VALUES_AT_ONCE // (step * cell[0] * support[0].size))
+
+    def slab(top: int) -> None:
+        bottom = min(top + depth, len(live))
+        planes = slice(top * cell[0], bottom * cell[0])
+        columns = np.flatnonzero(live[top:bottom])
+        means = centre[top:bottom].ravel()
+        target = values[first_row[top] : first_row[bottom]]
+        for start in range(0, len(images) if columns.size else 0, step):
+            subjects = slice(start, start + step)
+            sums = pool(images[subjects, planes].astype(kind, copy=False), cell).reshape(-1, means.size)
+            for first in range(0, columns.size, width):
+                # A tile that fits the cache, since a transpose reads or writes with a long stride.
+                tile = columns[first : first + width]
+                run = slice(tile[0], tile[-1] + 1) if tile[-1] - tile[0] < len(tile) else tile
+                target[first : first + len(tile), subjects] = (sums[:, run] - means[run]).T
+
+    for _ in thread_map(slab, range(0, len(live), depth), jobs):
+        pass
+    return Cells(values, cell, mean, support)

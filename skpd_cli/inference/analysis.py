@@ -1,0 +1,69 @@
+"""A whole analysis in memory. Commands, estimators and benchmarks all call this.
+
+1. SKPD gives the coefficients, the predictions, the candidates and the statistic of the global test.
+2. One posterior weighs and outlines the regions, beside a diffuse background.
+3. Draws under a null turn the evidence of both into p-values.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skpd_cli.domain.base import Domain
+from skpd_cli.inference.findings import Findings, find_regions
+from skpd_cli.inference.p_values import PValues, p_value
+from skpd_cli.inference.permutation import PermutationTest, specific_null
+from skpd_cli.inference.specificity import SpecificityNull
+from skpd_cli.kronecker.fitted import Model, WithBackground
+from skpd_cli.kronecker.prediction import blend
+from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.search import Search
+
+
+@dataclass(frozen=True)
+class Analysis:
+    procedure: Procedure
+    y: np.ndarray
+    domain: Domain
+    search: Search
+    findings: Findings
+
+    @classmethod
+    def fit(cls, procedure: Procedure, y: np.ndarray, domain: Domain, names: Sequence[str] = ()) -> "Analysis":
+        """`names` are those of the design's independent units; without them they are numbered from 0."""
+        search = Search.run(procedure, y)
+        names = names or [str(unit) for unit in range(procedure.design.n_units)]
+        findings = find_regions(search, procedure.family(y, search.procedure.sample), domain, names)
+        return cls(procedure, y, domain, search, findings)
+
+    @cached_property
+    def model(self) -> Model:
+        """SKPD's, in the outcome's units."""
+        return Model.from_result(self.procedure, self.search.in_own_units(self.procedure, self.y)[0])
+
+    @cached_property
+    def with_background(self) -> WithBackground | None:
+        if not self.procedure.solver.has_posterior:
+            return None
+        return WithBackground.from_blend(self.procedure, self.model, blend(self.procedure, self.y, self.search)[1])
+
+    def test(self, n: int, seed: int = 0) -> PValues:
+        """The p-values of `skpd permute --n N --seed SEED`."""
+        statistic = self.search.result.statistic
+        return PValues.of(statistic, self.findings.regions, self._null(n, seed), self.specific_null(n, seed))
+
+    def p_global(self, n: int, seed: int = 0) -> float:
+        return p_value(self.search.result.statistic, self._null(n, seed))
+
+    def _null(self, n: int, seed: int) -> list[float]:
+        test = PermutationTest(self.search.procedure, self.search.working.y, seed)
+        return [statistic for statistic, _ in test.null_statistics(range(n))]
+
+    def specific_null(self, n: int, seed: int = 0) -> list[float]:
+        """The null distribution of `p_specific`. It is empty without a posterior, or without a region."""
+        model = self.findings.null_model
+        if model is None:
+            return []
+        return specific_null(SpecificityNull(self.search.procedure, self.domain, model), seed, range(n))

@@ -1,0 +1,162 @@
+"""From SKPD's candidates to the regions that are reported, each with the statistics of its two tests."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import logit
+
+from skpd_cli.domain.base import Domain
+from skpd_cli.inference.effects import simultaneous_effects
+from skpd_cli.inference.specificity import NullModel, evidence, windows_of
+from skpd_cli.kronecker.patterns import best_block_in, patterns_of
+from skpd_cli.kronecker.search import Search
+from skpd_cli.outcomes.families.base import Outcome
+from skpd_cli.outcomes.influence import is_thin, resting_on
+from skpd_cli.regions.outlines import EVEN, Outline, disagreement, find_outlines, summit, with_candidates
+from skpd_cli.regions.posterior import Posterior
+from skpd_cli.regions.region import Region
+from skpd_cli.regions.sampler import Sampler
+from skpd_cli.regions.shapes import Pattern
+from skpd_cli.regions.summary import RegionMaps, describe, placed, with_effect, with_extent
+from skpd_cli.system.random_streams import RandomStream
+
+_FEWEST_DOF = 8  # with fewer there is no posterior
+_AGREED = 0.1  # chains agree if their probabilities differ by less
+_DOUBLINGS = 4
+
+
+@dataclass(frozen=True)
+class Findings:
+    regions: list[Region]
+    maps: RegionMaps
+    null_model: NullModel | None = None  # if there are a posterior and a region
+    chains_agree: bool = True
+
+
+def find_regions(search: Search, outcome: Outcome, domain: Domain, names: Sequence[str]) -> Findings:
+    """`outcome` is in its own units. `names` are those of the design's independent units."""
+    procedure = search.procedure
+    patterns = patterns_of(search, domain)
+    is_testable = procedure.sample.dof >= _FEWEST_DOF and search.result.statistic > 0
+    is_outlined = procedure.settings.extent == "auto"
+    if not (procedure.solver.has_posterior and is_testable and (patterns or is_outlined)):
+        return _of_blocks(search, outcome, domain, patterns, names)
+
+    # The posterior reads only the order of the scores, and in their standard direction.
+    ordered = search.sign * (search.working.y if procedure.design.paired else outcome.y)
+    windows = partial(windows_of, procedure, domain)
+    seed = procedure.settings.seed
+    sampler = Sampler(ordered, procedure.sample, windows, procedure.background.total, patterns, seed, procedure.jobs)
+    for doublings_left in range(_DOUBLINGS, -1, -1):
+        posterior = Posterior(sampler.joint, sampler.draws)
+        outlines = find_outlines(posterior) if is_outlined else with_candidates(posterior)
+        agree = disagreement(posterior, outlines) < _AGREED
+        if agree or not doublings_left:
+            break
+        sampler.run_longer()
+
+    statistics = _statistics(search, domain, outlines)
+    ranks = sorted(range(len(outlines)), key=lambda k: (outlines[k].chance <= EVEN, -statistics[k]))
+    outlines = [outlines[k] for k in ranks]
+    regions = [
+        placed(
+            domain,
+            number,
+            outline.mask,
+            outline.peak,
+            sign=outline.sign * search.sign,
+            statistic=statistics[k],
+            stability=_stability(search, outline.candidate),
+        )
+        for number, (k, outline) in enumerate(zip(ranks, outlines, strict=True), 1)
+    ]
+    regions = describe(
+        posterior, outlines, regions, outcome, search.sign, RandomStream.DOUBTFUL_EFFECTS.generator(seed)
+    )
+    regions = _with_resting(search, domain, [outline.mask for outline in outlines], regions, names)
+    regions = [_as_hypothesis(region, regions, outlines, outcome) for region in regions]
+    if is_outlined:
+        regions = list(map(partial(with_extent, posterior), outlines, regions))
+    maps = (
+        RegionMaps.of(posterior, outlines)
+        if is_outlined
+        else RegionMaps.of_masks(domain, [each.mask for each in outlines])
+    )
+    joint = sampler.joint
+    null_model = NullModel(
+        sampler.without_regions(),
+        joint.windows.coordinates.sample.weights,
+        joint.design_effect,
+        posterior.prior_odds,
+    )
+    return Findings(regions, maps, null_model if regions else None, agree)
+
+
+def _of_blocks(
+    search: Search, outcome: Outcome, domain: Domain, patterns: Sequence[Pattern], names: Sequence[str]
+) -> Findings:
+    """SKPD's candidates as they are, where there is no posterior."""
+    masks = [pattern.mask for pattern in patterns]
+    regions = []
+    for k, pattern in enumerate(patterns):
+        assert search.result.candidates is not None
+        peak = summit(domain.sites.positions, pattern.reach, pattern.heights * np.isin(pattern.reach, pattern.mask))
+        statistic = float(search.result.candidates.statistics[k])
+        sign = pattern.sign * search.sign
+        regions.append(
+            placed(domain, k + 1, pattern.mask, peak, sign=sign, statistic=statistic, stability=_stability(search, k))
+        )
+    for k, (slopes, shares) in enumerate(
+        simultaneous_effects(outcome, domain.sums(masks), search.procedure.blocks[0].p)
+    ):
+        regions[k] = with_effect(regions[k], outcome, slopes, shares)
+    maps = RegionMaps.of_masks(domain, masks)
+    if search.procedure.settings.extent == "auto":
+        maps = replace(maps, probability=np.zeros(maps.labels.shape, np.float32), owners=maps.labels.astype(np.int16))
+    return Findings(_with_resting(search, domain, masks, regions, names), maps)
+
+
+def _stability(search: Search, candidate: int | None) -> float | None:
+    maps = search.result.maps
+    return None if maps is None or candidate is None else float(maps.votes[maps.labels == candidate + 1].max())
+
+
+def _statistics(search: Search, domain: Domain, outlines: Sequence[Outline]) -> list[float]:
+    """Those of `p_fwe`. A candidate has SKPD's own; another region has that of its best block, beside the others."""
+    signals = domain.sums([outline.mask for outline in outlines])
+    statistics = []
+    for outline in outlines:
+        if outline.candidate is not None and search.result.candidates is not None:
+            statistics.append(float(search.result.candidates.statistics[outline.candidate]))
+            continue
+        others = [other is not outline and other.chance > EVEN for other in outlines]
+        inside = domain.image(np.bincount(outline.mask, minlength=domain.n_sites)) > 0
+        statistics.append(best_block_in(search, inside, signals[others]))
+    return statistics
+
+
+def _with_resting(
+    search: Search, domain: Domain, masks: list[np.ndarray], regions: Sequence[Region], names: Sequence[str]
+) -> list[Region]:
+    resting = resting_on(search.y, search.procedure.sample, domain.sums(masks))
+    return [
+        replace(region, rests_on=[names[unit] for unit in units] or None)
+        for region, units in zip(regions, resting, strict=True)
+    ]
+
+
+def _as_hypothesis(region: Region, regions: Sequence[Region], outlines: Sequence[Outline], outcome: Outcome) -> Region:
+    """With the statistics of its tests. The two sides of one region have the same: it is there if both are."""
+    numbers = [region.region, *([region.counterpart] if region.two_sided and region.counterpart else [])]
+    sides = [regions[number - 1] for number in numbers]
+    present = np.all([outlines[number - 1].present for number in numbers], axis=0)
+    chance = replace(outlines[region.region - 1], present=present).chance
+    no_effect = float(outcome.effect(np.zeros(1))[0])
+    is_clear = all(
+        side.effect_interval and not side.effect_interval[0] <= no_effect <= side.effect_interval[1] for side in sides
+    )
+    counts = is_clear and not all(is_thin(side.rests_on or ()) for side in sides)
+    statistic = max(side.statistic for side in sides)
+    return replace(region, statistic=statistic, specific_statistic=evidence(float(logit(chance))) if counts else 0.0)

@@ -1,0 +1,1 @@
+"""Sparse Kronecker Product Decomposition: R̄, grids, dictionaries, solvers and presets."""

@@ -1,0 +1,1 @@
+"""All that only run folders of formats 1 to 3 need. Their fits are read from their files and never made again."""

@@ -1,1 +1,0 @@
-"""The diffuse background: a small Gaussian weight everywhere, beside the regions."""

@@ -1,1 +1,0 @@
-"""The size and shape of each region, from the data."""

@@ -1,0 +1,16 @@
+"""Study designs. One gives every fit and test its covariates, its folds and its null draws; a new one is a file."""
+
+import numpy as np
+
+from skpd_cli.outcomes.designs.grouped import GroupedDesign
+from skpd_cli.outcomes.designs.independent import Codes, StudyDesign
+from skpd_cli.outcomes.designs.paired import PairedDesign
+
+
+def study_design(
+    covariates: np.ndarray, groups: Codes = None, strata: Codes = None, keys: Codes = None, paired: bool = False
+) -> StudyDesign:
+    """If `paired`, the `groups` are subjects."""
+    if groups is None:
+        return StudyDesign(covariates, strata, keys)
+    return (PairedDesign if paired else GroupedDesign)(covariates, groups, strata, keys)

@@ -1,0 +1,118 @@
+"""Two classes, coded 0 and 1: η is the log odds of class 1."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from skpd_cli.outcomes.designs.independent import Sampler
+from skpd_cli.outcomes.families.base import Fit, Outcome, Words
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.system.errors import InputError
+
+_SMALLEST_CLASS = 5
+_SEPARATED = 1.0  # covariates that leave less deviance than this leave the images nothing to explain
+_LOGIT_A_PROBIT = 1.7  # the factor by which the logistic curve best matches the normal one (Haley 1952)
+_MOST_LOG_ODDS = 30  # a larger effect is shown as this one, which keeps odds ratios finite
+
+
+class Binomial(Outcome):
+    measure = "auc"
+
+    @classmethod
+    def check(cls, name: str, values: np.ndarray, levels: Sequence[str], sample: Sample) -> None:
+        counts = np.unique(values, return_counts=True)[1]
+        if len(counts) != 2:
+            raise InputError(
+                f"--family binomial needs two classes, but '{name}' has {len(counts)} values. "
+                "Merge them with --recode, or drop --family."
+            )
+        if counts.min() < _SMALLEST_CLASS:
+            raise InputError(
+                f"Too few subjects: the smaller class of '{name}' has {counts.min()}, and at least "
+                f"{_SMALLEST_CLASS} are needed. Check the column, or add subjects."
+            )
+        if cls(cls.encode(values), sample).null.loss < _SEPARATED:
+            raise InputError(f"The covariates alone separate the classes of '{name}'. Use fewer --covariates.")
+
+    @staticmethod
+    def encode(values: np.ndarray) -> np.ndarray:
+        return (values > values.min()).astype(float)
+
+    @staticmethod
+    def standardised(y: np.ndarray, sample: Sample) -> tuple[np.ndarray, float]:
+        """The first subject is of class 1."""
+        train = sample.weights > 0
+        return (y, 1.0) if y[train][0] else (np.where(train, 1 - y, 0), -1.0)
+
+    @staticmethod
+    def class_names(values: np.ndarray, levels: Sequence[str]) -> list[str] | None:
+        return list(levels) or [f"{value:g}" for value in np.unique(values)]
+
+    @staticmethod
+    def classes(y: np.ndarray) -> np.ndarray:
+        return y
+
+    @staticmethod
+    def mean(eta: np.ndarray) -> np.ndarray:
+        return expit(eta)
+
+    @staticmethod
+    def variance(mean: np.ndarray) -> np.ndarray:
+        return mean * (1 - mean)
+
+    def losses(self, eta: np.ndarray) -> np.ndarray:
+        return 2 * (np.logaddexp(0, eta) - self.y * eta)
+
+    def null_sampler(self) -> Sampler:
+        """The labels are permuted; with covariates, so that they keep their tie to them."""
+        design = self.sample.design
+        if design.covariates.size:
+            return design.label_sampler(self.y, self.null.eta, fitted=True)
+        return lambda rng: self.y[design.permutation(rng)]
+
+    def from_latent(
+        self, slope: float, squares: float, gain: float, score: np.ndarray, unexplained: np.ndarray
+    ) -> tuple[float, float]:
+        """The latent score is that of a probit model, whose noise is all that the regions leave unexplained."""
+        explainable = float(np.square(self.sample.whiten(score)).sum())
+        return _LOGIT_A_PROBIT * slope / float(unexplained.std()), squares / explainable
+
+    @staticmethod
+    def words(outcome: str, class_names: Sequence[str]) -> Words:
+        return Words(
+            accuracy="AUC",
+            effect="odds ratio {:.3g}",
+            effect_heading="Odds ratio",
+            higher=f"the class {class_names[1]}",
+            link=f" with a logistic link ({class_names[1]} against {class_names[0]})",
+            permuted="the class labels",
+            permuted_with_covariates="the class labels, conditional on the covariates (Berrett et al., 2020)",
+        )
+
+    @classmethod
+    def prediction(cls, eta: float, class_names: Sequence[str]) -> dict[str, Any]:
+        return super().prediction(eta, class_names) | {"class": class_names[int(eta > 0)]}
+
+    @classmethod
+    def accuracy(cls, y: np.ndarray, eta: np.ndarray, baseline: np.ndarray) -> float:
+        """The AUC: the chance that a subject of class 1 is put above one of class 0. Ties count half."""
+        controls = np.sort(eta[y == 0])
+        below = np.searchsorted(controls, eta[y == 1], "left") + np.searchsorted(controls, eta[y == 1], "right")
+        return float(below.mean() / (2 * len(controls)))
+
+    @classmethod
+    def further_accuracy(cls, y: np.ndarray, eta: np.ndarray, baseline: np.ndarray) -> dict[str, float]:
+        return {"_covariates": cls.accuracy(y, baseline, baseline)}
+
+    @staticmethod
+    def effect(slopes: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(slopes, -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
+
+    def variance_shares(self, regressors: np.ndarray, fit: Fit, information: np.ndarray) -> np.ndarray:
+        """On the scale of the latent logistic variable, whose noise has the variance π²/3."""
+        white = self.sample.whiten(regressors)
+        gram = white @ white.T + 1e-9 * len(self.y) * np.eye(len(white))
+        unshared = 1 / np.linalg.inv(gram).diagonal() / len(self.y)
+        return unshared / (np.var(fit.coef @ white) + np.pi**2 / 3)

@@ -1,0 +1,96 @@
+"""Coordinates in which the background is a mere weighting.
+
+Background and noise have the covariance V = I + τK. Along K's eigenvectors, V⁻¹ weighs each coordinate by
+1 / (1 + τ × its eigenvalue), as in the mixed models of genetics (Kang et al. 2008). So any product x V⁻¹ y is one
+weighted sum.
+
+Where K has fewer eigenvectors than the subjects have degrees of freedom, as in a large cohort, the subjects' plain
+values are further coordinates. They have the weight 1, and the others take away what the background and the covariates
+account for.
+"""
+
+import numpy as np
+
+from skpd_cli.domain.base import Domain
+from skpd_cli.outcomes.sample import Sample
+from skpd_cli.regions.background import Spectrum
+from skpd_cli.system.parallel import thread_map
+
+_STRENGTHS = 32  # values of τ, equally likely beforehand and evenly spaced in their logarithm
+_LEAST_INFLATION = 0.1  # the weakest adds this much to the noise's variance, along K's first eigenvector
+_STRONGEST = 30.0
+_ROWS_AT_ONCE = 2048
+
+
+class Coordinates:
+    """A vector is "white" once `sample.whiten` has centred and weighted it, and taken the covariates out."""
+
+    def __init__(self, domain: Domain, sample: Sample, spectrum: Spectrum, jobs: int = 1) -> None:
+        self.domain = domain
+        self.sample = sample
+        self.spectrum = spectrum
+        self.strengths = np.geomspace(_LEAST_INFLATION / spectrum.values.max(initial=1), _STRONGEST, _STRENGTHS)
+        self.inflations = 1 + np.outer(self.strengths, spectrum.values)
+        self.log_priors = -np.log(self.inflations).sum(axis=1) / 2
+        """Of each τ, times |V|^(−1/2) and up to a constant."""
+        self.n_plain = 0 if len(spectrum.values) >= sample.dof else sample.design.n
+        self.weights = self._weights(1 / self.inflations)
+        """(τ, coordinates)."""
+        self.unit_weights = self._weights(np.ones((1, len(spectrum.values))))[0]
+        """Those without a background."""
+
+        axes = np.hstack([spectrum.vectors, sample.basis.astype(np.float32)]) if self.n_plain else spectrum.vectors
+        axes = sample.design.centre(axes.T * sample.root.astype(np.float32)).T
+        values = domain.values
+        self.rows = np.empty((len(values), axes.shape[1]), np.float32)
+        """Each element's coordinates, but for the plain ones."""
+        self.variances = np.empty(len(values))
+
+        def fill(start: int) -> None:
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            self.rows[rows] = values[rows] @ axes
+            self.variances[rows] = sample.variances(values[rows])
+
+        list(thread_map(fill, range(0, len(values), _ROWS_AT_ONCE), jobs))
+
+    def _weights(self, along_eigenvectors: np.ndarray) -> np.ndarray:
+        if not self.n_plain:
+            return along_eigenvectors
+        ones = np.ones((len(along_eigenvectors), 1))
+        return np.hstack(
+            [along_eigenvectors - 1, -ones.repeat(self.sample.basis.shape[1], 1), ones.repeat(self.n_plain, 1)]
+        )
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """From (…, n) values of the subjects."""
+        white = self.sample.whiten(values)
+        along = self._along_eigenvectors(white)
+        if not self.n_plain:
+            return along
+        return np.concatenate([along, np.zeros((*white.shape[:-1], self.sample.basis.shape[1])), white], axis=-1)
+
+    def white(self, coordinates: np.ndarray) -> np.ndarray:
+        """Back to white values."""
+        if not self.n_plain:
+            return self._from_eigenvectors(coordinates)
+        plain = coordinates[..., -self.n_plain :]
+        return plain - (plain @ self.sample.basis) @ self.sample.basis.T
+
+    def scaled(self, white: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """White values, multiplied by a factor along each of K's eigenvectors."""
+        return white + self._from_eigenvectors(self._along_eigenvectors(white) * (factors - 1))
+
+    def noise(self, residual: np.ndarray, strength: int, rng: np.random.Generator) -> np.ndarray:
+        """A draw of the noise alone, given the white sum of the noise and the background."""
+        shares = 1 / self.inflations[strength]
+        along = (shares - 1) * self._along_eigenvectors(residual) + np.sqrt(1 - shares) * rng.standard_normal(
+            len(shares)
+        )
+        basis = self.sample.basis
+        return residual + self._from_eigenvectors(along) + basis @ rng.standard_normal(basis.shape[1])
+
+    def _along_eigenvectors(self, white: np.ndarray) -> np.ndarray:
+        return (white.astype(np.float32) @ self.spectrum.vectors).astype(float)
+
+    def _from_eigenvectors(self, along: np.ndarray) -> np.ndarray:
+        return (along.astype(np.float32) @ self.spectrum.vectors.T).astype(float)

@@ -1,0 +1,92 @@
+"""The posterior's draws on the sites, and the questions that they answer.
+
+A part is one side of one shape in one draw. A region is a group of parts that lie at one place and have one sign.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from skpd_cli.regions.chain import Draw, Joint
+from skpd_cli.regions.compiled import read_only
+from skpd_cli.regions.ellipsoids import Lattice, add_side, side_weights, sum_members
+from skpd_cli.regions.shapes import FIRST_PATTERN, KIND, RATIO, Pattern
+
+
+class Posterior:
+    """A `group` is true or false for each part."""
+
+    def __init__(self, joint: Joint, chains: Sequence[Sequence[Draw]]) -> None:
+        self.joint = joint
+        self.coordinates = joint.windows.coordinates
+        self.domain = domain = self.coordinates.domain
+        self.draws = [draw for chain in chains for draw in chain]
+        self._elements = Lattice.of(domain.elements, domain.mirror)
+        sites = Lattice.of(domain.sites, domain.mirror)
+        self._parts = [
+            (number, shape, side, slope * weight)
+            for number, draw in enumerate(self.draws)
+            for shape, slope in zip(draw.shapes, draw.slopes, strict=True)
+            for side, weight in enumerate(side_weights(shape))
+        ]
+        self.draw_of = np.array([part[0] for part in self._parts], int)
+        self.slopes = np.array([part[3] for part in self._parts], float)
+        self.is_pattern = np.array([part[1][KIND] >= FIRST_PATTERN for part in self._parts], bool)
+        outlines = [
+            self._pattern(shape).outline(shape) if shape[KIND] >= FIRST_PATTERN else sites.inside(shape, side)
+            for _, shape, side, _ in self._parts
+        ]
+        members = np.concatenate([np.empty(0, np.int32), *outlines], dtype=np.int32)
+        starts = np.cumsum([0, *map(len, outlines)], dtype=np.int32)
+        self.outlines = csr_array((np.ones(len(members), np.float32), members, starts), (len(outlines), domain.n_sites))
+        """(parts, sites)."""
+
+    def _pattern(self, shape: np.ndarray) -> Pattern:
+        return self.joint.patterns[int(shape[KIND]) - FIRST_PATTERN]
+
+    @property
+    def prior_odds(self) -> float:
+        """Of one region beside the others that the draws have: as a shape of its own, or as another's second side."""
+        count = max(float(np.mean([len(draw.shapes) for draw in self.draws])), 1)
+        two_sided = self.joint.windows.two_sided
+        return RATIO * count + two_sided / (1 - two_sided) * (count - 1)
+
+    def overlaps(self, mask: np.ndarray) -> np.ndarray:
+        """How many of a mask's sites each part holds."""
+        return np.asarray(self.outlines @ np.bincount(mask, minlength=self.domain.n_sites).astype(np.float32))
+
+    def has(self, group: np.ndarray) -> np.ndarray:
+        """For each draw, whether any of those parts is in it."""
+        return np.bincount(self.draw_of[group], minlength=len(self.draws)) > 0
+
+    def covered(self, group: np.ndarray) -> csr_array:
+        """(draws, sites): 1 where any of those parts lies."""
+        parts = np.flatnonzero(group).astype(np.int32)
+        entries = np.ones(len(parts), np.float32), (self.draw_of[parts].astype(np.int32), parts)
+        union = csr_array(entries, shape=(len(self.draws), len(group))) @ self.outlines
+        union.data[:] = 1
+        return union
+
+    def probability(self, group: np.ndarray) -> np.ndarray:
+        """For each site, the share of draws in which one of those parts holds it."""
+        return np.bincount(self.covered(group).indices, minlength=self.domain.n_sites) / len(self.draws)
+
+    def coefficient(self, mask: np.ndarray) -> np.ndarray:
+        """For each draw, the mean over a mask of all the regions' coefficients."""
+        return np.bincount(self.draw_of, self.slopes * self.overlaps(mask), len(self.draws)) / len(mask)
+
+    def contribution(self, group: np.ndarray, draw: int) -> np.ndarray:
+        """What those parts add to each subject's latent score in one draw."""
+        values = self.domain.values
+        total = np.zeros(values.shape[1])
+        sums = np.empty(values.shape[1], np.float32)
+        for part in np.flatnonzero(group & (self.draw_of == draw)):
+            _, shape, side, slope = self._parts[part]
+            if self.is_pattern[part]:
+                total += slope * self._pattern(shape).signal
+                continue
+            count = add_side(self._elements, shape, side, 1.0, 0)
+            sum_members(self._elements.members, self._elements.weights, count, read_only(values), sums)
+            total += slope * sums
+        return total

@@ -1,0 +1,139 @@
+"""Windows: a fixed sample from the prior of ellipsoids. Their mean Bayes factor is that of one more region."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+from scipy.special import log_softmax
+
+from skpd_cli.outcomes.least_squares import orthonormal
+from skpd_cli.regions.compiled import read_only
+from skpd_cli.regions.coordinates import Coordinates
+from skpd_cli.regions.ellipsoids import Lattice
+from skpd_cli.regions.moves import Images, find_signal
+from skpd_cli.regions.shapes import TWO_SIDED, centre_prior, random_ellipsoids
+from skpd_cli.system.parallel import thread_map
+from skpd_cli.system.random_streams import RandomStream
+
+_MOST_WINDOWS = 8000
+_WINDOWS_AN_ELEMENT = 2
+_WINDOWS_AT_ONCE = 250
+
+
+def images_of(coordinates: Coordinates, patterns: np.ndarray | None = None) -> Images:
+    """`patterns` is (patterns, n)."""
+    sample = coordinates.sample
+    design = sample.design
+    values = read_only(coordinates.domain.values if coordinates.n_plain else np.empty((1, 0), np.float32))
+    rows = read_only(coordinates.rows)
+    sizes = np.bincount(design.units) if design.paired else np.empty(0, int)
+    patterns = coordinates.of(np.empty((0, design.n)) if patterns is None else patterns)
+    return Images(rows, values, design.units, sizes, sample.root, coordinates.unit_weights, patterns, float(sample.dof))
+
+
+class Windows:
+    """They depend on the images and the covariates, and not on the outcome."""
+
+    def __init__(self, coordinates: Coordinates, jobs: int = 1) -> None:
+        domain = coordinates.domain
+        self.coordinates = coordinates
+        self.prior = centre_prior(coordinates.variances)
+        self.positions = domain.elements.positions
+        self.two_sided = 0.0 if domain.mirror is None else TWO_SIDED
+        rng = RandomStream.WINDOWS.generator(0)
+        count = min(_MOST_WINDOWS, _WINDOWS_AN_ELEMENT * len(self.prior))
+        evenly = np.searchsorted(np.cumsum(self.prior), (np.arange(count) + 0.5) / count)
+        shapes = self.ellipsoids_at(evenly, rng)
+        images = images_of(coordinates)
+
+        rotated = coordinates.rows.shape[1]
+
+        def weigh(start: int) -> tuple[csr_array, np.ndarray, np.ndarray]:
+            lattice = Lattice.of(domain.elements, domain.mirror)
+            some = shapes[start : start + _WINDOWS_AT_ONCE]
+            signals = np.empty((len(some), len(images.unit_weights)))
+            slopes = [find_signal(lattice, images, shape, signal) for shape, signal in zip(some, signals, strict=True)]
+            members, weights = zip(*map(lattice.weighted, some), strict=True)
+            counts = list(map(len, members))
+            entries = np.concatenate(weights) * np.repeat(np.array(slopes, np.float32), counts)
+            parts = entries, np.concatenate(members), np.cumsum([0, *counts], dtype=np.int32)
+            weighting = csr_array(parts, shape=(len(some), len(self.prior)))
+            return weighting, signals[:, :rotated].astype(np.float32), coordinates.weights @ np.square(signals).T
+
+        weightings, rows, squares = zip(*thread_map(weigh, range(0, count, _WINDOWS_AT_ONCE), jobs), strict=True)
+        self.weighting = vstack(weightings, format="csr")
+        """(windows, elements), scaled so that each one's coefficient is standard normal beforehand."""
+        self.masses = np.maximum(self.weighting.sum(axis=1), 1e-30)
+        self._rows = np.concatenate(rows)
+        self.squares = np.hstack(squares)
+        """(τ, windows): the product of each one's signal with itself under V⁻¹."""
+
+    def ellipsoids_at(self, elements: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draws from the prior, each centred anywhere in its element."""
+        points = self.coordinates.domain.elements
+        room = points.step * np.greater(points.index.shape, 1)
+        centres = self.positions[elements] + room * rng.uniform(-0.499, 0.499, (len(elements), 3))
+        return random_ellipsoids(centres, self.two_sided, rng)
+
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        """(τ, k, windows): of their signals with (k, coordinates) vectors, under V⁻¹."""
+        coordinates = self.coordinates
+        rotated = self._rows.shape[1]
+        weighted = (coordinates.weights[:, None, :rotated] * vectors[:, :rotated]).astype(np.float32)
+        products = (weighted.reshape(-1, rotated) @ self._rows.T).reshape(len(weighted), len(vectors), len(self._rows))
+        if coordinates.n_plain:
+            plain = coordinates.sample.design.centre(vectors[:, rotated:] * coordinates.sample.root)
+            products += (self.weighting @ (coordinates.domain.values @ plain.T.astype(np.float32))).T
+        return np.asarray(products)
+
+
+@dataclass(frozen=True)
+class Rest:
+    """One draw's model, to which a window would be added. All of it is white."""
+
+    strength: int  # the place of τ among `Coordinates.strengths`
+    signals: np.ndarray  # (k, n): the totals and the regions
+    score: np.ndarray  # the latent score
+
+    def residuals(self, coordinates: Coordinates) -> np.ndarray:
+        """Times V^(−1/2), which makes them exchangeable. The symmetric root keeps the subjects apart (Abney 2015)."""
+        factors = coordinates.inflations[self.strength] ** -0.5
+        fitted = orthonormal(coordinates.scaled(self.signals, factors))
+        score = coordinates.scaled(self.score, factors)
+        return np.asarray(score - (fitted @ score) @ fitted)
+
+    def scores(self, coordinates: Coordinates, residuals: np.ndarray) -> np.ndarray:
+        """The way back: the latent scores of (k, n) other residuals, without the signals' part."""
+        return coordinates.scaled(residuals, coordinates.inflations[self.strength] ** 0.5)
+
+
+class Scan:
+    """The Bayes factor of each window beside some white signals. As in a chain, τ is unknown."""
+
+    def __init__(self, windows: Windows, signals: np.ndarray) -> None:
+        self.windows = windows
+        coordinates = windows.coordinates
+        signals = coordinates.of(signals / coordinates.sample.root)
+        weighted = coordinates.weights[:, None] * signals
+        roots = np.linalg.cholesky(weighted @ signals.T + np.eye(len(signals)))
+        inverse_roots = np.linalg.inv(roots)
+        self._fitted = inverse_roots @ weighted
+        self._log_priors = coordinates.log_priors - np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        self._loadings = inverse_roots.astype(np.float32) @ windows.products(signals)
+        left = np.maximum(windows.squares - np.square(self._loadings).sum(axis=1), 0)
+        self._precisions = (1 + left[:, None]).astype(np.float32)
+
+    def log_factors(self, scores: np.ndarray) -> np.ndarray:
+        """(k, windows), for (k, n) white latent scores."""
+        coordinates = self.windows.coordinates
+        dof = coordinates.sample.dof
+        vectors = coordinates.of(scores / coordinates.sample.root)
+        fitted = vectors @ self._fitted.swapaxes(1, 2)
+        losses = np.maximum(coordinates.weights @ np.square(vectors).T - np.square(fitted).sum(axis=2), 1e-30)
+        strengths = log_softmax(self._log_priors[:, None] - dof / 2 * np.log(losses), axis=0)
+        products = self.windows.products(vectors) - fitted.astype(np.float32) @ self._loadings
+        explained = np.square(products) / (self._precisions * losses[:, :, None].astype(np.float32))
+        logs = -dof / 2 * np.log1p(-explained.clip(max=0.999)) - np.log(self._precisions) / 2
+        logs += strengths[:, :, None].astype(np.float32)
+        highest = logs.max(axis=0)
+        return np.asarray(highest + np.log(np.exp(logs - highest).sum(axis=0)), float)
