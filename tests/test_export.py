@@ -159,7 +159,7 @@ def test_the_report_works_offline_in_a_browser_and_keeps_text_as_text(permuted):
         flags += " --no-sandbox"
     command = [browser, *flags.split(), Path("alone.html").absolute().as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert re.search(r'data-probe="([^"]*)"', page)[1] == "8,true,0"
+    assert re.search(r'data-probe="([^"]*)"', page)[1] == "9,true,0"
     assert re.search(r'data-first="x = [34]\d, [^"]*: in region 1, specific, probability (1|0\.9)', page)
     assert re.search(r'data-left="x = -\d+, y = -\d+, z = -?\d+"', page)
     assert "<title>&lt;img src=x" in page

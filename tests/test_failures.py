@@ -156,7 +156,7 @@ def prepare(scenario, monkeypatch):
     """Returns the command, the results before it and after, and all files after. The old folder is kept as "before"."""
     remember(monkeypatch, preprocessing, "read_request", lambda inputs, out: repr(inputs), {})
     remember(monkeypatch, batches, "compute", lambda batch: batch, {})
-    remember(monkeypatch, fitting, "analyse", lambda procedure, y, *rest: y.tobytes(), {})
+    remember(monkeypatch, fitting.Analysis, "fit", lambda procedure, y, *rest: y.tobytes(), {})
     first, command = SCENARIOS[scenario]
     first()
     for name in ("notes.txt", "cohort/raw.npy", "permutations/mine.json", "export/mask.png"):

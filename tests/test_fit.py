@@ -34,7 +34,7 @@ def predictions(*arguments):
 def test_the_run_folder_holds_what_is_promised(fitted, study):
     fit = read_json(fitted / "fit.json")
     (region,) = read_tsv(fitted / "regions.tsv")
-    assert (fit["format_version"], fit["n_subjects"], fit["n_regions"], fit["converged"]) == (3, 120, 1, True)
+    assert (fit["format_version"], fit["n_subjects"], fit["n_regions"], fit["converged"]) == (4, 120, 1, True)
     assert 0.6 < fit["cv_r2"] < 0.9
     assert list(region)[:7] == ["region", "x", "y", "z", "volume_mm3", "sign", "stability"]
     peak = [float(region[axis]) for axis in "xyz"]

@@ -11,6 +11,7 @@ from skpd_cli.kronecker.combining import combine, rank_candidates
 from skpd_cli.kronecker.procedure import Procedure
 from skpd_cli.kronecker.terms import Terms
 from skpd_cli.legacy.records import ReleasedSettings
+from skpd_cli.regions.posterior import read_together
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import butterfly, disc
 from tests.helpers import planted, procedure_for, smooth_images
@@ -100,3 +101,20 @@ def test_a_further_region_that_adds_nothing_is_dropped():
     ranked = rank_candidates(procedure, with_corner, procedure.contributions(model.terms), outcome)
     assert len(ranked.statistics) == 1
     np.testing.assert_array_equal(ranked.maps.labels, model.maps.labels)
+
+
+@pytest.mark.filterwarnings("ignore:The posterior's chains")
+def test_ellipsoids_that_trim_the_edges_of_a_square_are_no_regions_of_their_own():
+    truth = np.zeros((32, 32))
+    truth[6:18, 11:23] = 1
+    images, y = planted(truth)
+    (region,) = (model := SKPDRegressor().fit(images, y)).regions_
+    assert dice(model.region_mask_, truth > 0) > 0.93
+    assert region.effect == pytest.approx(12, rel=0.1)
+
+
+def test_overlapping_parts_are_read_by_the_sum_of_their_coefficients():
+    outlines = [np.arange(10), np.arange(7, 11), np.arange(2, 30), np.arange(40, 43)]
+    left, clusters = read_together(outlines, np.array([1, -0.9, 0.02, -0.01]))
+    assert [outline.tolist() for outline in left] == [list(range(7)), [], [], [40, 41, 42]]
+    assert clusters.tolist() == [0, 0, 0, 3]

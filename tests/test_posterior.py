@@ -16,7 +16,7 @@ from skpd_cli.regions.chain import Births, Chain, Joint
 from skpd_cli.regions.ellipsoids import Lattice
 from skpd_cli.regions.latent import Order, draw_stretches
 from skpd_cli.regions.moves import UNIFORMS, find_signal, walk
-from skpd_cli.regions.windows import Scan, images_of
+from skpd_cli.regions.windows import Rest, Scan, images_of
 from tests.helpers import design_for, procedure_for, smooth_images
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -89,7 +89,7 @@ def test_a_windows_bayes_factor_is_the_ratio_of_marginal_likelihoods(side):
     windows = windows_for(images, block=2)
     coordinates = windows.coordinates
     y, other = coordinates.sample.whiten(np.array([images[:, 1, 1], images[:, 0, 2]]) + rng.standard_normal((2, 30)))
-    (found,) = Scan(windows, other[None]).log_factors(y[None])
+    (found,) = Scan(windows, Rest(0, other[None], y)).log_factors(y[None])
 
     def marginal(*signals):
         prior = np.eye(len(signals))

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
+from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.predict import predict
 from tests.folders import visible
 from tests.helpers import ROOT, read_json, read_tsv, refused, skpd, skpd_json, voxels
@@ -158,3 +159,14 @@ def test_format_version_3(name):
     np.testing.assert_allclose(new["null_max"], old["null_max"], rtol=1e-3)
     np.testing.assert_allclose(new["association"]["null_max"], old["association"]["null_max"], rtol=1e-3)
     assert "association_logp" in skpd_json("export", "--space", "input")["maps"]
+
+
+def test_an_old_series_is_the_same_where_its_windows_are_too_many_to_hold(monkeypatch):
+    run = Path(shutil.copytree(FIXTURES / "format_3/paired", "skpd_out"))
+    (old,) = [read_json(path)["specific"] for path in run.glob("permutations/outcome-*-0000000-*")]
+    shutil.rmtree(run / "permutations")
+    monkeypatch.setattr("skpd_cli.legacy.specificity._MOST_HELD", 0)
+    monkeypatch.setattr("skpd_cli.legacy.specificity._WINDOWS_AT_ONCE", 50)
+    permute(n=len(old))
+    (new,) = [read_json(path)["specific"] for path in run.glob("permutations/outcome-*")]
+    np.testing.assert_allclose(new, old, rtol=1e-3)

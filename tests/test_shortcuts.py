@@ -7,13 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import affine_transform
-from skpd_cli.model.background import kernels
 
 from skpd_cli import SKPDRegressor
 from skpd_cli.cohort.images.recipe import cut
 from skpd_cli.cohort.images.space import Space, nonzero_box, resample_nearest
 from skpd_cli.cohort.images.weights import apply_weights, area_weights
-from skpd_cli.inference import specificity
 from skpd_cli.kronecker.fitted import Model
 from skpd_cli.kronecker.settings import Options
 from skpd_cli.kronecker.solvers import paper
@@ -69,9 +67,9 @@ def test_reading_only_the_blocks_near_selection_finds_the_same_coefficients(sign
     assert np.corrcoef(near.ravel(), whole.ravel())[0, 1] > 0.97
 
 
-def test_a_large_cohorts_ways_with_threads_and_without_held_windows(monkeypatch):
+def test_a_large_cohorts_ways_with_threads(monkeypatch):
     monkeypatch.setattr("skpd_cli.domain.cells.LARGE_COHORT", 100)
-    monkeypatch.setattr(kernels, "_SUBJECTS_AT_ONCE", 64)
+    monkeypatch.setattr(background, "_SUBJECTS_AT_ONCE", 64)
     images = smooth_images(200, (24, 24), 1)
     write_stack(images, add_noise(images[:, 5:11, 12:18].sum(axis=(1, 2)), 0.5, np.random.default_rng(0)))
     result = fit(Options(block=4, shifts=2), inputs=Inputs(images=["stack.npy"], outcome="y.csv"), cv=3, jobs=2)
@@ -86,13 +84,8 @@ def test_a_large_cohorts_ways_with_threads_and_without_held_windows(monkeypatch)
         done = Parts(run).finished(Parts(run).plans()[0].series)
         return np.array([[done[index].value, *done[index].specific] for index in range(20)])
 
-    held = draws(1)
-    monkeypatch.setattr(specificity, "_MOST_HELD", 0)
-    monkeypatch.setattr(specificity, "_WINDOWS_AT_ONCE", 50)
     monkeypatch.setattr(batches, "_SUBJECTS_A_THREAD", 100)
-    alone = draws(1)
-    assert np.array_equal(alone, draws(2))
-    np.testing.assert_allclose(alone, held, rtol=1e-3)
+    assert np.array_equal(draws(1), draws(2))
 
 
 @given(st.integers(1, 256), st.integers(10, 200_000))

@@ -40,7 +40,7 @@ def command(
     cv: int = ACCURACY("K", "Folds for the held-out accuracy; 0 is off.", default=5),
     cv_repeats: int = ACCURACY("N", "Repeat the folds, and average.", default=1),
     cv_by: str | None = ACCURACY("COLUMN", "Hold out one value of this column, such as a site, at a time."),
-    seed: int = ACCURACY("N", "Seed for the folds and the extents.", default=0),
+    seed: int = ACCURACY("N", "Seed for the folds and the chains.", default=0),
     out: Path = OUT,
     common: Common,
 ) -> None:

@@ -21,7 +21,7 @@ _PARAMETERS = """preset : "default" or "paper", default "default"
     adjust : "both", "outcome" or None
         Whether covariates are taken out of the images as well as the outcome.
     random_state : int, RandomState or None, default 0
-        The seed of inner folds and extents. None is 0.
+        The seed of inner folds and the posterior's chains. None is 0.
     n_jobs : int or None
         Threads: None is 1, and -1 all CPUs. Results do not depend on it.
     mask : path, Nifti image, array or None
@@ -33,11 +33,13 @@ _LINEAR = """dictionary : "smooth", "ols", "flat" or None
     extent : "auto", "blocks" or None
         How a region's edge is found."""
 _CONTINUOUS = """outcome_transform : "none", "auto", "ranks" or "log", default "none"
-        The scale on which regions are sought, as `--transform`. Coefficients and predictions stay in the units of y."""
+        The scale on which SKPD is run, as `--transform`. Coefficients and predictions stay in the units of y."""
 _ATTRIBUTES = """coef_, region_mask_, region_labels_ : ndarray of the images' shape
         Each voxel's coefficient, whether it lies in a region, and in which; label 1 is the strongest.
     probability_ : ndarray of the images' shape, or None where regions are cut from the blocks
         The chance that each voxel belongs to a region.
+    regions_ : list of Region
+        Each region's place, volume, chance and effect, as in `fit.json`.
     coef_img_, regions_img_, probability_img_ : Nifti1Image, or None after a fit to a plain array
         The same maps, on the grid of the mask or of the first image.
     intercept_ : float
@@ -47,7 +49,7 @@ _ATTRIBUTES = """coef_, region_mask_, region_labels_ : ndarray of the images' sh
     lam_ : float
         The grids' median λ.
     outcome_transform_ : str
-        The scale on which regions were sought.
+        The scale on which SKPD was run.
     converged_ : bool
         If false, `fit` also gave a ConvergenceWarning.
     model_ : Model

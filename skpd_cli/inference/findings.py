@@ -14,6 +14,7 @@ from skpd_cli.kronecker.patterns import best_block_in, patterns_of
 from skpd_cli.kronecker.search import Search
 from skpd_cli.outcomes.families.base import Outcome
 from skpd_cli.outcomes.influence import is_thin, resting_on
+from skpd_cli.regions.latent import Labels, Order
 from skpd_cli.regions.outlines import EVEN, Outline, disagreement, find_outlines, summit, with_candidates
 from skpd_cli.regions.posterior import Posterior
 from skpd_cli.regions.region import Region
@@ -44,11 +45,7 @@ def find_regions(search: Search, outcome: Outcome, domain: Domain, names: Sequen
     if not (procedure.solver.has_posterior and is_testable and (patterns or is_outlined)):
         return _of_blocks(search, outcome, domain, patterns, names)
 
-    # The posterior reads only the order of the scores, and in their standard direction.
-    ordered = search.sign * (search.working.y if procedure.design.paired else outcome.y)
-    windows = partial(windows_of, procedure, domain)
-    seed = procedure.settings.seed
-    sampler = Sampler(ordered, procedure.sample, windows, procedure.background.total, patterns, seed, procedure.jobs)
+    sampler = _sampler(search, outcome, domain, patterns)
     for doublings_left in range(_DOUBLINGS, -1, -1):
         posterior = Posterior(sampler.joint, sampler.draws)
         outlines = find_outlines(posterior) if is_outlined else with_candidates(posterior)
@@ -57,41 +54,41 @@ def find_regions(search: Search, outcome: Outcome, domain: Domain, names: Sequen
             break
         sampler.run_longer()
 
-    statistics = _statistics(search, domain, outlines)
-    ranks = sorted(range(len(outlines)), key=lambda k: (outlines[k].chance <= EVEN, -statistics[k]))
-    outlines = [outlines[k] for k in ranks]
-    regions = [
-        placed(
-            domain,
-            number,
-            outline.mask,
-            outline.peak,
-            sign=outline.sign * search.sign,
-            statistic=statistics[k],
-            stability=_stability(search, outline.candidate),
-        )
-        for number, (k, outline) in enumerate(zip(ranks, outlines, strict=True), 1)
-    ]
-    regions = describe(
-        posterior, outlines, regions, outcome, search.sign, RandomStream.DOUBTFUL_EFFECTS.generator(seed)
-    )
-    regions = _with_resting(search, domain, [outline.mask for outline in outlines], regions, names)
+    outlines, regions = _numbered(search, domain, outlines)
+    masks = [outline.mask for outline in outlines]
+    rng = RandomStream.DOUBTFUL_EFFECTS.generator(procedure.settings.seed)
+    regions = describe(posterior, outlines, regions, outcome, search.sign, rng)
+    regions = _with_resting(search, domain, masks, regions, names)
     regions = [_as_hypothesis(region, regions, outlines, outcome) for region in regions]
     if is_outlined:
         regions = list(map(partial(with_extent, posterior), outlines, regions))
-    maps = (
-        RegionMaps.of(posterior, outlines)
-        if is_outlined
-        else RegionMaps.of_masks(domain, [each.mask for each in outlines])
-    )
-    joint = sampler.joint
-    null_model = NullModel(
-        sampler.without_regions(),
-        joint.windows.coordinates.sample.weights,
-        joint.design_effect,
-        posterior.prior_odds,
-    )
-    return Findings(regions, maps, null_model if regions else None, agree)
+    maps = RegionMaps.of(posterior, outlines) if is_outlined else RegionMaps.of_masks(domain, masks)
+    return Findings(regions, maps, NullModel.of(sampler, posterior) if regions else None, agree)
+
+
+def _sampler(search: Search, outcome: Outcome, domain: Domain, patterns: Sequence[Pattern]) -> Sampler:
+    """It reads only the order of the scores, or of their differences on the working scale, in the standard direction."""
+    procedure = search.procedure
+    y = search.sign * (search.working.y if procedure.design.paired else outcome.y)
+    order = (Labels if procedure.design.paired and not outcome.is_continuous else Order)(y, procedure.design)
+    windows = partial(windows_of, procedure, domain)
+    total = procedure.background.total
+    return Sampler(order, procedure.sample, windows, total, patterns, procedure.settings.seed, procedure.jobs)
+
+
+def _numbered(search: Search, domain: Domain, outlines: Sequence[Outline]) -> tuple[list[Outline], list[Region]]:
+    """Those that are held to be there come first, and each kind goes by falling statistic."""
+    statistics = _statistics(search, domain, outlines)
+    order = sorted(range(len(outlines)), key=lambda k: (outlines[k].chance <= EVEN, -statistics[k]))
+    regions = []
+    for number, k in enumerate(order, 1):
+        outline = outlines[k]
+        sign = outline.sign * search.sign
+        stability = _stability(search, outline.candidate)
+        regions.append(
+            placed(domain, number, outline.mask, outline.peak, sign=sign, statistic=statistics[k], stability=stability)
+        )
+    return [outlines[k] for k in order], regions
 
 
 def _of_blocks(
@@ -108,9 +105,8 @@ def _of_blocks(
         regions.append(
             placed(domain, k + 1, pattern.mask, peak, sign=sign, statistic=statistic, stability=_stability(search, k))
         )
-    for k, (slopes, shares) in enumerate(
-        simultaneous_effects(outcome, domain.sums(masks), search.procedure.blocks[0].p)
-    ):
+    effects = simultaneous_effects(outcome, domain.sums(masks), search.procedure.blocks[0].p)
+    for k, (slopes, shares) in enumerate(effects):
         regions[k] = with_effect(regions[k], outcome, slopes, shares)
     maps = RegionMaps.of_masks(domain, masks)
     if search.procedure.settings.extent == "auto":

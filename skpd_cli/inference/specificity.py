@@ -16,6 +16,8 @@ from skpd_cli.kronecker.problem import Problem
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.regions.coordinates import Coordinates
 from skpd_cli.regions.outlines import EVEN
+from skpd_cli.regions.posterior import Posterior
+from skpd_cli.regions.sampler import Sampler
 from skpd_cli.regions.windows import Rest, Scan, Windows
 
 
@@ -43,6 +45,11 @@ class NullModel:
     design_effect: float
     prior_odds: float  # of the last region of the whole model, beside its others
 
+    @classmethod
+    def of(cls, sampler: Sampler, posterior: Posterior) -> "NullModel":
+        weights = posterior.coordinates.sample.weights
+        return cls(sampler.without_regions(), weights, sampler.joint.design_effect, posterior.prior_odds)
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
             "null_strengths": np.array([rest.strength for rest in self.rests]),
@@ -67,7 +74,7 @@ class SpecificityNull:
         self.design = problem.design.with_noise(None)  # the model's own weights have made its residuals even
         windows = windows_of(problem, domain, Sample(problem.design, model.weights))
         self.coordinates = windows.coordinates
-        self.scans = [Scan(windows, rest.signals) for rest in model.rests]
+        self.scans = [Scan(windows, rest) for rest in model.rests]
         self.residuals = [rest.residuals(self.coordinates) for rest in model.rests]
 
     def draw(self, generators: Mapping[int, np.random.Generator], width: int) -> list[float]:

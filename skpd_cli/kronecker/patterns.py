@@ -33,8 +33,9 @@ def patterns_of(search: Search, domain: Domain) -> list[Pattern]:
         heights = domain.on_sites(_heights(ranked.maps, k + 1, procedure.settings.block))
         signal, mean = procedure.sample.whiten(np.vstack([contribution, domain.sums([mask])]))
         sign = 1 if signal @ mean >= 0 else -1
+        scale = sign * np.linalg.norm(mean) / (np.linalg.norm(signal) or 1)
         reach = np.flatnonzero(heights)
-        patterns.append(Pattern(sign * contribution, float(log_priors[k]), sign, mask, reach, heights[reach]))
+        patterns.append(Pattern(scale * contribution, float(log_priors[k]), sign, mask, reach, heights[reach]))
     return patterns
 
 

@@ -24,6 +24,7 @@ class Order:
 
     def __init__(self, y: np.ndarray, design: StudyDesign) -> None:
         self.signed = design.paired
+        self.ranks = tied_levels(y)
         contrasts = design.contrasts()
         observed = contrasts @ y
         if self.signed:  # contrasts are turned so that they are not negative; level 0 is that of no difference
@@ -102,6 +103,29 @@ class Order:
         if -rng.exponential() < step * (log_as_outlier - log_in_order):
             outliers[end] += step
             latent[subject] = means[subject] - direction * sd[subject] * ndtri_exp(log_in_order - rng.exponential())
+
+
+class Labels(Order):
+    """Two conditions of paired scans, as numbers, which makes the paired t test.
+
+    Their order says only that every difference is positive, and would be explained as well by anything that is.
+    """
+
+    def __init__(self, y: np.ndarray, design: StudyDesign) -> None:
+        super().__init__(y, design)
+        self._observed = self.contrasts @ y
+        self.counts = self.counts.sum(keepdims=True)
+
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        return np.asarray(self._observed / np.sqrt(np.mean(self._observed**2)))
+
+    def segments(self, latent: np.ndarray) -> np.ndarray:
+        return latent[None]
+
+    def redraw(
+        self, latent: np.ndarray, outliers: list[int], means: np.ndarray, sd: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Only their scale is unknown."""
 
 
 @compiled

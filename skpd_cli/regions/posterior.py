@@ -1,9 +1,13 @@
 """The posterior's draws on the sites, and the questions that they answer.
 
 A part is one side of one shape in one draw. A region is a group of parts that lie at one place and have one sign.
+
+Strong evidence draws an outline that no ellipsoid has with several, of either sign. So parts that overlap are read
+together, by the sum of their coefficients.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,6 +16,8 @@ from skpd_cli.regions.chain import Draw, Joint
 from skpd_cli.regions.compiled import read_only
 from skpd_cli.regions.ellipsoids import Lattice, add_side, side_weights, sum_members
 from skpd_cli.regions.shapes import FIRST_PATTERN, KIND, RATIO, Pattern
+
+_FAINT = 0.25  # a sum of coefficients under this share of its typical size counts as none
 
 
 class Posterior:
@@ -37,6 +43,11 @@ class Posterior:
             self._pattern(shape).outline(shape) if shape[KIND] >= FIRST_PATTERN else sites.inside(shape, side)
             for _, shape, side, _ in self._parts
         ]
+        self._clusters = np.arange(len(outlines))
+        for first, last in pairwise(np.searchsorted(self.draw_of, range(len(self.draws) + 1))):
+            outlines[first:last], clusters = read_together(outlines[first:last], self.slopes[first:last])
+            self._clusters[first:last] = first + clusters
+        self._corrects = np.array([not outline.size for outline in outlines], bool)
         members = np.concatenate([np.empty(0, np.int32), *outlines], dtype=np.int32)
         starts = np.cumsum([0, *map(len, outlines)], dtype=np.int32)
         self.outlines = csr_array((np.ones(len(members), np.float32), members, starts), (len(outlines), domain.n_sites))
@@ -77,11 +88,12 @@ class Posterior:
         return np.bincount(self.draw_of, self.slopes * self.overlaps(mask), len(self.draws)) / len(mask)
 
     def contribution(self, group: np.ndarray, draw: int) -> np.ndarray:
-        """What those parts add to each subject's latent score in one draw."""
+        """What those parts add to each subject's latent score in one draw, with the parts that correct their edges."""
+        own = group & (self.draw_of == draw)
         values = self.domain.values
         total = np.zeros(values.shape[1])
         sums = np.empty(values.shape[1], np.float32)
-        for part in np.flatnonzero(group & (self.draw_of == draw)):
+        for part in np.flatnonzero(own | (self._corrects & np.isin(self._clusters, self._clusters[own]))):
             _, shape, side, slope = self._parts[part]
             if self.is_pattern[part]:
                 total += slope * self._pattern(shape).signal
@@ -90,3 +102,28 @@ class Posterior:
             sum_members(self._elements.members, self._elements.weights, count, read_only(values), sums)
             total += slope * sums
         return total
+
+
+def read_together(outlines: Sequence[np.ndarray], slopes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """What is left of the outlines of one draw's parts, and for each the first of those that overlaps join it to.
+
+    A part keeps the sites where the summed coefficient has its sign and is not faint. If that is under half of them, it
+    only corrects the others' edges, and keeps none.
+    """
+    clusters = np.arange(len(outlines))
+    if len(outlines) < 2:
+        return list(outlines), clusters
+    sites, places = np.unique(np.concatenate(outlines), return_inverse=True)
+    inside = np.zeros((len(outlines), len(sites)), np.float32)
+    inside[np.repeat(clusters, list(map(len, outlines))), places] = 1
+    for first, second in np.argwhere(np.triu(inside @ inside.T, 1)):
+        joined = np.isin(clusters, clusters[[first, second]])
+        clusters[joined] = clusters[joined].min()
+    summed = slopes @ inside
+    left = []
+    for k, outline in enumerate(outlines):
+        sizes = np.abs(summed[inside[clusters == clusters[k]].any(axis=0)])
+        typical = sizes @ sizes / (sizes.sum() or 1)
+        kept = sites[(inside[k] > 0) & (np.sign(slopes[k]) * summed > _FAINT * typical)]
+        left.append(kept if 2 * len(kept) >= len(outline) else kept[:0])
+    return left, clusters

@@ -9,7 +9,6 @@ from scipy.special import softmax
 from skpd_cli.outcomes.curves import spline_terms
 from skpd_cli.outcomes.noise import is_uneven, noise_sd
 from skpd_cli.outcomes.sample import Sample
-from skpd_cli.outcomes.transforms import tied_levels
 from skpd_cli.regions.chain import Births, Chain, Draw, Joint
 from skpd_cli.regions.latent import Order
 from skpd_cli.regions.moves import place_of
@@ -33,7 +32,7 @@ class Sampler:
 
     def __init__(
         self,
-        y: np.ndarray,
+        order: Order,
         sample: Sample,
         windows_for: Callable[[Sample], Windows],
         total: np.ndarray,
@@ -44,7 +43,7 @@ class Sampler:
         self.jobs = jobs
         self._total = total
         self._patterns = patterns
-        self._order = Order(y, sample.design)
+        self._order = order
         self.joint = self._joint(windows_for(sample))
         generators = [RandomStream.CHAINS.generator(seed, k) for k in range(CHAINS)]
         self._evidence = [self._where(Chain(self.joint, np.empty((0, COLUMNS)), generators[0]))]
@@ -53,7 +52,7 @@ class Sampler:
         ]
         self._run(_WARM_UP, with_patterns=False)  # ellipsoids find their outlines before patterns compete
         self._evidence += map(self._where, self.chains)
-        self._allow_for_noise(windows_for, sample.design.noise_covariates(tied_levels(y), total))
+        self._allow_for_noise(windows_for, sample.design.noise_covariates(order.ranks, total))
         self._run(_WARM_UP)
         self._sweeps = _FIRST_SWEEPS
         self.draws = self._run(self._sweeps)
@@ -94,7 +93,7 @@ class Sampler:
         """For each element, adding up to 1: the evidence for one more region there, and the chain's own regions."""
         windows = self.joint.windows
         rest = chain.rest
-        (logs,) = Scan(windows, rest.signals).log_factors(rest.score[None])
+        (logs,) = Scan(windows, rest).log_factors(rest.score[None])
         shares = softmax(logs * _SHARPEST / max(logs.max(), _SHARPEST)) / windows.masses
         maps = [shares.astype(np.float32) @ windows.weighting]
         for shape in chain.shapes[chain.shapes[:, KIND] < FIRST_PATTERN]:

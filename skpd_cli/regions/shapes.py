@@ -37,7 +37,7 @@ FIRST_PATTERN = 2  # pattern k is of the kind FIRST_PATTERN + k
 class Pattern:
     """One of SKPD's candidates as a shape. It follows any outline or texture, at the price that SKPD's BIC charges."""
 
-    signal: np.ndarray  # each subject's value, which rises with their mean in the mask
+    signal: np.ndarray  # each subject's value, with the direction and the SD of their sum over the mask
     log_prior: float
     sign: int
     mask: np.ndarray

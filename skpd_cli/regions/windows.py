@@ -18,6 +18,7 @@ from skpd_cli.system.random_streams import RandomStream
 _MOST_WINDOWS = 8000
 _WINDOWS_AN_ELEMENT = 2
 _WINDOWS_AT_ONCE = 250
+_IMPLAUSIBLE = 12.0  # a τ whose log posterior is so far under the best is left out of a scan
 
 
 def images_of(coordinates: Coordinates, patterns: np.ndarray | None = None) -> Images:
@@ -75,11 +76,11 @@ class Windows:
         centres = self.positions[elements] + room * rng.uniform(-0.499, 0.499, (len(elements), 3))
         return random_ellipsoids(centres, self.two_sided, rng)
 
-    def products(self, vectors: np.ndarray) -> np.ndarray:
-        """(τ, k, windows): of their signals with (k, coordinates) vectors, under V⁻¹."""
+    def products(self, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(τ, k, windows): of their signals with (k, coordinates) vectors, under V⁻¹ with each row of `weights`."""
         coordinates = self.coordinates
         rotated = self._rows.shape[1]
-        weighted = (coordinates.weights[:, None, :rotated] * vectors[:, :rotated]).astype(np.float32)
+        weighted = (weights[:, None, :rotated] * vectors[:, :rotated]).astype(np.float32)
         products = (weighted.reshape(-1, rotated) @ self._rows.T).reshape(len(weighted), len(vectors), len(self._rows))
         if coordinates.n_plain:
             plain = coordinates.sample.design.centre(vectors[:, rotated:] * coordinates.sample.root)
@@ -108,30 +109,40 @@ class Rest:
 
 
 class Scan:
-    """The Bayes factor of each window beside some white signals. As in a chain, τ is unknown."""
+    """The Bayes factor of each window beside one draw's signals. As in a chain, τ is unknown."""
 
-    def __init__(self, windows: Windows, signals: np.ndarray) -> None:
+    def __init__(self, windows: Windows, rest: Rest) -> None:
         self.windows = windows
         coordinates = windows.coordinates
-        signals = coordinates.of(signals / coordinates.sample.root)
-        weighted = coordinates.weights[:, None] * signals
+        signals = coordinates.of(rest.signals / coordinates.sample.root)
+        self._weights = coordinates.weights
+        weighted = self._weights[:, None] * signals
         roots = np.linalg.cholesky(weighted @ signals.T + np.eye(len(signals)))
         inverse_roots = np.linalg.inv(roots)
         self._fitted = inverse_roots @ weighted
         self._log_priors = coordinates.log_priors - np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        self._loadings = inverse_roots.astype(np.float32) @ windows.products(signals)
-        left = np.maximum(windows.squares - np.square(self._loadings).sum(axis=1), 0)
+
+        *_, strengths = self._without_windows(rest.score[None])
+        kept = strengths[:, 0] > strengths.max() - _IMPLAUSIBLE
+        self._weights, self._fitted, self._log_priors = self._weights[kept], self._fitted[kept], self._log_priors[kept]
+        self._loadings = inverse_roots[kept].astype(np.float32) @ windows.products(signals, self._weights)
+        left = np.maximum(windows.squares[kept] - np.square(self._loadings).sum(axis=1), 0)
         self._precisions = (1 + left[:, None]).astype(np.float32)
 
-    def log_factors(self, scores: np.ndarray) -> np.ndarray:
-        """(k, windows), for (k, n) white latent scores."""
+    def _without_windows(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The scores' coordinates; and for each τ their fit by the signals, their losses, and its log posterior."""
         coordinates = self.windows.coordinates
-        dof = coordinates.sample.dof
         vectors = coordinates.of(scores / coordinates.sample.root)
         fitted = vectors @ self._fitted.swapaxes(1, 2)
-        losses = np.maximum(coordinates.weights @ np.square(vectors).T - np.square(fitted).sum(axis=2), 1e-30)
-        strengths = log_softmax(self._log_priors[:, None] - dof / 2 * np.log(losses), axis=0)
-        products = self.windows.products(vectors) - fitted.astype(np.float32) @ self._loadings
+        losses = np.maximum(self._weights @ np.square(vectors).T - np.square(fitted).sum(axis=2), 1e-30)
+        logs = self._log_priors[:, None] - coordinates.sample.dof / 2 * np.log(losses)
+        return vectors, fitted, losses, log_softmax(logs, axis=0)
+
+    def log_factors(self, scores: np.ndarray) -> np.ndarray:
+        """(k, windows), for (k, n) white latent scores with a background like the draw's own."""
+        dof = self.windows.coordinates.sample.dof
+        vectors, fitted, losses, strengths = self._without_windows(scores)
+        products = self.windows.products(vectors, self._weights) - fitted.astype(np.float32) @ self._loadings
         explained = np.square(products) / (self._precisions * losses[:, :, None].astype(np.float32))
         logs = -dof / 2 * np.log1p(-explained.clip(max=0.999)) - np.log(self._precisions) / 2
         logs += strengths[:, :, None].astype(np.float32)

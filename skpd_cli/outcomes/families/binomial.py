@@ -75,9 +75,13 @@ class Binomial(Outcome):
     def from_latent(
         self, slope: float, squares: float, gain: float, score: np.ndarray, unexplained: np.ndarray
     ) -> tuple[float, float]:
-        """The latent score is that of a probit model, whose noise is all that the regions leave unexplained."""
-        explainable = float(np.square(self.sample.whiten(score)).sum())
-        return _LOGIT_A_PROBIT * slope / float(unexplained.std()), squares / explainable
+        """The latent score is that of a probit model, whose noise is all that the regions leave unexplained.
+
+        Of paired scans it is the labels themselves, and the slope that of a linear discriminant.
+        """
+        noise_sd = float(unexplained.std())
+        factor = 2 * float(score.std()) / noise_sd if self.sample.design.paired else _LOGIT_A_PROBIT
+        return factor * slope / noise_sd, squares / float(np.square(self.sample.whiten(score)).sum())
 
     @staticmethod
     def words(outcome: str, class_names: Sequence[str]) -> Words:

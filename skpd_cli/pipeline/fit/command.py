@@ -36,7 +36,7 @@ from skpd_cli.system.errors import DamagedError, InputError, log, some
 from skpd_cli.system.parallel import side_by_side, single_blas_thread
 from skpd_cli.system.progress import progress
 
-_FEW_FOLDS = 10  # in a small cohort the posterior, on half of the threads, takes about as long as this many folds
+_FEW_FOLDS = 10  # so many run beside the posterior in a small cohort, since neither keeps all threads busy
 _ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
 
 
@@ -216,7 +216,6 @@ def _fit_cohort(
         at_once = settings.solver.has_posterior and not cells.is_large and 0 < n_folds <= _FEW_FOLDS
         if at_once:
             procedure.background.kernels  # noqa: B018 (made with all the threads)
-            procedure.jobs = max(1, jobs // 2)
         fitted, held_out = side_by_side(find_regions, predict_held_out, jobs if at_once else 1)
         return replace(fitted, held_out=held_out)
 
