@@ -24,12 +24,13 @@ from skpd_cli.domain.cells import Cells, build_cells, summarise
 from skpd_cli.domain.volume import Volume
 from skpd_cli.inference.analysis import Analysis
 from skpd_cli.inference.p_values import p_value
-from skpd_cli.inference.specificity import windows_of
+from skpd_cli.inference.specificity import WINDOWS, coordinates_of, windows_of
 from skpd_cli.kronecker.memo import Memo
 from skpd_cli.kronecker.procedure import Procedure
 from skpd_cli.kronecker.settings import Options
 from skpd_cli.outcomes.designs import study_design
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
+from skpd_cli.regions.sampler import GUIDES
 from skpd_cli.simulate.brains import Brains, ball
 from skpd_cli.system.job import BLAS_VARIABLES, available_cpus
 
@@ -129,9 +130,12 @@ class Images:
 def keeping(procedure: Procedure, domain: Domain) -> Procedure:
     """It makes its grids and windows now, and keeps them."""
     if not procedure.memo.room:
-        procedure.memo = (procedure.shared or procedure).memo = Memo(4)
+        procedure.memo = (procedure.shared or procedure).memo = Memo(8)
     procedure.grids  # noqa: B018
-    windows_of(procedure, domain, procedure.sample)
+    coordinates = coordinates_of(procedure, domain, procedure.sample)
+    coordinates.rows  # noqa: B018
+    for count in (GUIDES, WINDOWS):
+        windows_of(procedure, coordinates, count)
     return procedure
 
 

@@ -9,14 +9,14 @@ from scipy.special import logsumexp
 
 from skpd_cli.domain.array import Array
 from skpd_cli.domain.volume import Volume
-from skpd_cli.inference.specificity import windows_of
+from skpd_cli.inference.specificity import coordinates_of
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.regions import latent, shapes
 from skpd_cli.regions.chain import Births, Chain, Joint
 from skpd_cli.regions.ellipsoids import Lattice
 from skpd_cli.regions.latent import Order, draw_stretches
 from skpd_cli.regions.moves import UNIFORMS, find_signal, walk
-from skpd_cli.regions.windows import Rest, Scan, images_of
+from skpd_cli.regions.windows import Rest, Scan, Windows
 from tests.helpers import design_for, procedure_for, smooth_images
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -25,7 +25,7 @@ seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 def windows_for(images, weights=None, **structure):
     procedure = procedure_for(images, **structure)
     domain = Array(procedure.cells, procedure.settings.block)
-    return windows_of(procedure, domain, Sample(procedure.design, weights))
+    return Windows(coordinates_of(procedure, domain, Sample(procedure.design, weights)), 200)
 
 
 def covariance(coordinates, strength):
@@ -67,7 +67,7 @@ def test_products_in_coordinates_are_those_of_generalised_least_squares(rng, sid
     lattice = Lattice.of(coordinates.domain.elements, None)
     (shape,) = windows.ellipsoids_at(np.array([4]), rng)
     signal = np.empty(coordinates.weights.shape[1])
-    slope = find_signal(lattice, images_of(coordinates), shape, signal)
+    slope = find_signal(lattice, Joint(coordinates, None, None, []).images, shape, signal)
     members, shares = lattice.weighted(shape)
     y = rng.standard_normal(30)
     white = coordinates.sample.whiten(np.array([slope * shares @ coordinates.domain.values[members], y]))
@@ -83,7 +83,8 @@ def log_likelihood(coordinates, strength, signals, y, prior):
 
 
 @pytest.mark.parametrize("side", [3, 8])
-def test_a_windows_bayes_factor_is_the_ratio_of_marginal_likelihoods(side):
+def test_a_windows_bayes_factor_is_the_ratio_of_marginal_likelihoods(side, monkeypatch):
+    monkeypatch.setattr("skpd_cli.regions.windows._MOST_STRENGTHS", 32)
     rng = np.random.default_rng(0)
     images = rng.standard_normal((30, side, side), np.float32)
     windows = windows_for(images, block=2)
@@ -107,9 +108,7 @@ def test_the_jumps_visit_each_number_of_regions_as_often_as_its_posterior_says()
     windows = windows_for(images)
     coordinates = windows.coordinates
     y = coordinates.sample.whiten(0.15 * images[:, 2:4, 2:4].sum(axis=(1, 2)) + rng.standard_normal(40))
-    joint = Joint(
-        windows, images_of(coordinates), Order(y, design_for(40)), np.empty((0, len(coordinates.unit_weights))), []
-    )
+    joint = Joint(coordinates, Order(y, design_for(40)), np.zeros(40), [])
     chain = Chain(joint, np.empty((0, shapes.COLUMNS)), rng)
     chain.state.signals[0] = coordinates.of(y)
 
@@ -124,7 +123,7 @@ def test_the_jumps_visit_each_number_of_regions_as_often_as_its_posterior_says()
             logs.append(log_likelihood(coordinates, 5, coordinates.white(signals), y, prior))
         return count * np.log(shapes.RATIO) + logsumexp(logs) - np.log(len(logs))
 
-    births = Births(joint, rng.uniform(0.1, 1, len(windows.prior)) ** 2)
+    births = Births(joint, windows, rng.uniform(0.1, 1, len(windows.prior)) ** 2)
     counts = [0]
     for _ in range(4000):
         randoms = births.propose(50, rng), rng.random((50, UNIFORMS)), rng.standard_normal((50, shapes.COLUMNS))

@@ -18,6 +18,7 @@ from skpd_cli.kronecker.solvers import paper
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.permute import batches, permute
 from skpd_cli.pipeline.preprocess import Inputs
+from skpd_cli.regions import background
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Parts
 from skpd_cli.simulate.brains import add_noise

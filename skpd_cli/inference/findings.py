@@ -9,16 +9,18 @@ from scipy.special import logit
 
 from skpd_cli.domain.base import Domain
 from skpd_cli.inference.effects import simultaneous_effects
-from skpd_cli.inference.specificity import NullModel, evidence, windows_of
+from skpd_cli.inference.specificity import NullModel, coordinates_of, evidence, windows_of
 from skpd_cli.kronecker.patterns import best_block_in, patterns_of
 from skpd_cli.kronecker.search import Search
 from skpd_cli.outcomes.families.base import Outcome
 from skpd_cli.outcomes.influence import is_thin, resting_on
+from skpd_cli.regions.chain import Joint
 from skpd_cli.regions.latent import Labels, Order
+from skpd_cli.regions.noise import Noise
 from skpd_cli.regions.outlines import EVEN, Outline, disagreement, find_outlines, summit, with_candidates
 from skpd_cli.regions.posterior import Posterior
 from skpd_cli.regions.region import Region
-from skpd_cli.regions.sampler import Sampler
+from skpd_cli.regions.sampler import GUIDES, Sampler
 from skpd_cli.regions.shapes import Pattern
 from skpd_cli.regions.summary import RegionMaps, describe, placed, with_effect, with_extent
 from skpd_cli.system.random_streams import RandomStream
@@ -63,17 +65,22 @@ def find_regions(search: Search, outcome: Outcome, domain: Domain, names: Sequen
     if is_outlined:
         regions = list(map(partial(with_extent, posterior), outlines, regions))
     maps = RegionMaps.of(posterior, outlines) if is_outlined else RegionMaps.of_masks(domain, masks)
-    return Findings(regions, maps, NullModel.of(sampler, posterior) if regions else None, agree)
+    n_held = sum(outline.chance > EVEN for outline in outlines)
+    return Findings(regions, maps, NullModel.of(sampler, posterior, n_held) if regions else None, agree)
 
 
 def _sampler(search: Search, outcome: Outcome, domain: Domain, patterns: Sequence[Pattern]) -> Sampler:
-    """It reads only the order of the scores, or of their differences on the working scale, in the standard direction."""
+    """It reads only the order of the scores, in their standard direction; if paired, of their working differences."""
     procedure = search.procedure
     y = search.sign * (search.working.y if procedure.design.paired else outcome.y)
     order = (Labels if procedure.design.paired and not outcome.is_continuous else Order)(y, procedure.design)
-    windows = partial(windows_of, procedure, domain)
-    total = procedure.background.total
-    return Sampler(order, procedure.sample, windows, total, patterns, procedure.settings.seed, procedure.jobs)
+    seed = procedure.settings.seed
+    joint = Joint(coordinates_of(procedure, domain, procedure.sample), order, procedure.background.total, patterns)
+    noise = Noise.of(joint, seed)
+    joint = replace(
+        joint, coordinates=coordinates_of(procedure, domain, noise.sample), design_effect=noise.design_effect
+    )
+    return Sampler(joint, windows_of(procedure, joint.coordinates, GUIDES), seed, procedure.jobs)
 
 
 def _numbered(search: Search, domain: Domain, outlines: Sequence[Outline]) -> tuple[list[Outline], list[Region]]:

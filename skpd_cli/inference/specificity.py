@@ -1,12 +1,13 @@
 """Does a region add to the background and to the other regions?
 
-Its statistic is the log of its posterior odds. The null distribution is that of the odds of a region anywhere, when the
-background alone makes the outcome: the prior odds times the Bayes factor, summed over windows. For that, the residuals
-of the model without regions trade places as the study design allows.
+Its statistic is the log of its posterior odds. The null distribution is that of the odds at the likeliest place, when
+the background alone makes the outcome: the prior odds times the Bayes factor, summed over the windows there. For that,
+the residuals of the model without regions trade places as the study design allows.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import logit, logsumexp
@@ -20,20 +21,25 @@ from skpd_cli.regions.posterior import Posterior
 from skpd_cli.regions.sampler import Sampler
 from skpd_cli.regions.windows import Rest, Scan, Windows
 
+WINDOWS = 8000
+
 
 def evidence(log_odds: float) -> float:
     """The statistic. Odds under even are no evidence for a region, so they all count as 0."""
     return max(log_odds, float(logit(EVEN)))
 
 
-def windows_of(problem: Problem, domain: Domain, sample: Sample) -> Windows:
+def coordinates_of(problem: Problem, domain: Domain, sample: Sample) -> Coordinates:
     """Those of the problem's own subjects are kept for the next score, unless uneven noise has given them weights."""
+    if not sample.is_like(problem.sample):
+        return Coordinates(domain, sample, problem.background.spectrum(sample), problem.jobs)
+    return problem.memo.get("coordinates", sample, lambda: Coordinates(domain, sample, problem.spectrum, problem.jobs))
 
-    def make() -> Windows:
-        spectrum = problem.spectrum if sample.is_like(problem.sample) else problem.background.spectrum(sample)
-        return Windows(Coordinates(domain, sample, spectrum, problem.jobs), problem.jobs)
 
-    return problem.memo.get("windows", sample, make) if sample.is_like(problem.sample) else make()
+def windows_of(problem: Problem, coordinates: Coordinates, most: int) -> Windows:
+    make = partial(Windows, coordinates, most)
+    sample = coordinates.sample
+    return problem.memo.get(("windows", most), sample, make) if sample.is_like(problem.sample) else make()
 
 
 @dataclass(frozen=True)
@@ -46,9 +52,9 @@ class NullModel:
     prior_odds: float  # of the last region of the whole model, beside its others
 
     @classmethod
-    def of(cls, sampler: Sampler, posterior: Posterior) -> "NullModel":
+    def of(cls, sampler: Sampler, posterior: Posterior, n_held: int) -> "NullModel":
         weights = posterior.coordinates.sample.weights
-        return cls(sampler.without_regions(), weights, sampler.joint.design_effect, posterior.prior_odds)
+        return cls(sampler.without_regions(), weights, sampler.joint.design_effect, posterior.prior_odds(n_held))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
@@ -72,8 +78,8 @@ class SpecificityNull:
     def __init__(self, problem: Problem, domain: Domain, model: NullModel) -> None:
         self.model = model
         self.design = problem.design.with_noise(None)  # the model's own weights have made its residuals even
-        windows = windows_of(problem, domain, Sample(problem.design, model.weights))
-        self.coordinates = windows.coordinates
+        self.coordinates = coordinates_of(problem, domain, Sample(problem.design, model.weights))
+        windows = windows_of(problem, self.coordinates, WINDOWS)
         self.scans = [Scan(windows, rest) for rest in model.rests]
         self.residuals = [rest.residuals(self.coordinates) for rest in model.rests]
 
@@ -87,5 +93,6 @@ class SpecificityNull:
                 if place in generators:
                     residuals[row] = self.design.shuffle_residuals(self.residuals[k], generators[place])
             factors = scan.log_factors(rest.scores(self.coordinates, residuals)) / self.model.design_effect
-            statistics |= dict(zip(places, logsumexp(factors, axis=1) - np.log(factors.shape[1]), strict=True))
+            for place, logs in zip(places, factors, strict=True):
+                statistics[place] = logsumexp(logs[scan.windows.near(int(logs.argmax()))]) - np.log(len(logs))
         return [evidence(float(np.log(self.model.prior_odds) + statistics[place])) for place in generators]

@@ -8,11 +8,14 @@ each is in the model with even odds. The background is Gaussian (`coordinates.py
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import islice
 
 import numpy as np
 
+from skpd_cli.outcomes.curves import spline_terms
+from skpd_cli.regions.compiled import read_only
+from skpd_cli.regions.coordinates import Coordinates
 from skpd_cli.regions.ellipsoids import Lattice
 from skpd_cli.regions.latent import Order, draw_stretches
 from skpd_cli.regions.moves import UNIFORMS, Images, Places, State, add_evidence, find_signal, prior_precision, walk
@@ -20,29 +23,60 @@ from skpd_cli.regions.shapes import COLUMNS, EFFECT, FIRST_PATTERN, KIND, MOST_R
 from skpd_cli.regions.windows import Rest, Windows
 
 _STEPS_A_SWEEP = 100
+_TOTAL_KNOTS = 4
 
 
 @dataclass(frozen=True)
 class Joint:
     """What the chains of one outcome share."""
 
-    windows: Windows
-    images: Images
+    coordinates: Coordinates
     order: Order
-    totals: np.ndarray  # (terms, coordinates), each of variance 1
+    total: np.ndarray
     patterns: Sequence[Pattern]
     design_effect: float = 1.0  # how many times over the members of a group count the same evidence
+
+    @property
+    def dof(self) -> float:
+        return float(self.coordinates.sample.dof)
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """(terms, coordinates), uncorrelated and each of variance 1: the total, its rank, and a spline."""
+        sample = self.coordinates.sample
+        total = self.total
+        terms = np.vstack([total, np.searchsorted(np.sort(total), total), spline_terms(total, _TOTAL_KNOTS)])
+        directions, triangle = np.linalg.qr(sample.whiten(terms).T)
+        is_new = np.abs(triangle.diagonal()) > 1e-4 * np.linalg.norm(terms * sample.root, axis=1)
+        return np.asarray(self.coordinates.of(directions.T[is_new] / sample.root) * np.sqrt(self.dof))
+
+    @cached_property
+    def images(self) -> Images:
+        """They take a pass over the images, which a chain needs only once it has an ellipsoid."""
+        coordinates = self.coordinates
+        plain = read_only(coordinates.domain.values) if coordinates.n_plain else self.patterns_alone.plain
+        rows, factors = coordinates.rows
+        return self.patterns_alone._replace(rows=rows, factors=factors, plain=plain)
+
+    @cached_property
+    def patterns_alone(self) -> Images:
+        sample = self.coordinates.sample
+        design = sample.design
+        nothing = np.empty((1, 0), np.int16), np.empty(0, np.float32), read_only(np.empty((1, 0), np.float32))
+        sizes = np.bincount(design.units) if design.paired else np.empty(0, int)
+        patterns = self.coordinates.of(np.reshape([pattern.signal for pattern in self.patterns], (-1, design.n)))
+        return Images(*nothing, design.units, sizes, sample.root, self.coordinates.unit_weights, patterns, self.dof)
 
 
 class Births:
     """Where new regions are proposed: `chances` has each element's and then each pattern's."""
 
-    def __init__(self, joint: Joint, chances: np.ndarray) -> None:
-        self.windows = joint.windows
+    def __init__(self, joint: Joint, windows: Windows, chances: np.ndarray) -> None:
+        self.windows = windows
         self._cumulative = np.cumsum(chances / chances.sum())
-        log_prior = np.r_[np.log(joint.windows.prior), [pattern.log_prior for pattern in joint.patterns]]
+        log_prior = np.r_[np.log(windows.prior), [pattern.log_prior for pattern in joint.patterns]]
         log_odds = log_prior - np.log(chances / chances.sum() + 1e-300)
-        self.places = Places(log_prior, log_odds, joint.windows.two_sided)
+        self.places = Places(log_prior, log_odds, windows.two_sided)
 
     def propose(self, count: int, rng: np.random.Generator) -> np.ndarray:
         places = np.searchsorted(self._cumulative, rng.random(count) * self._cumulative[-1])
@@ -63,12 +97,9 @@ class Draw:
 
 
 class Chain:
-    def __init__(
-        self, joint: Joint, shapes: np.ndarray, rng: np.random.Generator, earlier: "Chain | None" = None
-    ) -> None:
-        """It takes over the latent score of an `earlier` chain."""
+    def __init__(self, joint: Joint, shapes: np.ndarray, rng: np.random.Generator) -> None:
         self.joint = joint
-        self.coordinates = coordinates = joint.windows.coordinates
+        self.coordinates = coordinates = joint.coordinates
         self.rng = rng
         self.lattice = Lattice.of(coordinates.domain.elements, coordinates.domain.mirror)
         first = 1 + len(joint.totals)
@@ -77,10 +108,11 @@ class Chain:
         self.state = State(np.zeros((room, COLUMNS)), np.zeros(room), signals, first)
         self.count = len(shapes)
         self.state.shapes[: self.count] = shapes
+        images = joint.patterns_alone if (shapes[:, KIND] >= FIRST_PATTERN).all() else joint.images
         for k in range(self.count):
-            self.state.slopes[k] = find_signal(self.lattice, joint.images, self.state.shapes[k], signals[first + k])
-        self.latent: np.ndarray = joint.order.start(rng) if earlier is None else earlier.latent
-        self.outliers: list[int] = [0, 0] if earlier is None else earlier.outliers
+            self.state.slopes[k] = find_signal(self.lattice, images, self.state.shapes[k], signals[first + k])
+        self.latent = joint.order.start(rng)
+        self.outliers = [0, 0]
         signals[0] = coordinates.of(joint.order.scores(self.latent))
         self.has_total = np.ones(len(joint.totals), bool)
         self.strength = 0
@@ -142,7 +174,7 @@ class Chain:
         choices[:, 1 : 1 + len(totals)] = self.has_total
         choices[1, 1 : 1 + len(totals)] ^= np.arange(len(totals)) == int(self.rng.random() * len(totals))
         evidence = self.rng.gumbel(size=(2, len(self.coordinates.strengths))) + self.coordinates.log_priors
-        add_evidence(evidence, signals, self.coordinates.weights, choices, self.count, self.joint.images.dof)
+        add_evidence(evidence, signals, self.coordinates.weights, choices, self.count, self.joint.dof)
         choice, self.strength = divmod(int(evidence.argmax()), evidence.shape[1])
         self.has_total = choices[choice, 1 : 1 + len(totals)]
         signals[1 : 1 + len(totals)] *= self.has_total[:, None]
@@ -162,7 +194,7 @@ class Chain:
         precision = (parts * weights) @ parts.T
         precision += 1e-6 * np.diag(precision.diagonal()) - explained.T @ explained
         # The covariates take their degrees of freedom from all segments alike, as in restricted likelihood.
-        factors = draw_stretches(precision, order.counts * self.joint.images.dof / order.counts.sum(), self.rng)
+        factors = draw_stretches(precision, order.counts * self.joint.dof / order.counts.sum(), self.rng)
         self.latent = factors @ segments
 
         standard = explained @ factors + np.sqrt(self.joint.design_effect) * self.rng.standard_normal(len(signals))

@@ -9,6 +9,9 @@ values are further coordinates. They have the weight 1, and the others take away
 account for.
 """
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from skpd_cli.domain.base import Domain
@@ -38,20 +41,36 @@ class Coordinates:
         """(τ, coordinates)."""
         self.unit_weights = self._weights(np.ones((1, len(spectrum.values))))[0]
         """Those without a background."""
+        self.jobs = jobs
 
-        axes = np.hstack([spectrum.vectors, sample.basis.astype(np.float32)]) if self.n_plain else spectrum.vectors
+    @cached_property
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each element's coordinates, but for the plain ones: as 16-bit numbers, and a factor for each element.
+
+        A step of the sampler takes as long as it takes to read them.
+        """
+        sample = self.sample
+        vectors = self.spectrum.vectors
+        axes = np.hstack([vectors, sample.basis.astype(np.float32)]) if self.n_plain else vectors
         axes = sample.design.centre(axes.T * sample.root.astype(np.float32)).T
-        values = domain.values
-        self.rows = np.empty((len(values), axes.shape[1]), np.float32)
-        """Each element's coordinates, but for the plain ones."""
-        self.variances = np.empty(len(values))
+        rows = np.empty((len(self.domain.values), axes.shape[1]), np.int16)
 
-        def fill(start: int) -> None:
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            self.rows[rows] = values[rows] @ axes
-            self.variances[rows] = sample.variances(values[rows])
+        def fill(some: slice) -> np.ndarray:
+            exact = self.domain.values[some] @ axes
+            factors = np.maximum(np.abs(exact).max(axis=1) / np.iinfo(rows.dtype).max, np.float32(1e-30))
+            rows[some] = np.rint(exact / factors[:, None])
+            return np.asarray(factors)
 
-        list(thread_map(fill, range(0, len(values), _ROWS_AT_ONCE), jobs))
+        return rows, np.concatenate(self._by_elements(fill))
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Of each element's white values."""
+        return np.concatenate(self._by_elements(lambda some: self.sample.variances(self.domain.values[some])))
+
+    def _by_elements(self, work: Callable[[slice], np.ndarray]) -> list[np.ndarray]:
+        parts = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(self.domain.values), _ROWS_AT_ONCE)]
+        return list(thread_map(work, parts, self.jobs))
 
     def _weights(self, along_eigenvectors: np.ndarray) -> np.ndarray:
         if not self.n_plain:

@@ -146,8 +146,9 @@ def sum_members(members: np.ndarray, weights: np.ndarray, count: int, rows: np.n
         a, b, c, d = members[m], members[m + 1], members[m + 2], members[m + 3]
         wa, wb, wc, wd = weights[m], weights[m + 1], weights[m + 2], weights[m + 3]
         for i in range(len(total)):
-            total[i] += wa * rows[a, i] + wb * rows[b, i] + wc * rows[c, i] + wd * rows[d, i]
+            first = wa * np.float32(rows[a, i]) + wb * np.float32(rows[b, i])
+            total[i] += first + wc * np.float32(rows[c, i]) + wd * np.float32(rows[d, i])
     for m in range(count - count % 4, count):
         a, wa = members[m], weights[m]
         for i in range(len(total)):
-            total[i] += wa * rows[a, i]
+            total[i] += wa * np.float32(rows[a, i])

@@ -38,6 +38,7 @@ class Images(NamedTuple):
     """What turns a shape into its signal's coordinates."""
 
     rows: np.ndarray
+    factors: np.ndarray  # of the rows
     plain: np.ndarray  # the elements' values, where those are coordinates too; else it has no column
     units: np.ndarray  # each scan's subject, if paired
     sizes: np.ndarray  # the scans of each subject; empty unless paired
@@ -79,6 +80,15 @@ def place_of(lattice: Lattice, images: Images, shape: np.ndarray) -> int:
 
 
 @compiled
+def prior_slope(scale: float, kept: float, whole: float, dof: float) -> float:
+    """The prior SD of the coefficient of a signal of whose `whole` sum of squares the covariates leave `kept`.
+
+    What they explain up to rounding is no signal.
+    """
+    return float(EFFECT * np.exp(EFFECT_SD * scale) * np.sqrt(dof / kept)) if kept > 1e-5 * whole else 0.0
+
+
+@compiled
 def find_signal(lattice: Lattice, images: Images, shape: np.ndarray, signal: np.ndarray) -> float:
     """Write a shape's coordinates, scaled so that their coefficient's prior SD is 1. Return that factor."""
     if shape[KIND] >= FIRST_PATTERN:
@@ -88,8 +98,10 @@ def find_signal(lattice: Lattice, images: Images, shape: np.ndarray, signal: np.
         count = find_members(lattice, shape)
         rotated = images.rows.shape[1]
         total = np.empty(len(signal), np.float32)
-        sum_members(lattice.members, lattice.weights, count, images.rows, total[:rotated])
         sum_members(lattice.members, lattice.weights, count * (rotated < len(signal)), images.plain, total[rotated:])
+        for member in range(count):
+            lattice.weights[member] *= images.factors[lattice.members[member]]
+        sum_members(lattice.members, lattice.weights, count, images.rows, total[:rotated])
         means = np.zeros(len(images.sizes))
         for i in range((len(signal) - rotated) * (len(means) > 0)):
             means[images.units[i]] += total[rotated + i] / images.sizes[images.units[i]]
@@ -101,8 +113,7 @@ def find_signal(lattice: Lattice, images: Images, shape: np.ndarray, signal: np.
     for i in range(len(signal)):
         kept += images.unit_weights[i] * signal[i] ** 2
         whole += signal[i] ** 2
-    # What the covariates explain up to rounding has no signal.
-    slope = EFFECT * np.exp(EFFECT_SD * shape[SCALE]) * np.sqrt(images.dof / kept) if kept > 1e-5 * whole else 0.0
+    slope = prior_slope(shape[SCALE], kept, whole, images.dof)
     for i in range(len(signal)):
         signal[i] *= slope
     return float(slope)

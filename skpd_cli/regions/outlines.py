@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from skpd_cli.regions.posterior import Posterior
 
 EVEN = 0.5  # a region whose chance is over this is held to be there
 _LEAST_PEAK = 0.1  # no region is sought where no site has this probability
+_LEVELS = 100  # at which a mask may be cut
 _SUMMIT = 0.95  # probabilities over this share of the highest differ by Monte Carlo error alone
 
 
@@ -99,15 +101,25 @@ def _hills(posterior: Posterior) -> list[Outline]:
         hill = posterior.domain.piece(maps[sign] > maps[sign].max() / 2, int(maps[sign].argmax()))
         group = by_sign[sign] & (posterior.overlaps(hill) > 0)
         left &= ~group
-        probability = free * posterior.probability(group) / posterior.has(group).mean()
-        mask = _best_mask(probability)
+        covered = posterior.covered(group)[np.flatnonzero(posterior.has(group))]
+        mask = _best_mask(covered, free)
+        probability = np.bincount(covered.indices, minlength=len(free))
         free[mask] = False
         group &= posterior.overlaps(mask) > 0
         outlines.append(Outline(mask, group, posterior.has(group), sign, summit(positions, mask, probability[mask])))
 
 
-def _best_mask(probability: np.ndarray) -> np.ndarray:
-    """The sites above the level that gives the highest expected Dice, if the region is there."""
-    falling = np.sort(probability[probability > 0])[::-1]
-    half_dice = np.cumsum(falling) / (np.arange(1, len(falling) + 1) + falling.sum())
-    return np.flatnonzero(probability >= falling[half_dice.argmax()])
+def _best_mask(covered: csr_array, free: np.ndarray) -> np.ndarray:
+    """The `free` sites that have the highest mean Dice overlap with a region's (draws, sites) outlines.
+
+    A site adds more to the overlap with a small outline than with a large one, so the sites are ranked by that.
+    """
+    sizes = np.diff(covered.indptr)
+    gains = free * (1 / (sizes + np.median(sizes)) @ covered)
+    levels = gains.max() * np.linspace(1, 0, _LEVELS, endpoint=False)
+    first_level = np.searchsorted(-levels, -gains)  # that takes in each site
+    places = np.repeat(np.arange(len(sizes)), sizes) * (_LEVELS + 1) + first_level[covered.indices]
+    shared = np.bincount(places, minlength=len(sizes) * (_LEVELS + 1)).reshape(len(sizes), -1).cumsum(axis=1)
+    counts = np.bincount(first_level, minlength=_LEVELS + 1).cumsum()
+    dice = (shared / (sizes[:, None] + counts)).mean(axis=0)[:_LEVELS]
+    return np.flatnonzero(first_level <= dice.argmax())

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from skpd_cli.regions.chain import Draw, Joint
 from skpd_cli.regions.compiled import read_only
 from skpd_cli.regions.ellipsoids import Lattice, add_side, side_weights, sum_members
-from skpd_cli.regions.shapes import FIRST_PATTERN, KIND, RATIO, Pattern
+from skpd_cli.regions.shapes import FIRST_PATTERN, KIND, RATIO, TWO_SIDED, Pattern
 
 _FAINT = 0.25  # a sum of coefficients under this share of its typical size counts as none
 
@@ -25,7 +25,7 @@ class Posterior:
 
     def __init__(self, joint: Joint, chains: Sequence[Sequence[Draw]]) -> None:
         self.joint = joint
-        self.coordinates = joint.windows.coordinates
+        self.coordinates = joint.coordinates
         self.domain = domain = self.coordinates.domain
         self.draws = [draw for chain in chains for draw in chain]
         self._elements = Lattice.of(domain.elements, domain.mirror)
@@ -56,12 +56,11 @@ class Posterior:
     def _pattern(self, shape: np.ndarray) -> Pattern:
         return self.joint.patterns[int(shape[KIND]) - FIRST_PATTERN]
 
-    @property
-    def prior_odds(self) -> float:
-        """Of one region beside the others that the draws have: as a shape of its own, or as another's second side."""
-        count = max(float(np.mean([len(draw.shapes) for draw in self.draws])), 1)
-        two_sided = self.joint.windows.two_sided
-        return RATIO * count + two_sided / (1 - two_sided) * (count - 1)
+    def prior_odds(self, n_held: int) -> float:
+        """Of one of `n_held` regions beside the draws' others: as a shape of its own, or as another's second side."""
+        n_shapes = max(float(np.mean([len(draw.shapes) for draw in self.draws])), 1)
+        two_sided = 0 if self.domain.mirror is None else TWO_SIDED
+        return RATIO * n_shapes + two_sided / (1 - two_sided) * max(n_held - 1, 0)
 
     def overlaps(self, mask: np.ndarray) -> np.ndarray:
         """How many of a mask's sites each part holds."""

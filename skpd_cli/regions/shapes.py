@@ -10,7 +10,7 @@ import numpy as np
 RATIO = 0.6  # each further region makes the model so many times as likely beforehand: their number is geometric
 MOST_REGIONS = 12
 TWO_SIDED = 0.3  # the chance that an ellipsoid's mirror image belongs to it
-RADIUS = 0.6  # the median of a log-normal radius
+RADIUS = 0.66  # the median of a log-normal radius
 RADIUS_SD = 0.45
 STRETCH_SD = 0.17  # the median SD of the log of each axis, against the radius
 ELONGATION_SD = 0.6  # of the log of that SD: many regions are round, and some are long

@@ -1,6 +1,7 @@
 """Windows: a fixed sample from the prior of ellipsoids. Their mean Bayes factor is that of one more region."""
 
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -9,59 +10,67 @@ from scipy.special import log_softmax
 from skpd_cli.outcomes.least_squares import orthonormal
 from skpd_cli.regions.compiled import read_only
 from skpd_cli.regions.coordinates import Coordinates
-from skpd_cli.regions.ellipsoids import Lattice
-from skpd_cli.regions.moves import Images, find_signal
-from skpd_cli.regions.shapes import TWO_SIDED, centre_prior, random_ellipsoids
+from skpd_cli.regions.ellipsoids import Lattice, sum_members
+from skpd_cli.regions.moves import prior_slope
+from skpd_cli.regions.shapes import (
+    BOTH_SIDES,
+    KIND,
+    RADIUS,
+    RADIUS_SD,
+    SCALE,
+    SIZE,
+    TWO_SIDED,
+    centre_prior,
+    random_ellipsoids,
+)
 from skpd_cli.system.parallel import thread_map
 from skpd_cli.system.random_streams import RandomStream
 
-_MOST_WINDOWS = 8000
 _WINDOWS_AN_ELEMENT = 2
 _WINDOWS_AT_ONCE = 250
 _IMPLAUSIBLE = 12.0  # a τ whose log posterior is so far under the best is left out of a scan
-
-
-def images_of(coordinates: Coordinates, patterns: np.ndarray | None = None) -> Images:
-    """`patterns` is (patterns, n)."""
-    sample = coordinates.sample
-    design = sample.design
-    values = read_only(coordinates.domain.values if coordinates.n_plain else np.empty((1, 0), np.float32))
-    rows = read_only(coordinates.rows)
-    sizes = np.bincount(design.units) if design.paired else np.empty(0, int)
-    patterns = coordinates.of(np.empty((0, design.n)) if patterns is None else patterns)
-    return Images(rows, values, design.units, sizes, sample.root, coordinates.unit_weights, patterns, float(sample.dof))
+_MOST_STRENGTHS = 6  # of the others, evenly spaced
 
 
 class Windows:
     """They depend on the images and the covariates, and not on the outcome."""
 
-    def __init__(self, coordinates: Coordinates, jobs: int = 1) -> None:
+    def __init__(self, coordinates: Coordinates, most: int) -> None:
         domain = coordinates.domain
         self.coordinates = coordinates
         self.prior = centre_prior(coordinates.variances)
         self.positions = domain.elements.positions
         self.two_sided = 0.0 if domain.mirror is None else TWO_SIDED
         rng = RandomStream.WINDOWS.generator(0)
-        count = min(_MOST_WINDOWS, _WINDOWS_AN_ELEMENT * len(self.prior))
+        count = min(most, _WINDOWS_AN_ELEMENT * len(self.prior))
         evenly = np.searchsorted(np.cumsum(self.prior), (np.arange(count) + 0.5) / count)
-        shapes = self.ellipsoids_at(evenly, rng)
-        images = images_of(coordinates)
-
-        rotated = coordinates.rows.shape[1]
+        self._shapes = shapes = self.ellipsoids_at(evenly, rng)
+        values = read_only(domain.values)
+        rotated = len(coordinates.unit_weights) - coordinates.n_plain
 
         def weigh(start: int) -> tuple[csr_array, np.ndarray, np.ndarray]:
             lattice = Lattice.of(domain.elements, domain.mirror)
             some = shapes[start : start + _WINDOWS_AT_ONCE]
-            signals = np.empty((len(some), len(images.unit_weights)))
-            slopes = [find_signal(lattice, images, shape, signal) for shape, signal in zip(some, signals, strict=True)]
             members, weights = zip(*map(lattice.weighted, some), strict=True)
+            sums = np.empty((len(some), values.shape[1]), np.float32)
+            for k, total in enumerate(sums):
+                sum_members(members[k], weights[k], len(members[k]), values, total)
+            signals = coordinates.of(sums)
+            kept = np.square(signals) @ coordinates.unit_weights
+            whole = np.square(sums, dtype=float) @ coordinates.sample.weights
+            slopes = np.array(
+                list(map(prior_slope, some[:, SCALE], kept, whole, repeat(float(coordinates.sample.dof))))
+            )
+            signals *= slopes[:, None]
             counts = list(map(len, members))
-            entries = np.concatenate(weights) * np.repeat(np.array(slopes, np.float32), counts)
+            entries = np.concatenate(weights) * np.repeat(slopes.astype(np.float32), counts)
             parts = entries, np.concatenate(members), np.cumsum([0, *counts], dtype=np.int32)
             weighting = csr_array(parts, shape=(len(some), len(self.prior)))
             return weighting, signals[:, :rotated].astype(np.float32), coordinates.weights @ np.square(signals).T
 
-        weightings, rows, squares = zip(*thread_map(weigh, range(0, count, _WINDOWS_AT_ONCE), jobs), strict=True)
+        weightings, rows, squares = zip(
+            *thread_map(weigh, range(0, count, _WINDOWS_AT_ONCE), coordinates.jobs), strict=True
+        )
         self.weighting = vstack(weightings, format="csr")
         """(windows, elements), scaled so that each one's coefficient is standard normal beforehand."""
         self.masses = np.maximum(self.weighting.sum(axis=1), 1e-30)
@@ -75,6 +84,18 @@ class Windows:
         room = points.step * np.greater(points.index.shape, 1)
         centres = self.positions[elements] + room * rng.uniform(-0.499, 0.499, (len(elements), 3))
         return random_ellipsoids(centres, self.two_sided, rng)
+
+    def near(self, window: int) -> np.ndarray:
+        """Which windows would overlap that one, on either of their sides, if all were round."""
+        shapes = self._shapes
+        radii = RADIUS * np.exp(RADIUS_SD * shapes[:, SIZE])
+        centres = shapes[:, :SIZE]
+        near = np.linalg.norm(centres - centres[window], axis=1) < radii + radii[window]
+        mirror = self.coordinates.domain.mirror
+        if mirror is None:
+            return near
+        across = np.linalg.norm(centres - (mirror @ [*centres[window], 1]), axis=1) < radii + radii[window]
+        return np.asarray(near | (across & (np.maximum(shapes[:, KIND], shapes[window, KIND]) == BOTH_SIDES)))
 
     def products(self, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(τ, k, windows): of their signals with (k, coordinates) vectors, under V⁻¹ with each row of `weights`."""
@@ -123,7 +144,8 @@ class Scan:
         self._log_priors = coordinates.log_priors - np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
         *_, strengths = self._without_windows(rest.score[None])
-        kept = strengths[:, 0] > strengths.max() - _IMPLAUSIBLE
+        plausible = np.flatnonzero(strengths[:, 0] > strengths.max() - _IMPLAUSIBLE)
+        kept = plausible[:: -(-len(plausible) // _MOST_STRENGTHS)]
         self._weights, self._fitted, self._log_priors = self._weights[kept], self._fitted[kept], self._log_priors[kept]
         self._loadings = inverse_roots[kept].astype(np.float32) @ windows.products(signals, self._weights)
         left = np.maximum(windows.squares[kept] - np.square(self._loadings).sum(axis=1), 0)

@@ -136,7 +136,7 @@ def specific_null(permutation: PermutationRecord, fit: FitRecord) -> bytes:
     statistics = [region.specific_statistic or 0.0 for region in fit.regions]
     axes.hist(null, 30, range=(0, max(1, *null, *statistics)), color=GREY, log=True)
     _mark_regions(axes, permutation, statistics)
-    axes.set(xlabel="Log odds of one more region (0 if under even)", ylabel="Permutations", ylim=(0.7, None))
+    axes.set(xlabel="Log odds of the likeliest place (0 if under even)", ylabel="Permutations", ylim=(0.7, None))
     axes.yaxis.set_major_formatter("{x:g}")
     return png(figure)
 

@@ -35,9 +35,7 @@ class Wording:
             "region overlaps its mask."
         ]
         if fit.has_probability:
-            sentences.append(
-                "Masks are the level set of the voxels' probabilities with the highest expected Dice overlap."
-            )
+            sentences.append("A region's mask has the highest mean Dice overlap with its draws.")
         return sentences
 
     def effects(self) -> str:
@@ -55,7 +53,7 @@ class Wording:
     def specificity(self, level: float) -> list[str]:
         sentences = [
             f"A region was called specific at a family-wise level of {level:g} by comparing its posterior odds with "
-            "those of one more region anywhere, summed over windows, in as many permutations of the model's whitened "
+            "those of the likeliest place, summed over windows, in as many permutations of the model's whitened "
             "residuals (Abney, 2015). Odds under even counted as no evidence, and so did those of a region that "
             "vanished without one or two subjects."
         ]

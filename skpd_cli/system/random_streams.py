@@ -17,6 +17,7 @@ class RandomStream(Enum):
     CHAINS = 8
     WINDOWS = 9
     DOUBTFUL_EFFECTS = 10
+    NOISE = 11
     PERMUTATIONS = ()
     SPECIFICITY = (1,)
     HALVES = (2,)
