@@ -31,7 +31,7 @@ class Outline:
 
 def find_outlines(posterior: Posterior) -> list[Outline]:
     """The regions that are likelier there than not, and one for each of SKPD's candidates, however unlikely."""
-    outlines = _hills(posterior)
+    outlines = [outline for outline in _hills(posterior) if outline.chance > EVEN]
     absorbed = []
     for k, pattern in enumerate(posterior.joint.patterns):
         touching = posterior.overlaps(pattern.mask) > 0
@@ -41,8 +41,7 @@ def find_outlines(posterior: Posterior) -> list[Outline]:
             best = int(np.argmax(shares))
             if outlines[best].candidate is None:
                 outlines[best] = replace(outlines[best], candidate=k)
-    kept = [outline for outline in outlines if outline.chance > EVEN or outline.candidate is not None]
-    return with_candidates(posterior, kept, absorbed)
+    return with_candidates(posterior, outlines, absorbed)
 
 
 def with_candidates(posterior: Posterior, found: Sequence[Outline] = (), skipped: Sequence[int] = ()) -> list[Outline]:
