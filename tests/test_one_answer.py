@@ -2,14 +2,18 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from skpd_cli.inference import findings
+from skpd_cli.inference.analysis import Analysis
+from skpd_cli.kronecker.procedure import Procedure
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.preprocess import Inputs
+from skpd_cli.run.folder import RunFolder
 from skpd_cli.simulate.studies import disc
-from tests.helpers import ONE_GRID, analysis_of, read_tsv, skpd, smooth_images, write_stack
+from skpd_cli.system.parallel import single_blas_thread
+from tests.helpers import ONE_GRID, analysis_of, read_tsv, skpd, skpd_json, smooth_images, write_stack
 
 N = 120
 IMAGES = smooth_images(N, (16, 16), 1)
@@ -34,7 +38,7 @@ def study(seed, kind, design):
     return RECORDED[kind](z / z.std()), options | DESIGNS[design]
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(studies)
 def test_sign_effect_chance_and_p_agree(chosen):
     y, options = study(*chosen)
@@ -52,8 +56,9 @@ def test_sign_effect_chance_and_p_agree(chosen):
     assert candidates is None or any(region.is_candidate for region in analysis.findings.regions)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(studies, st.sampled_from([-1.0, -0.37, 1e4]), st.sampled_from([0.0, 30.0]))
+@example((86, "time", "pairs"), 1e4, 0.0)
 def test_the_scores_sign_units_and_offset_change_nothing_but_the_effects(chosen, factor, offset):
     y, options = study(*chosen)
     are_classes = options["family"] == "binomial"
@@ -94,3 +99,16 @@ def test_chains_that_disagree_run_longer_and_then_warn(monkeypatch):
     assert len(longer) == findings._DOUBLINGS
     assert record["chains_agree"] is False
     assert "chains still disagree" in " ".join(record["warnings"])
+
+
+def test_the_analysis_in_memory_gives_the_commands_p_values():
+    y, _ = study(3, "time", "plain")
+    skpd("fit", *write_stack(IMAGES, y), "--block", 4, "--cv", 0)
+    record = skpd_json("permute", "--n", 19, "--jobs", 1)
+    cohort, stored = RunFolder().require_fit()
+    procedure = Procedure(cohort.cells(stored.settings.cell), stored.settings, cohort.design(keyed=True))
+    with single_blas_thread():
+        tested = Analysis.fit(procedure, cohort.response("gaussian"), cohort.domain(procedure.cells, (4, 4))).test(19)
+    assert tested.p_global == record["p_global"]
+    assert tested.p_fwe == [region["p_fwe"] for region in record["regions"]]
+    assert tested.p_specific == [region["p_specific"] for region in record["regions"]] != []

@@ -170,3 +170,22 @@ def test_an_old_series_is_the_same_where_its_windows_are_too_many_to_hold(monkey
     permute(n=len(old))
     (new,) = [read_json(path)["specific"] for path in run.glob("permutations/outcome-*")]
     np.testing.assert_allclose(new, old, rtol=1e-3)
+
+
+def test_format_version_4():
+    """A covariate, and a region on both sides."""
+    fixture = FIXTURES / "format_4"
+    run = Path(shutil.copytree(fixture / "run", "skpd_out"))
+    before = contents(run)
+    old = read_json(run / "permutation.json")
+    rows = predict([fixture / "new.nii.gz"], run, table=fixture / "new.csv")
+    np.testing.assert_allclose([row["prediction"] for row in rows], read_json(fixture / "predictions.json"), rtol=1e-4)
+    skpd("permute", "--merge")
+    assert contents(run) == before
+    shutil.rmtree(run / "permutations")
+    new = skpd_json("permute", "--n", len(old["null_max"]) + 1, "--jobs", 1)
+    for key in ("null_max", "null_specific"):
+        np.testing.assert_allclose(new[key][:-1], old[key], rtol=1e-3, atol=1e-3)
+    assert any(old["null_specific"])
+    regions = skpd_json("export", "--specific", "--space", "input")["regions"]
+    assert [(region["tested_with"], region["other_side"]) for region in regions] == [(2, "adds"), (1, "adds")]

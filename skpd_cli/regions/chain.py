@@ -24,6 +24,7 @@ from skpd_cli.regions.windows import Rest, Windows
 
 _STEPS_A_SWEEP = 100
 _TOTAL_KNOTS = 4
+_pairs = cache(np.tril_indices)
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,11 @@ class Chain:
         choices[:, 1 : 1 + len(totals)] = self.has_total
         choices[1, 1 : 1 + len(totals)] ^= np.arange(len(totals)) == int(self.rng.random() * len(totals))
         evidence = self.rng.gumbel(size=(2, len(self.coordinates.strengths))) + self.coordinates.log_priors
-        add_evidence(evidence, signals, self.coordinates.weights, choices, self.count, self.joint.dof)
+        rows, columns = _pairs(len(signals))
+        products = np.empty((evidence.shape[1], len(signals), len(signals)))
+        products[:, rows, columns] = self.coordinates.weights @ (signals[rows] * signals[columns]).T
+        products[:, columns, rows] = products[:, rows, columns]
+        add_evidence(evidence, products, choices, self.count, self.joint.dof)
         choice, self.strength = divmod(int(evidence.argmax()), evidence.shape[1])
         self.has_total = choices[choice, 1 : 1 + len(totals)]
         signals[1 : 1 + len(totals)] *= self.has_total[:, None]

@@ -147,22 +147,17 @@ def log_evidence(products: np.ndarray, used: np.ndarray, size: int, count: int, 
 
 
 @compiled
-def add_evidence(
-    evidence: np.ndarray, signals: np.ndarray, weights: np.ndarray, choices: np.ndarray, count: int, dof: float
-) -> None:
-    """Add to the (choices, τ) `evidence` that of each choice of rows. The last `count` of the `signals` are shapes."""
-    products = np.zeros((len(signals), len(signals)))
-    root = np.zeros((len(signals), len(signals)))
-    used = np.zeros(len(signals), np.int64)
-    for strength in range(len(weights)):
-        for i in range(len(signals)):
-            _update_products(products, signals, weights[strength], i, i)
-        for choice in range(len(choices)):
-            size = NONE_YET
-            for i in range(len(signals)):
-                used[size] = i
-                size += choices[choice, i]
-            evidence[choice, strength] += log_evidence(products, used, size, count, dof, root)
+def add_evidence(evidence: np.ndarray, products: np.ndarray, choices: np.ndarray, count: int, dof: float) -> None:
+    """Add to the (choices, τ) `evidence` that of each choice of rows, from each τ's `products` of them."""
+    root = np.zeros((choices.shape[1], choices.shape[1]))
+    used = np.zeros(choices.shape[1], np.int64)
+    for choice in range(len(choices)):
+        size = NONE_YET
+        for i in range(len(used)):
+            used[size] = i
+            size += choices[choice, i]
+        for strength in range(len(products)):
+            evidence[choice, strength] += log_evidence(products[strength], used, size, count, dof, root)
 
 
 @compiled
@@ -237,7 +232,8 @@ def walk(
                 shapes[k, i] = shapes[source - first, i]
             for i in range(signals.shape[1]):
                 signals[first + k, i] = signals[source, i]
-            _update_products(products, signals, weights, first + k, first + count)
+            for i in range(first + count):
+                products[first + k, i] = products[i, first + k] = products[source, source if i == first + k else i]
     return count
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from skpd_cli.kronecker.settings import Settings
+from skpd_cli.outcomes.designs import StudyDesign
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.report.canvas import BLUE, GREY, RED, new_figure, png
 from skpd_cli.report.maps import CANDIDATE, SPECIFIC, RegionStyle, kind_of
@@ -66,8 +67,10 @@ def heldout(rows: Rows, classes: Sequence[str] | None) -> bytes:
     return png(figure)
 
 
-def effects(regions: Sequence[RegionRow], means: np.ndarray, y: np.ndarray, sample: Sample, fit: FitRecord) -> bytes:
-    """Each region's mean against the outcome: adjusted for the covariates, or for two classes side by side."""
+def effects(
+    regions: Sequence[RegionRow], means: np.ndarray, y: np.ndarray, design: StudyDesign, fit: FitRecord
+) -> bytes:
+    """Each region's mean against the outcome, given the `design`'s covariates and the other regions."""
     shown = regions[:_MOST_PANELS]
     columns = min(len(regions), 3)
     rows = -(-len(shown) // columns)
@@ -76,11 +79,13 @@ def effects(regions: Sequence[RegionRow], means: np.ndarray, y: np.ndarray, samp
     figure = new_figure(width, height, managed=False)  # a managed layout takes longer than the drawing
     figure.subplots_adjust(0.9 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.3 / height, wspace=0.3, hspace=0.42)
     style: dict[str, Any] = {"s": 8, "alpha": min(0.7, 15 / np.sqrt(len(y))), "linewidths": 0}
-    adjusted = ", within subjects" if fit.paired else ", adjusted" if fit.covariates else ""
+    adjusted = ", within subjects" if fit.paired else ", adjusted" if design.covariates.size or len(means) > 1 else ""
     for k, row in enumerate(shown):
         axes = figure.add_subplot(rows, columns, k + 1)
         axes.spines[["top", "right"]].set_visible(False)
         kind = kind_of(row)
+        others = np.delete(means, row.region - 1, axis=0)
+        sample = Sample(design.with_covariates(np.hstack([design.covariates, others.T])))
         x = sample.whiten(means[row.region - 1]) + means[row.region - 1].mean()
         if fit.classes:
             axes.scatter(x, y + np.random.default_rng(0).uniform(-0.2, 0.2, len(y)), color=kind.colour, **style)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.kronecker.fitted import Model
-from skpd_cli.outcomes.sample import Sample
 from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
@@ -42,6 +41,6 @@ def chart_drawings(
         title = f"Dictionary of term {term}, grid {grid}" if len(model.factors) > 1 else f"Dictionary of term {term}"
         drawings[f"term-{term:02d}_dictionary"] = partial(arrays.dictionary, model.factors[grid].b[term - 1], title)
     if means is not None and export.regions:
-        sample = Sample(edition_of(fit).working_for_regions(y, cohort.sample).design)
-        drawings["effects"] = partial(charts.effects, export.regions, means, y, sample, fit)
+        design = edition_of(fit).working_for_regions(y, cohort.sample).design
+        drawings["effects"] = partial(charts.effects, export.regions, means, y, design, fit)
     return drawings
