@@ -1,5 +1,7 @@
 """The sampler's parts against dense formulas, and the whole against a posterior that is worked out by brute force."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -22,10 +24,11 @@ from tests.helpers import design_for, procedure_for, smooth_images
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
 
-def windows_for(images, weights=None, **structure):
-    procedure = procedure_for(images, **structure)
-    domain = Array(procedure.cells, procedure.settings.block)
-    return Windows(coordinates_of(procedure, domain, Sample(procedure.design, weights)), 200)
+def windows_for(images, weights=None, is_large=False, **structure):
+    with patch("skpd_cli.domain.cells.LARGE_COHORT", 0 if is_large else len(images)):
+        procedure = procedure_for(images, **structure)
+        domain = Array(procedure.cells, procedure.settings.block)
+        return Windows(coordinates_of(procedure, domain, Sample(procedure.design, weights)), 200)
 
 
 def covariance(coordinates, strength):
@@ -54,16 +57,16 @@ def test_an_ellipsoid_and_its_mirror_image_hold_the_points_inside_their_edges(rn
         np.testing.assert_allclose(distances[differing], 1, atol=1e-5)
 
 
-@settings(max_examples=12)
-@given(rng=seeds, side=st.sampled_from([3, 8]), paired=st.booleans(), uneven=st.booleans())
-def test_products_in_coordinates_are_those_of_generalised_least_squares(rng, side, paired, uneven):
-    """Images of 3×3 have fewer eigenvectors than subjects, as a large cohort has."""
+@settings(max_examples=30)
+@given(rng=seeds, side=st.sampled_from([3, 8]), paired=st.booleans(), uneven=st.booleans(), large=st.booleans())
+def test_products_in_coordinates_are_those_of_generalised_least_squares(rng, side, paired, uneven, large):
+    """Images of 3×3 have fewer eigenvectors than subjects."""
     images = rng.standard_normal((30, side, side), np.float32)
     structure = {"groups": np.arange(30) // 3, "paired": True} if paired else {}
     weights = rng.uniform(0.5, 2, 10).repeat(3) if uneven else None
-    windows = windows_for(images, weights, covariates=rng.standard_normal((30, 2)), block=2, **structure)
+    windows = windows_for(images, weights, large, covariates=rng.standard_normal((30, 2)), block=2, **structure)
     coordinates = windows.coordinates
-    assert bool(coordinates.n_plain) == (side == 3)
+    assert not coordinates.n_plain or large
     lattice = Lattice.of(coordinates.domain.elements, None)
     (shape,) = windows.ellipsoids_at(np.array([4]), rng)
     signal = np.empty(coordinates.weights.shape[1])
@@ -87,7 +90,7 @@ def test_a_windows_bayes_factor_is_the_ratio_of_marginal_likelihoods(side, monke
     monkeypatch.setattr("skpd_cli.regions.windows._MOST_STRENGTHS", 32)
     rng = np.random.default_rng(0)
     images = rng.standard_normal((30, side, side), np.float32)
-    windows = windows_for(images, block=2)
+    windows = windows_for(images, is_large=side == 3, block=2)
     coordinates = windows.coordinates
     y, other = coordinates.sample.whiten(np.array([images[:, 1, 1], images[:, 0, 2]]) + rng.standard_normal((2, 30)))
     (found,) = Scan(windows, Rest(0, other[None], y)).log_factors(y[None])

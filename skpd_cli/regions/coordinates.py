@@ -4,7 +4,7 @@ Background and noise have the covariance V = I + τK. Along K's eigenvectors, V�
 1 / (1 + τ × its eigenvalue), as in the mixed models of genetics (Kang et al. 2008). So any product x V⁻¹ y is one
 weighted sum.
 
-Where K has fewer eigenvectors than the subjects have degrees of freedom, as in a large cohort, the subjects' plain
+In a large cohort, K has fewer eigenvectors than the subjects have degrees of freedom. Then the subjects' plain
 values are further coordinates. They have the weight 1, and the others take away what the background and the covariates
 account for.
 """
@@ -18,6 +18,7 @@ from skpd_cli.domain.base import Domain
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.regions.background import Spectrum
 from skpd_cli.system.parallel import thread_map
+from skpd_cli.system.random_streams import RandomStream
 
 _STRENGTHS = 32  # values of τ, equally likely beforehand and evenly spaced in their logarithm
 _LEAST_INFLATION = 0.1  # the weakest adds this much to the noise's variance, along K's first eigenvector
@@ -31,7 +32,7 @@ class Coordinates:
     def __init__(self, domain: Domain, sample: Sample, spectrum: Spectrum, jobs: int = 1) -> None:
         self.domain = domain
         self.sample = sample
-        self.spectrum = spectrum
+        self.spectrum = spectrum = spectrum if domain.cells.is_large else _completed(spectrum, sample)
         self.strengths = np.geomspace(_LEAST_INFLATION / spectrum.values.max(initial=1), _STRONGEST, _STRENGTHS)
         self.inflations = 1 + np.outer(self.strengths, spectrum.values)
         self.log_priors = -np.log(self.inflations).sum(axis=1) / 2
@@ -113,3 +114,15 @@ class Coordinates:
 
     def _from_eigenvectors(self, along: np.ndarray) -> np.ndarray:
         return (along.astype(np.float32) @ self.spectrum.vectors.T).astype(float)
+
+
+def _completed(spectrum: Spectrum, sample: Sample) -> Spectrum:
+    """With any basis of the white values along which the background has no variance."""
+    missing = sample.dof - len(spectrum.values)
+    if missing <= 0:
+        return spectrum
+    vectors = spectrum.vectors.astype(float)
+    further = sample.whiten(RandomStream.BASIS.generator(0).standard_normal((missing, len(vectors)))).T
+    for _ in range(2):  # the second time takes away what rounding left
+        further = np.linalg.qr(sample.whiten((further - vectors @ (vectors.T @ further)).T / sample.root).T)[0]
+    return Spectrum(np.hstack([vectors, further]).astype(np.float32), np.r_[spectrum.values, np.zeros(missing)])

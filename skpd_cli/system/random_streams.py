@@ -18,6 +18,7 @@ class RandomStream(Enum):
     WINDOWS = 9
     DOUBTFUL_EFFECTS = 10
     NOISE = 11
+    BASIS = 12
     PERMUTATIONS = ()
     SPECIFICITY = (1,)
     HALVES = (2,)
