@@ -18,7 +18,6 @@ from benchmarks.scores import DRAWS, NULLS, VARIANTS, Cohort, real_cohorts, show
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
 from skpd_cli.outcomes.families import family_named
-from skpd_cli.outcomes.sample import Sample
 
 SUSPECT = 0.075
 
@@ -29,16 +28,17 @@ def rejections(name: str, cohort: Cohort, stream: int, runs: int, variant: int) 
     images, procedure, draw = NULLS[name](subset(cohort, stream, variant), rng, variant)
     samples = {}
     outcomes = defaultdict(list)
-    for _ in range(runs):
+    for run in range(runs):
         working = procedure.working(draw(rng))
-        samples[working.choice.knots] = sample = Sample(working.design)
+        terms = run if working.choice.uneven_images else working.choice.knots
+        samples[terms] = sample = working.image_sample(lambda: images.cells.values)
         outcome = family_named(working.family)(working.y, sample)
-        outcomes[working.choice.knots] += [working.y, *null_outcomes(outcome, int(rng.integers(1 << 31)), range(DRAWS))]
+        outcomes[terms] += [working.y, *null_outcomes(outcome, int(rng.integers(1 << 31)), range(DRAWS))]
     rejected = []
     centre = 0 * images.cells.mean if cohort.lesions else images.cells.mean
-    for knots, sample in samples.items():
+    for terms, sample in samples.items():
         strips = Strips(images.values, centre, images.cells.support, sample.design)
-        maxima = largest_t(strips, np.array(outcomes[knots]), sample)
+        maxima = largest_t(strips, np.array(outcomes[terms]), sample)
         rejected += [corrected_p(data, null) <= ALPHA for data, *null in maxima.reshape(-1, 1 + DRAWS)]
     return rejected
 

@@ -41,7 +41,8 @@ def t_maps(
         with reading(subjects):
             for planes in strips.slabs:
                 for strip in strips.read(subjects, planes, _VOXELS_AT_ONCE):
-                    batch_sums[places[strip.voxels]] = _sums(strip.values.T, directions[:, strip.subjects]).T
+                    values = sample.weighted(strip.values, strip.subjects)
+                    batch_sums[places[strip.voxels]] = _sums(values.T, directions[:, strip.subjects]).T
         return batch_sums
 
     batches = strips.batches(_SUBJECTS_AT_ONCE)
@@ -61,7 +62,11 @@ def t_maps_of_cells(
     directions = _directions(y, sample, regions)
     maps = np.zeros((2, *cells.rows.shape), np.float32)
     pieces = np.array_split(cells.values, 1 + cells.values.size // _VALUES_AT_ONCE)
-    sums = np.hstack(list(thread_map(lambda piece: _sums(sample.design.centre(piece), directions), pieces, jobs)))
+
+    def sum_up(piece: np.ndarray) -> np.ndarray:
+        return _sums(sample.weighted(sample.design.centre(piece).T).T, directions)
+
+    sums = np.hstack(list(thread_map(sum_up, pieces, jobs)))
     maps[:, cells.rows >= 0] = _t(sums.astype(float), sample)
     return np.array([unpool(t, cells.cell, cells.support.shape) * cells.support for t in maps])
 

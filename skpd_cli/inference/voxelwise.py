@@ -85,6 +85,7 @@ def _directions(outcomes: np.ndarray, sample: Sample) -> np.ndarray:
 
 def _sums(values: np.ndarray, subjects: Subjects, directions: np.ndarray, sample: Sample) -> _Sums:
     """Of some subjects' centred (subjects, voxels) values."""
+    values = sample.weighted(values, subjects)
     squares = np.einsum("nv,nv->v", values, values)
     along_covariates = sample.basis[subjects].T.astype(np.float32) @ values
     return _Sums(squares.astype(float), along_covariates.astype(float), directions[:, :, subjects] @ values)

@@ -33,11 +33,13 @@ class Problem:
     jobs: int = 1
     train: np.ndarray | None = None
     shared: "Problem | None" = None  # another on the same cells, which lends its blocks, background and memo
+    weights: np.ndarray | None = None  # of the images, if their variances are uneven
 
     def __post_init__(self) -> None:
         self.solver = self.settings.solver
         self.family = family_named(self.settings.family)
-        self.sample = self._image_sample = Sample(self.design, None if self.train is None else 1.0 * self.train)
+        weights = np.ones(self.design.n) if self.weights is None else self.weights
+        self.sample = self._image_sample = Sample(self.design, weights if self.train is None else weights * self.train)
         if self.settings.adjust == "outcome":
             self._image_sample = Sample(self.design.without_covariates(), self.sample.weights)
         if self.shared is None:
@@ -58,13 +60,17 @@ class Problem:
         """The working model that these settings choose for an outcome."""
         settings = self.settings
         choice = choose(settings.family, settings.transform, settings.adapts, self.sample, y)
-        return WorkingOutcome.of(settings.family, self.sample, y, choice)
+        working = WorkingOutcome.of(settings.family, self.sample, y, choice)
+        is_tested = settings.adapts and self.train is None
+        return working.with_images(self.cells.values) if is_tested else working
 
     def on(self, working: WorkingOutcome) -> Self:
-        """The same with the working model's family and design."""
+        """The same with the working model's family, design and weights."""
         if working.design is self.design and working.family == self.settings.family:
             return self
-        return replace(self, settings=replace(self.settings, family=working.family), design=working.design, shared=self)
+        settings = replace(self.settings, family=working.family)
+        weights = working.image_sample(lambda: self.cells.values).weights
+        return replace(self, settings=settings, design=working.design, shared=self, weights=weights)
 
     def standardised(self, y: np.ndarray) -> tuple[np.ndarray, float]:
         """The outcome as SKPD is run on it, and what 1 on that scale is. Some solvers take it as it is."""

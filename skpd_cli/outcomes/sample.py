@@ -44,6 +44,11 @@ class Sample:
         weighted -= np.dot(weighted @ self.basis, self.basis.T)  # `@` leaves BLAS out where the basis is one column
         return weighted
 
+    def weighted(self, values: np.ndarray, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Some subjects' (subjects, voxels) values, times the roots of their weights."""
+        root = self.root[subjects, None]
+        return values if (root == 1).all() else values * root.astype(values.dtype)
+
     def regress(self, values: np.ndarray) -> np.ndarray:
         """The weighted least-squares coefficients of `values` on `columns`."""
         return self._inverse @ ((values * self.root) @ self.basis)

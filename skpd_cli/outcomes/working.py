@@ -1,8 +1,10 @@
 """Choosing the working model.
 
-The choice looks at the outcome and the covariates, never at the images. So permutations need not repeat it.
+The choice looks at the outcome, the covariates and the images' variances, never at a place in the images. So
+permutations need not repeat it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +15,9 @@ from skpd_cli.outcomes.designs.independent import BAND
 from skpd_cli.outcomes.families import family_named
 from skpd_cli.outcomes.noise import is_uneven, noise_sd
 from skpd_cli.outcomes.sample import Sample
+from skpd_cli.outcomes.spread import goes_with_outcome, image_variances
 from skpd_cli.outcomes.transforms import ResidualShape, transformed
+from skpd_cli.system.fields import optional
 
 _TIED = 0.1  # the share of subjects with one score, from which on they are many
 _CLOSER = 0.8  # ranks are taken only if they leave at most this share of the departure from normality
@@ -29,6 +33,7 @@ class Choice:
     banded: bool = False  # whether residuals are permuted only among subjects with like fitted values
     shape: ResidualShape | None = None  # of the residuals on the outcome's own scale, if that decided the transform
     ranks_tried: bool = False  # whether that shape was too far from normal to be left at that
+    uneven_images: bool | None = optional()  # whether the images' variances go with the size of the residuals
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,29 @@ class WorkingOutcome:
             design = design.with_noise(noise_sd(*_noise_regression(design, sample.weights, y)))
         if choice.banded:
             design = design.with_bands(y - Sample(design, sample.weights).whiten(y))
+        if choice.uneven_images:
+            design = design.with_flips()
         return cls(choice, _working_family(family, design), design, y)
+
+    def with_images(self, values: np.ndarray) -> "WorkingOutcome":
+        """The same, unless the variances of the images with these (cells, n) values forbid permutations."""
+        sample = Sample(self.design)
+        family = family_named(self.family)
+        outcome = family(family.standardised(self.y, sample)[0], sample)
+        if not goes_with_outcome(image_variances(values, outcome.y, sample), outcome):
+            return self
+        design = self.design.with_flips()
+        choice = replace(self.choice, uneven_images=True)
+        return WorkingOutcome(choice, _working_family(self.family, design), design, self.y)
+
+    def image_sample(self, values: Callable[[], np.ndarray]) -> Sample:
+        """Where the images' variances are uneven, each is weighted by the inverse of its own."""
+        sample = Sample(self.design)
+        if not self.choice.uneven_images:
+            return sample
+        y = family_named(self.family).standardised(self.y, sample)[0]
+        weights = 1 / image_variances(values(), y, sample)
+        return Sample(self.design, weights / weights.mean())
 
     def residuals(self, weights: np.ndarray | None = None) -> np.ndarray:
         """Of a continuous outcome without the images, each divided by its noise's SD."""
@@ -61,8 +88,8 @@ class WorkingOutcome:
 
 
 def _working_family(family: str, design: StudyDesign) -> str:
-    """Two classes of paired scans become differences too, and least squares then makes the paired t test."""
-    return "gaussian" if design.paired else family
+    """Draws that change the residuals' signs need numbers. For two classes, least squares then makes a t test."""
+    return "gaussian" if design.paired or design.flips else family
 
 
 def choose(family: str, transform: str, adapts: bool, sample: Sample, y: np.ndarray) -> Choice:

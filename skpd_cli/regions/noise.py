@@ -32,7 +32,7 @@ class Noise:
         sample = coordinates.sample
         sizes = np.sqrt(np.square(residuals).mean(axis=0))
         covariates = sample.design.noise_covariates(joint.order.ranks, joint.total)
-        if is_uneven(sizes, sample, covariates):
+        if not sample.design.flips and is_uneven(sizes, sample, covariates):
             sample = Sample(sample.design, noise_sd(sizes, sample, covariates) ** -2)
         return cls(sample, _design_effect(coordinates.domain.values, coordinates.sample, residuals))
 

@@ -103,7 +103,7 @@ def _model(fit: FitRecord) -> list[str]:
         f"using blocks of {size(settings.block)} voxels and {terms}.",
         f"The dictionary {dictionary}, and the L1 penalty on the location weights {penalty}.",
     ]
-    if fit.paired and fit.classes:
+    if fit.classes and (fit.paired or fit.flips):
         sentences.append("SKPD and the global test used least squares on the centred labels.")
     if settings.hard_threshold:
         sentences.append(f"The location weights were hard-thresholded with c = {settings.hard_threshold:g}.")
@@ -152,13 +152,17 @@ def _tests(
     if permutation is not None:
         what = fit.words.permuted_with_covariates if fit.covariates else fit.words.permuted
         within = f", within levels of {permutation.within}" if permutation.within else ""
-        if cohort.paired:
+        draws = "sign changes" if fit.flips else "permutations"
+        if fit.flips:
+            what = "the outcome's residuals"
+            within += ", a whole group at a time" if cohort.groups else ""
+        elif cohort.paired:
             what = "the outcome's residuals"
             within += ", exchanging whole subjects and changing their signs at random (Winkler et al., 2015)"
         elif cohort.groups:
             within += ", exchanging whole groups of equal size (Winkler et al., 2015)"
         sentences.append(
-            f"SKPD was repeated on {permutation.n_permutations:,} permutations of {what}{within}. "
+            f"SKPD was repeated on {permutation.n_permutations:,} {draws} of {what}{within}. "
             "Each region's statistic was compared with the largest of each permutation, with p = (1 + count) / (1 + "
             "N) (Phipson & Smyth, 2010); this bounds the chance of any false region when the images carry no signal."
         )

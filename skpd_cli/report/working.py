@@ -31,11 +31,19 @@ def covariate_sentences(fit: FitRecord) -> list[str]:
             f"The outcome was curved in {', '.join(fit.curved)}, which a natural cubic spline allowed for in the "
             "search, the tests and the effects."
         )
-    if fit.working_model is not None and fit.working_model.uneven_noise:
+    choice = fit.working_model or Choice()
+    if choice.uneven_images:
+        between = "between the classes" if fit.classes else f"with the size of the residuals of {fit.outcome}"
+        return [
+            *sentences,
+            f"The images differed in spread {between}. So the tests changed the residuals' signs in place of "
+            "permuting them, and each image was weighted by the inverse of its variance.",
+        ]
+    if choice.uneven_noise:
         sentences.append(
             "Its noise differed with the covariates, so permutations kept each subject's modelled standard deviation."
         )
-    if fit.working_model is not None and fit.working_model.banded:
+    if choice.banded:
         sentences.append("Many scores were tied, so residuals were permuted among subjects with like fitted values.")
     return sentences
 

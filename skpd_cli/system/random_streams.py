@@ -19,6 +19,7 @@ class RandomStream(Enum):
     DOUBTFUL_EFFECTS = 10
     NOISE = 11
     BASIS = 12
+    IMAGE_VARIANCES = 13
     PERMUTATIONS = ()
     SPECIFICITY = (1,)
     HALVES = (2,)

@@ -56,12 +56,13 @@ class GroupedDesign(StudyDesign):
         partners = (self.banded or self._between).permutation(rng)[self.units]
         return self._by_group[self._starts[partners] + self._places]
 
+    def unit_uniforms(self, rng: np.random.Generator) -> np.ndarray:
+        return self._between.uniforms(rng)
+
     def _exchange(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Groups of a rare size are also mirrored at random, about their stratum's mean."""
         moved = residuals[self.permutation(rng)]
-        flipped = self._rare & (self._between.uniforms(rng) < 0.5)
-        centres = (np.bincount(self.strata, residuals) / np.bincount(self.strata))[self.strata]
-        return np.where(flipped[self.units], 2 * centres - moved, moved)
+        return self._mirrored(moved, self._rare & (self.unit_uniforms(rng) < 0.5))
 
     def label_sampler(self, y: np.ndarray, log_odds: np.ndarray, fitted: bool) -> Sampler:
         """The groups' counts of cases are dealt out by the rank of their log odds plus logistic noise (Rosén 1997),

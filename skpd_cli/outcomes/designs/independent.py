@@ -23,6 +23,7 @@ class StudyDesign:
     paired = False  # if so, `centre` takes each subject's own level out of everything
     noise_sd: np.ndarray | None = None  # each image's, up to a factor, where they differ
     banded: "StudyDesign | None" = None  # the design in which residuals trade places, if its strata are narrower
+    flips = False  # if so, residuals stay with their images, and only change sign
 
     def __init__(self, covariates: np.ndarray, strata: Codes = None, keys: Codes = None) -> None:
         self.covariates = covariates
@@ -44,6 +45,11 @@ class StudyDesign:
     def with_noise(self, noise_sd: np.ndarray | None) -> Self:
         design = copy(self)
         design.noise_sd = noise_sd
+        return design
+
+    def with_flips(self) -> Self:
+        design = copy(self)
+        design.flips = True
         return design
 
     def with_bands(self, fitted: np.ndarray) -> Self:
@@ -127,7 +133,13 @@ class StudyDesign:
             bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
         return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) / float(1 << 53)
 
+    def unit_uniforms(self, rng: np.random.Generator) -> np.ndarray:
+        """As `uniforms`, for each independent unit."""
+        return self.uniforms(rng)
+
     def shuffle_residuals(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self.flips:
+            return self._mirrored(residuals, self.unit_uniforms(rng) < 0.5)
         if self.noise_sd is None:
             return self._exchange(residuals, rng)
         return self.noise_sd * self._exchange(residuals / self.noise_sd, rng)
@@ -135,10 +147,17 @@ class StudyDesign:
     def _exchange(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return residuals[(self.banded or self).permutation(rng)]
 
+    def _mirrored(self, residuals: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """Those of the true-or-false `units`, about their stratum's mean."""
+        centres = (np.bincount(self.strata, residuals) / np.bincount(self.strata))[self.strata]
+        return np.where(units[self.units], 2 * centres - residuals, residuals)
+
     def label_sampler(self, y: np.ndarray, log_odds: np.ndarray, fitted: bool) -> Sampler:
         """Draws of two classes that keep their tie to `log_odds`. `fitted` says that those were fitted to `y`."""
         return ConditionalLabels(y, log_odds, self.strata).draw
 
     def log_arrangements(self, of_residuals: bool) -> float:
         """The log of the number of different draws."""
+        if self.flips:
+            return float(self.n * np.log(2))
         return float(gammaln(np.bincount(self.strata) + 1).sum())

@@ -61,7 +61,7 @@ class PairedDesign(GroupedDesign):
         subject's change sign, or none. Signs alone would have little power where few subjects carry an effect.
         """
         moved = residuals[super().permutation(rng)]
-        return np.where(self._between.uniforms(rng)[self.units] < 0.5, -moved, moved)
+        return np.where(self.unit_uniforms(rng)[self.units] < 0.5, -moved, moved)
 
     def log_arrangements(self, of_residuals: bool) -> float:
         return float((self.n_units - 1) * np.log(2))

@@ -9,7 +9,6 @@ import numpy as np
 from skpd_cli.cohort.store.scanning import read_once
 from skpd_cli.inference.association import t_maps, t_maps_of_cells
 from skpd_cli.inference.voxelwise import corrected_p
-from skpd_cli.outcomes.sample import Sample
 from skpd_cli.pipeline.voxels import strips_of
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.records.derived import AssociationSummary
@@ -62,7 +61,7 @@ def association_map(
 def _t_maps(cohort: Cohort, results: Results, means: np.ndarray | None, jobs: int) -> np.ndarray:
     settings = results.fit.settings
     working = results.fit.working(cohort.response(settings.family), cohort.sample)
-    sample = Sample(working.design)
+    sample = working.image_sample(lambda: cohort.cells(settings.cell).values)
     with single_blas_thread():
         if cohort.store.cells_only:
             return t_maps_of_cells(cohort.cells(settings.cell), working.y, sample, means, jobs)

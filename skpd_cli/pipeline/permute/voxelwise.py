@@ -62,7 +62,7 @@ def compute(batch: Batch) -> list[float] | str:
         working = fit.working(
             cohort.response(fit.settings.family), Sample(edition_of(fit).design(batch.series, cohort))
         )
-        sample = Sample(working.design)
+        sample = working.image_sample(lambda: cohort.store.existing_cells(fit.settings.cell).values)
         outcome = family_named(working.family)(working.y, sample)
         outcomes = null_outcomes(outcome, batch.series.seed, batch.indices)
         if cohort.store.cells_only:

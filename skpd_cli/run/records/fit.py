@@ -145,6 +145,11 @@ class FitRecord(Record):
         return WorkingOutcome.of(self.settings.family, sample, y, self.working_model or Choice())
 
     @property
+    def flips(self) -> bool:
+        """Whether its null draws change the residuals' signs and permute nothing."""
+        return bool(self.working_model and self.working_model.uneven_images)
+
+    @property
     def words(self) -> Words:
         return self.family.words(self.outcome, self.classes or ())
 
