@@ -15,6 +15,7 @@ from benchmarks.common import ALPHA, Images, ixi, specific_regions
 from benchmarks.results import publish, resumable, table_options
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.inference.analysis import Analysis
+from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
 from skpd_cli.kronecker.procedure import Procedure
@@ -60,7 +61,7 @@ def rejections(images: Images, procedure: Procedure, y: np.ndarray, seed: int) -
     sample = working.image_sample(lambda: images.cells.values)
     drawn = null_outcomes(family_named(working.family)(working.y, sample), seed, range(DRAWS))
     strips = Strips(images.values, images.cells.mean, images.cells.support, sample.design)
-    observed, *null = largest_t(strips, np.vstack([working.y, drawn]), sample)
+    observed, *null = largest_t(strips, np.vstack([working.y, drawn]), sample, 1, Sandwich.of(working.y, sample))
     return [
         corrected_p(observed, null) <= ALPHA,
         analysis.p_global(DRAWS, seed) <= ALPHA,

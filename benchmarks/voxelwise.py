@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks.common import ALPHA, smoothed
 from benchmarks.results import publish, resumable
 from benchmarks.scores import DRAWS, NULLS, VARIANTS, Cohort, real_cohorts, shown, subset
+from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
 from skpd_cli.outcomes.families import family_named
@@ -38,7 +39,7 @@ def rejections(name: str, cohort: Cohort, stream: int, runs: int, variant: int) 
     centre = 0 * images.cells.mean if cohort.lesions else images.cells.mean
     for terms, sample in samples.items():
         strips = Strips(images.values, centre, images.cells.support, sample.design)
-        maxima = largest_t(strips, np.array(outcomes[terms]), sample)
+        maxima = largest_t(strips, np.array(outcomes[terms]), sample, 1, Sandwich.of(outcomes[terms][0], sample))
         rejected += [corrected_p(data, null) <= ALPHA for data, *null in maxima.reshape(-1, 1 + DRAWS)]
     return rejected
 

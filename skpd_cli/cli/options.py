@@ -131,6 +131,8 @@ def input_options(
     space: str | None = IMAGES("NAME", "The images' space, where names or headers say otherwise."),
     mask: Path | None = IMAGES("FILE", "Use only the voxels inside this mask."),
     normalize: str | None = IMAGES("none|max|mean|zscore", "Put every image on one scale.  [default: none]"),
+    normalize_by: Path | None = IMAGES("FILE", "Divide each image by its mean in this mask: PET's reference region."),
+    binarize: float | None = IMAGES("VALUE", "Voxels over this value become 1, and the others 0."),
     adjust: str | None = DESIGN(
         "both|outcome", "Take covariates out of images and outcome, or the outcome only.  [default: by preset]"
     ),
@@ -145,7 +147,7 @@ def input_options(
     ),
 ) -> dict[str, Any]:
     """The fields of `Inputs` that were given."""
-    given = {name: value for name, value in locals().items() if value not in (None, [], False)}
+    given = {name: value for name, value in locals().items() if value not in (None, []) and value is not False}
     if outcome:
         given["outcome"], *given["further_tables"] = dict.fromkeys(outcome)
     if images:

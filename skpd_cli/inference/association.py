@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from skpd_cli.domain.cells import Cells, unpool
+from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.strips import Strips, Subjects
 from skpd_cli.outcomes.least_squares import orthonormal
 from skpd_cli.outcomes.sample import Sample
@@ -31,18 +32,17 @@ def t_maps(
 
     One pass over the images, with each batch of subjects read inside `reading`.
     """
-    directions = _directions(y, sample, regions)
+    model = _Model(y, sample, regions)
     support = strips.support
     places = np.cumsum(support) - 1
-    sums = np.zeros((np.count_nonzero(support), len(directions) + 1))
+    sums = np.zeros((np.count_nonzero(support), model.n_sums))
 
     def read_batch(subjects: Subjects) -> np.ndarray:
         batch_sums = np.empty(sums.shape, np.float32)
         with reading(subjects):
             for planes in strips.slabs:
                 for strip in strips.read(subjects, planes, _VOXELS_AT_ONCE):
-                    values = sample.weighted(strip.values, strip.subjects)
-                    batch_sums[places[strip.voxels]] = _sums(values.T, directions[:, strip.subjects]).T
+                    batch_sums[places[strip.voxels]] = model.sums(strip.values, strip.subjects).T
         return batch_sums
 
     batches = strips.batches(_SUBJECTS_AT_ONCE)
@@ -51,7 +51,7 @@ def t_maps(
             sums += batch_sums
             advance(1)
     maps = np.zeros((2, *support.shape), np.float32)
-    maps[:, support] = _t(sums.T, sample)
+    maps[:, support] = model.t(sums.T)
     return maps
 
 
@@ -59,37 +59,43 @@ def t_maps_of_cells(
     cells: Cells, y: np.ndarray, sample: Sample, regions: np.ndarray | None = None, jobs: int = 1
 ) -> np.ndarray:
     """Where the voxels were not stored: each gets its cell's t."""
-    directions = _directions(y, sample, regions)
+    model = _Model(y, sample, regions)
     maps = np.zeros((2, *cells.rows.shape), np.float32)
     pieces = np.array_split(cells.values, 1 + cells.values.size // _VALUES_AT_ONCE)
-
-    def sum_up(piece: np.ndarray) -> np.ndarray:
-        return _sums(sample.weighted(sample.design.centre(piece).T).T, directions)
-
-    sums = np.hstack(list(thread_map(sum_up, pieces, jobs)))
-    maps[:, cells.rows >= 0] = _t(sums.astype(float), sample)
+    sums = np.hstack(list(thread_map(lambda piece: model.sums(sample.design.centre(piece).T), pieces, jobs)))
+    maps[:, cells.rows >= 0] = model.t(sums.astype(float))
     return np.array([unpool(t, cells.cell, cells.support.shape) * cells.support for t in maps])
 
 
-def _directions(y: np.ndarray, sample: Sample, regions: np.ndarray | None) -> np.ndarray:
-    """Of length 1: the outcome without the covariates, and without the regions too; then a basis of those two."""
-    residual = sample.whiten(y)
-    signals = orthonormal(sample.whiten(np.empty((0, len(y))) if regions is None else regions))
-    outcomes = np.array([residual, residual - (signals @ residual) @ signals])
-    outcomes /= np.maximum(np.linalg.norm(outcomes, axis=1, keepdims=True), 1e-300)
-    return np.vstack([outcomes, sample.basis.T, signals]).astype(np.float32)
+class _Model:
+    """A voxel's regression on the outcome: beside the covariates, and beside the regions' signals too."""
 
+    def __init__(self, y: np.ndarray, sample: Sample, regions: np.ndarray | None) -> None:
+        self.sample = sample
+        self.sandwich = Sandwich.of(y, sample)
+        residual = sample.whiten(y)
+        signals = orthonormal(sample.whiten(np.empty((0, len(y))) if regions is None else regions))
+        outcomes = np.array([residual, residual - (signals @ residual) @ signals])
+        outcomes /= np.maximum(np.linalg.norm(outcomes, axis=1, keepdims=True), 1e-300)
+        self.n_regions = len(signals)
+        self.directions = np.vstack([outcomes, sample.basis.T, signals]).astype(np.float32)
+        self.n_sums = len(self.sums(np.empty((len(y), 0), np.float32)))
 
-def _sums(values: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """For (voxels, subjects) values: their sums of squares, then their products with each direction."""
-    return np.vstack([np.einsum("vn,vn->v", values, values), directions @ values.T])
+    def sums(self, values: np.ndarray, subjects: Subjects = slice(None)) -> np.ndarray:
+        """For (subjects, voxels) values: their sums of squares, their products with each direction, the sandwich's."""
+        values = self.sample.weighted(values, subjects)
+        further = [] if self.sandwich is None else [self.sandwich.sums(values, subjects)]
+        return np.vstack([np.einsum("nv,nv->v", values, values), self.directions[:, subjects] @ values, *further])
 
-
-def _t(sums: np.ndarray, sample: Sample) -> np.ndarray:
-    squares, plain, beside_regions = sums[:3]
-    n_regions = len(sums) - 3 - sample.basis.shape[1]
-    first = t_of(correlations(plain, squares, sums[3 : len(sums) - n_regions]), sample.dof)
-    return np.array([first, t_of(correlations(beside_regions, squares, sums[3:]), max(sample.dof - n_regions, 1))])
+    def t(self, sums: np.ndarray) -> np.ndarray:
+        squares, plain, beside_regions = sums[:3]
+        along_all, further = np.split(sums[3:], [len(self.directions) - 2])
+        along_covariates = along_all[: self.sample.basis.shape[1]]
+        factors = 1 if self.sandwich is None else self.sandwich.shrinkage(further, squares, along_covariates)
+        dof = self.sample.dof
+        first = t_of(correlations(factors * plain, squares, along_covariates), dof)
+        second = t_of(correlations(factors * beside_regions, squares, along_all), max(dof - self.n_regions, 1))
+        return np.array([first, second])
 
 
 def correlations(products: np.ndarray, squares: np.ndarray, along_covariates: np.ndarray) -> np.ndarray:

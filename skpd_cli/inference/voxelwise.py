@@ -8,6 +8,7 @@ import numpy as np
 from skpd_cli.domain.cells import Cells
 from skpd_cli.inference.association import correlations, t_of
 from skpd_cli.inference.p_values import TIE
+from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.strips import Strips, Subjects
 from skpd_cli.outcomes.families.base import Outcome
 from skpd_cli.outcomes.sample import Sample
@@ -27,6 +28,7 @@ class _Sums(NamedTuple):
     squares: np.ndarray
     along_covariates: np.ndarray
     products: np.ndarray
+    sandwich: np.ndarray
 
 
 def null_outcomes(outcome: Outcome, seed: int, indices: Iterable[int]) -> np.ndarray:
@@ -35,7 +37,9 @@ def null_outcomes(outcome: Outcome, seed: int, indices: Iterable[int]) -> np.nda
     return np.array([sampler(RandomStream.PERMUTATIONS.generator(seed, index)) for index in indices])
 
 
-def largest_t(strips: Strips, outcomes: np.ndarray, sample: Sample, jobs: int = 1) -> np.ndarray:
+def largest_t(
+    strips: Strips, outcomes: np.ndarray, sample: Sample, jobs: int = 1, sandwich: Sandwich | None = None
+) -> np.ndarray:
     """For each of the (draws, n) outcomes. It reads the images once."""
     directions = _directions(outcomes, sample)
     batches = strips.batches(_SUBJECTS_AT_ONCE)
@@ -45,11 +49,11 @@ def largest_t(strips: Strips, outcomes: np.ndarray, sample: Sample, jobs: int = 
         maxima = []
         for subjects in batches:
             for k, strip in enumerate(strips.read(subjects, planes, _VOXELS_AT_ONCE)):
-                sums = _sums(strip.values, strip.subjects, directions, sample)
+                sums = _sums(strip.values, strip.subjects, directions, sample, sandwich)
                 for total, earlier in zip(sums, so_far.pop(k, ()), strict=False):
                     total += earlier
                 if subjects is batches[-1]:
-                    maxima.append(_largest_correlations(sums))
+                    maxima.append(_largest_correlations(sums, sandwich))
                 else:
                     so_far[k] = sums
         return np.max(maxima, axis=0)
@@ -57,12 +61,15 @@ def largest_t(strips: Strips, outcomes: np.ndarray, sample: Sample, jobs: int = 
     return t_of(np.max(list(thread_map(largest, strips.slabs, jobs)), axis=0)[: len(outcomes)], sample.dof)
 
 
-def largest_t_of_cells(cells: Cells, outcomes: np.ndarray, sample: Sample, jobs: int = 1) -> np.ndarray:
+def largest_t_of_cells(
+    cells: Cells, outcomes: np.ndarray, sample: Sample, jobs: int = 1, sandwich: Sandwich | None = None
+) -> np.ndarray:
     """Where the voxels were not stored."""
     directions = _directions(outcomes, sample)
 
     def largest(piece: np.ndarray) -> np.ndarray:
-        return _largest_correlations(_sums(sample.design.centre(piece).T, slice(None), directions, sample))
+        sums = _sums(sample.design.centre(piece).T, slice(None), directions, sample, sandwich)
+        return _largest_correlations(sums, sandwich)
 
     pieces = np.array_split(cells.values, min(1 + cells.values.size // _CELL_VALUES_AT_ONCE, len(cells.values)))
     return t_of(np.max(list(thread_map(largest, pieces, jobs)), axis=0)[: len(outcomes)], sample.dof)
@@ -83,15 +90,19 @@ def _directions(outcomes: np.ndarray, sample: Sample) -> np.ndarray:
     )
 
 
-def _sums(values: np.ndarray, subjects: Subjects, directions: np.ndarray, sample: Sample) -> _Sums:
+def _sums(
+    values: np.ndarray, subjects: Subjects, directions: np.ndarray, sample: Sample, sandwich: Sandwich | None
+) -> _Sums:
     """Of some subjects' centred (subjects, voxels) values."""
     values = sample.weighted(values, subjects)
     squares = np.einsum("nv,nv->v", values, values)
     along_covariates = sample.basis[subjects].T.astype(np.float32) @ values
-    return _Sums(squares.astype(float), along_covariates.astype(float), directions[:, :, subjects] @ values)
+    further = np.empty(0) if sandwich is None else sandwich.sums(values, subjects).astype(float)
+    return _Sums(squares.astype(float), along_covariates.astype(float), directions[:, :, subjects] @ values, further)
 
 
-def _largest_correlations(sums: _Sums) -> np.ndarray:
-    squares, along_covariates, products = sums
-    products *= correlations(np.ones(len(squares)), squares, along_covariates).astype(np.float32)
+def _largest_correlations(sums: _Sums, sandwich: Sandwich | None) -> np.ndarray:
+    squares, along_covariates, products, further = sums
+    factors = np.ones(len(squares)) if sandwich is None else sandwich.shrinkage(further, squares, along_covariates)
+    products *= correlations(factors, squares, along_covariates).astype(np.float32)
     return np.abs(products, out=products).max(axis=2).ravel()

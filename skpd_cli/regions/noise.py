@@ -14,6 +14,7 @@ _FIRST_SWEEPS = 12
 _DRAWS = 4
 _SWEEPS_BETWEEN = 3
 _ELEMENTS = 200  # whose score tests show the design effect
+_UNEVEN_ELEMENTS = 0.9  # regions that arise by chance lie where the tests vary most, so a high quantile stands for all
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,17 @@ class Noise:
         covariates = sample.design.noise_covariates(joint.order.ranks, joint.total)
         if not sample.design.flips and is_uneven(sizes, sample, covariates):
             sample = Sample(sample.design, noise_sd(sizes, sample, covariates) ** -2)
-        return cls(sample, _design_effect(coordinates.domain.values, coordinates.sample, residuals))
+        values = coordinates.domain.values
+        uneven = _sandwich_ratio(values, sample, joint.order.ranks) if sample.design.flips else 1.0
+        return cls(sample, uneven * _design_effect(values, coordinates.sample, residuals))
+
+
+def _sandwich_ratio(values: np.ndarray, sample: Sample, ranks: np.ndarray) -> float:
+    """The variance of the elements' score tests, over what it would be if the weights had made the images even."""
+    squares = np.square(sample.whiten(values[:: 1 + len(values) // _ELEMENTS].astype(float)))
+    sizes = np.square(sample.whiten(ranks))
+    ratios = squares @ sizes / np.maximum(squares.sum(axis=1) * sizes.mean(), 1e-300)
+    return max(float(np.quantile(ratios, _UNEVEN_ELEMENTS)), 1.0)
 
 
 def _design_effect(values: np.ndarray, sample: Sample, residuals: np.ndarray) -> float:

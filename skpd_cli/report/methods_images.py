@@ -28,6 +28,10 @@ def image_sentences(cohort: CohortRecord, fit: FitRecord) -> list[str]:
     }
     subject = f"{fit.n_subjects:,} images" if cohort.groups else f"Images of {fit.n_subjects:,} subjects"
     sentences = [f"{subject} were {' and '.join(steps)}.{scaling.get(cohort.normalize, '')}"]
+    if cohort.normalize_by is not None:
+        sentences.append(f"Each was first divided by its mean in a reference region ({cohort.normalize_by}).")
+    if cohort.binarize is not None:
+        sentences.append(f"Before any resampling, values over {cohort.binarize:g} were set to 1 and the others to 0.")
     if cohort.space is not None:
         sentences.append(f"The images and all coordinates are in {cohort.space} space.")
     coverage = cohort.coverage

@@ -10,6 +10,23 @@ from skpd_cli.run.results import Results
 def verdict(results: Results) -> str:
     fit = results.fit
     test = results.permutation
+    if not fit.flips or test is None or test.verdict is None:
+        return _finding(results)
+    who = "the two groups" if fit.classes else f"subjects with usual and unusual {fit.outcome}"
+    spread = f"The images of {who} differ in spread."
+    if test.p_global > test.level:
+        return f"{_finding(results)} {spread}"
+    if test.verdict == "located":
+        return f"{spread} That alone can make the global test pass. Allowing for it, {_located(test)}"
+    return (
+        f"{spread} That alone can make the global test pass, so it does not show that they predict {fit.outcome}. "
+        "This cohort does not single out any region."
+    )
+
+
+def _finding(results: Results) -> str:
+    fit = results.fit
+    test = results.permutation
     if test is None:
         found = "These regions are only candidates" if fit.regions else "No candidate region was found"
         return f"{found}: whether the images say anything about {fit.outcome} has not been tested yet."

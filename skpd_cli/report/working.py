@@ -37,7 +37,8 @@ def covariate_sentences(fit: FitRecord) -> list[str]:
         return [
             *sentences,
             f"The images differed in spread {between}. So the tests changed the residuals' signs in place of "
-            "permuting them, and each image was weighted by the inverse of its variance.",
+            "permuting them, and each image was weighted by the inverse of its variance. "
+            "A voxel's t had the larger of its usual and its sandwich standard error.",
         ]
     if choice.uneven_noise:
         sentences.append(

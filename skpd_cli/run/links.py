@@ -2,8 +2,10 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -12,7 +14,7 @@ import numpy as np
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.pairing import Listing
 from skpd_cli.cohort.store.image_store import ImageStore
-from skpd_cli.cohort.store.ingest import place_mask
+from skpd_cli.cohort.store.ingest import place_mask, read_conversion
 from skpd_cli.run.outputs import Layout
 from skpd_cli.run.records.cohort import CohortRecord, StoreLink
 from skpd_cli.run.tables import read_table
@@ -21,7 +23,7 @@ from skpd_cli.system.errors import DamagedError, InputError
 
 @dataclass(frozen=True)
 class Source:
-    """A run folder that holds its images itself."""
+    """A run folder that holds its images itself. It is read without its lock, so they may be replaced at any time."""
 
     root: Path
     record: CohortRecord
@@ -41,12 +43,8 @@ class Source:
         replaced: list[Path] = []
         unfinished: InputError | OSError | None = None
         for root in dict.fromkeys(roots):
-            try:
-                record = _read_settled(root, CohortRecord.read_if_sound)
-            except (InputError, OSError) as error:
-                # An update that cannot be finished from here takes the record away before it touches the images.
-                unfinished = unfinished or error
-                record = CohortRecord.read_if_sound(Layout(root).cohort_record)
+            record, error = _record_in(root)
+            unfinished = unfinished or error
             if record is None:
                 continue
             if record.store is None and record.store_key == link.key:
@@ -60,9 +58,24 @@ class Source:
             "again with --force."
         )
 
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """What is opened inside belongs to this `record`'s images, and stays theirs while it is open."""
+        try:
+            yield
+        finally:
+            self.require_unchanged()
+
+    def require_unchanged(self) -> None:
+        record, unfinished = _record_in(self.root)
+        if record is None or record.store is not None or record.store_key != self.record.store_key:
+            raise unfinished or InputError(
+                f"The stored images in {self.root} were replaced while this command was reading them. Run it again."
+            )
+
     @property
     def store(self) -> ImageStore:
-        return self.record.store_in(Layout(self.root).cohort)
+        return replace(self.record.store_in(Layout(self.root).cohort), reading=self.unchanged)
 
     @property
     def recipe(self) -> Recipe:
@@ -72,26 +85,43 @@ class Source:
         recipe = self.recipe
         return recipe.mask is not None and np.array_equal(np.asarray(place_mask(path, recipe)), recipe.mask)
 
+    def has_reference(self, path: Path) -> bool:
+        recipe = self.recipe
+        given = read_conversion(None, path, recipe.source, recipe.source.upright() if recipe.spatial else None)
+        stored = self.store.summary
+        return all(np.array_equal(values, stored.get(name, [])) for name, values in given.to_arrays().items())
+
     def link(self, reader: Path) -> StoreLink:
         absolute = self.root.resolve()
         return StoreLink(os.path.relpath(absolute, reader.resolve()), str(absolute), self.record.store_key)
 
-    def files(self) -> list[str]:
-        """The stored images' names, in the store's order."""
-        files = [row.get("file", "") for row in read_table(Layout(self.root).subjects)]
-        if len(files) != self.record.n_subjects:
+    @cached_property
+    def subjects(self) -> list[dict[str, str]]:
+        """The `id` and the `file` of each stored image, in the store's order."""
+        with self.unchanged():
+            rows = read_table(Layout(self.root).subjects)
+        if len(rows) != self.record.n_subjects or not all(row.keys() >= {"id", "file"} for row in rows):
             raise DamagedError(f"{Layout(self.root).subjects} is damaged. {self.record.remedy}")
-        return files
+        return rows
 
     def listing(self, paths: Sequence[Path] = ()) -> Listing:
         """Without `paths`, all the images that were offered to the store, so that IDs are matched as they were then."""
-        stored = self.files()
-        others = (row.get("file", "") for row in read_table(Layout(self.root).excluded))
+        stored = [row["file"] for row in self.subjects]
+        with self.unchanged():
+            others = [row.get("file", "") for row in read_table(Layout(self.root).excluded)]
         names = {*stored, *filter(None, others)}
         volumes = list(filter(None, (re.fullmatch(r"(.*)\[\d+\]", name, re.DOTALL) for name in names)))
         if len(volumes) == len(names):
             return Listing(paths or [Path(volumes[0][1])], len(names), stored=set(stored))
         return Listing(paths or [Path(name) for name in sorted(names)], stored=set(stored))
+
+
+def _record_in(root: Path) -> tuple[CohortRecord | None, InputError | OSError | None]:
+    """With the reason, if an update of the folder cannot be finished from here."""
+    try:
+        return _read_settled(root, CohortRecord.read_if_sound), None
+    except (InputError, OSError) as error:  # such an update takes the record away before it touches the images
+        return CohortRecord.read_if_sound(Layout(root).cohort_record), error
 
 
 def _read_settled(root: Path, read: Callable[[Path], CohortRecord | None]) -> CohortRecord | None:

@@ -139,7 +139,7 @@ def _watching_memory(client: "Client") -> Iterator[None]:
 
     def watch() -> None:
         while not ended.wait(_WATCH_SECONDS):
-            workers = client.scheduler_info().get("workers", {})
+            workers = client.scheduler_info(n_workers=-1).get("workers", {})
             paused = [name for name, worker in workers.items() if worker.get("status") == "paused"]
             if paused:
                 log.warning(

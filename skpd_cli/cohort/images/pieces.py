@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.images.conversion import Conversion
 from skpd_cli.cohort.images.reader import Image, refuse
 from skpd_cli.cohort.images.recipe import Piece, cut
 from skpd_cli.cohort.images.space import Box, Space, commonest, union
@@ -29,7 +30,10 @@ class OutsideBoxError(Exception):
 class Reader:
     """`source` is the space that most of the files have, and `lattice` the same upright; arrays have no lattice."""
 
-    def __init__(self, images: Sequence[Image], jobs: int, source: Space | None = None) -> None:
+    def __init__(
+        self, images: Sequence[Image], jobs: int, source: Space | None = None, conversion: Conversion | None = None
+    ) -> None:
+        self.conversion = conversion or Conversion()
         self.images = images if source is None else [_in_units_of(source, image) for image in images]
         first = images[0]
         # The volumes of one compressed file can only be read in turn.
@@ -49,8 +53,7 @@ class Reader:
                 log.warning(message, plural(len(strays), "image"), some(strays, 3))
 
     def piece(self, index: int, within: Box | None = None) -> Piece:
-        image = self.images[index]
-        piece = self._kept.pop(index, None) or cut(image.read(), image.affine, self.lattice)
+        piece = self._kept.pop(index, None) or self._read(self.images[index])
         if within is not None and self.lattice is not None:
             box = piece.box_in(self.lattice)
             if box is not None and (union([within, box]) != within).any():
@@ -59,8 +62,10 @@ class Reader:
 
     def glance(self, index: int) -> Piece:
         """As `piece`, for a use that changes nothing: one that was kept stays so."""
-        image = self.images[index]
-        return self._kept.get(index) or cut(image.read(), image.affine, self.lattice)
+        return self._kept.get(index) or self._read(self.images[index])
+
+    def _read(self, image: Image) -> Piece:
+        return cut(self.conversion.apply(image.read(), image.affine, image.name), image.affine, self.lattice)
 
     def each(self, work: Callable[[int], Result], indices: Sequence[int]) -> Generator[Result, None, None]:
         """`work` for each index. After a bad file the rest are only checked, to list them all at once."""

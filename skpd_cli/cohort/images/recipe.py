@@ -1,18 +1,19 @@
 """The way from one subject's file to the analysis grid. `predict` sends new images the same way."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from skpd_cli.cohort.images.conversion import Conversion
 from skpd_cli.cohort.images.cuts import Cut
 from skpd_cli.cohort.images.gaps import Blanks, Finding, GapFinder, Scan, can_have_gaps, coarse_shares
 from skpd_cli.cohort.images.scales import Level, level_of
 from skpd_cli.cohort.images.space import Box, Space, nonzero_box, resample, window
 from skpd_cli.cohort.images.weights import apply_weights, area_weights, memory_flips
-from skpd_cli.system.errors import InputError, log
+from skpd_cli.system.errors import InputError
 
 NORMALIZATIONS = ("none", "max", "mean", "zscore")
 _LEAST_SCALE = 1e-6  # of the largest magnitude; a smaller mean or standard deviation is float32's rounding
@@ -88,18 +89,22 @@ class Recipe:
     moments: np.ndarray | None = None  # for mean and zscore: a usual image's count, sum and sum of squares, by cells
     mean: np.ndarray | None = None  # what fills the gaps of new images
     covered: np.ndarray | None = None  # if the fit had gaps, the voxels that it did not leave out
+    conversion: Conversion = field(default_factory=Conversion)
 
     @classmethod
     def from_json(cls, document: dict[str, Any], mask: np.ndarray | None) -> "Recipe":
         grids = document["input_grid"], document["grid"]
         source, target = (Space(tuple(grid["shape"]), np.array(grid["affine"], float)) for grid in grids)
-        return cls(source, target, document["spatial"], document["normalize"], mask)
+        conversion = Conversion(document.get("binarize"), document.get("normalize_by"))
+        return cls(source, target, document["spatial"], document["normalize"], mask, conversion=conversion)
 
     @classmethod
     def from_store(cls, document: dict[str, Any], summary: Mapping[str, np.ndarray]) -> "Recipe":
         """With what new images need to have their gaps found and filled."""
+        recipe = cls.from_json(document, summary.get("mask"))
         return replace(
-            cls.from_json(document, summary.get("mask")),
+            recipe,
+            conversion=recipe.conversion.with_arrays(summary),
             finder=GapFinder.from_arrays(summary),
             moments=summary.get("moments"),
             mean=summary["mean"],
@@ -108,6 +113,7 @@ class Recipe:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {name: values for name in ("mask", "moments") if (values := getattr(self, name)) is not None}
+        arrays |= self.conversion.to_arrays()
         return arrays if self.finder is None else arrays | self.finder.to_arrays()
 
     @property
@@ -194,13 +200,17 @@ class Recipe:
 
     def apply(self, piece: Piece, name: str) -> np.ndarray:
         """A new image as the model reads it."""
-        image, gap, _ = self.prepare(piece, name)
+        return self.filled(self.prepare(piece, name))
+
+    def filled(self, prepared: Prepared) -> np.ndarray:
+        image, gap, _ = prepared
         if gap is not None and self.mean is not None:
-            filled = np.where(gap, self.mean.astype(np.float32), image)
-            if (gap & (self.mean != 0)).any():
-                log.warning("%s: part of it was not measured, and is filled with the mean of the fit's images.", name)
-            image = filled
+            image = np.where(gap, self.mean.astype(np.float32), image)
         return image if self.covered is None else image * self.covered
+
+    def has_gap(self, prepared: Prepared) -> bool:
+        """Where the fit's images hold anything."""
+        return prepared.gap is not None and self.mean is not None and bool((prepared.gap & (self.mean != 0)).any())
 
     def prepare(self, piece: Piece, name: str) -> Prepared:
         """With mean and zscore it may overwrite the piece's values."""

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -38,19 +38,36 @@ def is_mni(space: str | None) -> bool:
 
 
 def declared_spaces(images: Sequence[Image]) -> dict[str, list[str]]:
-    """The spaces that names or headers give, with their files. All of MNI's templates count as one."""
-    headers = {image.path: image.header for image in images if image.header}
-    if not headers:
-        return {}
-    # Folders above the one that holds them all say nothing of these images.
-    top = Path(os.path.commonpath([path.absolute().parent for path in headers])).parent
+    """The spaces that names or else headers give, with their files. All of MNI's templates count as one."""
     spaces = defaultdict(list)
-    for path, header in headers.items():
-        named = next(filter(None, map(_named_space, reversed(path.absolute().relative_to(top).parts))), None)
-        space = header.space if header.space and is_mni(named) else named
-        if space is not None:
+    for path, named, in_header in _declarations(images):
+        if space := named or in_header:
             spaces[space].append(path.name)
     return dict(spaces)
+
+
+def name_against_header(images: Sequence[Image]) -> str | None:
+    """A warning, if names say MNI and headers do not."""
+    found = [(path, header) for path, named, header in _declarations(images) if named == "MNI" and header]
+    if not found:
+        return None
+    return (
+        f"The names of {plural(len(found), 'file')} say MNI space, but the form code in their headers says "
+        f"{found[0][1]}: {some((path.name for path, _ in found), 3)}. AFNI often writes that code for MNI too, so the "
+        "names were followed. --space MNI ends this warning; if the headers are right, give --space that other name."
+    )
+
+
+def _declarations(images: Sequence[Image]) -> Iterator[tuple[Path, str | None, str | None]]:
+    """Each file, with the space that its name gives, and any but MNI that its header does."""
+    headers = {image.path: image.header for image in images if image.header}
+    if not headers:
+        return
+    # Folders above the one that holds them all say nothing of these images.
+    top = Path(os.path.commonpath([path.absolute().parent for path in headers])).parent
+    for path, header in headers.items():
+        named = next(filter(None, map(_named_space, reversed(path.absolute().relative_to(top).parts))), None)
+        yield path, named, header.space
 
 
 def _named_space(name: str) -> str | None:

@@ -22,6 +22,9 @@ _NEAR_TOP, _SHARE_AT_TOP = 0.02, 0.8  # most masks and probability maps peak thi
 _LEAST_BALANCE = 0.5  # below it, values of both signs cancel in the mean
 _FITTED_RANGE = (2, 98)  # percentiles, so that a few odd images in the fit do not widen its scale
 _LEAST_PLANES, _LEAST_VOXELS = 12, 1 << 17  # a sample of an image that gives its typical value
+_SAMPLED, _FEWEST_FILLED = 20_000, 100  # voxels that give an image's percentiles
+_WILD = 10  # times the 99th percentile
+_LEAST_BULK = 0.05  # of that percentile is reached by a quarter of the voxels, unless most are a lesion's faint tails
 
 
 class Level(NamedTuple):
@@ -65,7 +68,37 @@ def level_of(values: np.ndarray, unsigned: bool = False) -> Level:
     order = np.argsort(sizes)
     running = np.cumsum(mass[filled][order], dtype=np.float64)
     typical = sizes[order][np.searchsorted(running, running[-1] / 2)]
+    top = _top_of_bulk(planes)
+    typical = min(typical, top) if peak > _WILD * top * unit else typical
     return Level(float(typical) * unit, peak, float(sums.sum() / running[-1]))
+
+
+def _top_of_bulk(values: np.ndarray) -> float:
+    """The 99th percentile of the magnitudes that are not zero. It is infinite if they have no bulk."""
+    sizes = np.abs(values.ravel()[:: values.size // _SAMPLED | 1])
+    sizes = np.sort(sizes[sizes > 0])
+    if len(sizes) < _FEWEST_FILLED:
+        return np.inf
+    top = float(sizes[len(sizes) * 99 // 100 - 1])
+    return top if sizes[len(sizes) * 3 // 4] > _LEAST_BULK * top else np.inf
+
+
+def wildest(image: np.ndarray) -> float:
+    """The largest magnitude, if it lies far beyond the rest of the image; otherwise 0."""
+    peak = float(max(image.max(), -image.min()))
+    return peak if peak > _WILD * _top_of_bulk(image) else 0.0
+
+
+def wild_voxels(names: Sequence[str], peaks: Sequence[float]) -> str | None:
+    """A warning, if any of the images' `wildest` values is one."""
+    who = [name for name, peak in zip(names, peaks, strict=True) if peak]
+    if not who:
+        return None
+    return (
+        f"A few extreme voxels, of a size up to {max(peaks):.3g} and over {_WILD} times the rest of the image, are in "
+        f"{plural(len(who), 'image')}: {some(who, 4)}. A failed fit or a division at the brain's edge leaves such "
+        "values, and they can swamp the anatomy. Leave them out with --mask, or mend the files."
+    )
 
 
 def split_by_scale(levels: Sequence[Level]) -> list[list[int]]:
@@ -73,6 +106,9 @@ def split_by_scale(levels: Sequence[Level]) -> list[list[int]]:
     order = sorted((k for k, level in enumerate(levels) if level.typical), key=lambda k: levels[k].typical)
     typical, peak = np.array([levels[k][:2] for k in order]).reshape(-1, 2).T
     logs = np.log(typical)
+    if order and all(levels[k].is_mask for k in order):  # each has one value, so any other is another scale
+        cuts = (np.flatnonzero(np.diff(logs) > _NEAR_TOP) + 1).tolist()
+        return [sorted(members.tolist()) for members in np.split(np.array(order), cuts)]
     for cuts in _candidate_cuts(logs):
         scales = map(_Scale, np.split(logs, cuts), np.split(typical / peak, cuts))
         if all(_apart(low, high) for low, high in pairwise(scales)):
@@ -140,10 +176,14 @@ def _remedy(scales: Sequence[list[int]], levels: Sequence[Level]) -> str:
 
 
 def _describe(scales: Sequence[list[int]], names: Sequence[str], levels: Sequence[Level]) -> str:
-    return "; ".join(
-        f"{plural(len(members), 'image')} with values up to {_top([levels[k] for k in members])} "
-        f"({some([names[k] for k in members], 4)})"
-        for members in scales
+    more = "; and more" if len(scales) > _MOST_SCALES else ""
+    return (
+        "; ".join(
+            f"{plural(len(members), 'image')} with values up to {_top([levels[k] for k in members])} "
+            f"({some([names[k] for k in members], 4)})"
+            for members in scales[:_MOST_SCALES]
+        )
+        + more
     )
 
 

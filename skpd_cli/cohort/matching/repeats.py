@@ -1,10 +1,10 @@
 """Several scans of one subject that the user has not declared, as the files' names and the IDs show them."""
 
-import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -84,7 +84,8 @@ def _stems(names: Sequence[str]) -> list[str]:
         subject = _SUBJECT.match(name)
         stems.append(join(map(plain, PIECE.findall(_REPEAT.sub("", subject[0] if subject else name)))))
     # Where a few stems are left without a number, as of con_0001 beside pat_0002, the ID itself was taken away.
-    shared = len(os.path.commonprefix(stems).rstrip("0123456789"))  # noqa: RUF071 (they are no paths)
+    alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*stems, strict=False))
+    shared = len("".join(letters[0] for letters in alike).rstrip("0123456789"))
     numberless = {stem for stem in stems if not re.search(r"\d", stem[shared:])}
     if len(numberless) >= MIN_SUBJECTS or len(set(stems)) == 1 or all(map(_SUBJECT.match, names)):
         return stems

@@ -12,6 +12,7 @@ from isal.isal_zlib import crc32
 from skpd_cli.cohort.images.cuts import Cut
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.recipe import Recipe
+from skpd_cli.cohort.images.scales import wildest
 from skpd_cli.cohort.images.space import Box
 from skpd_cli.cohort.repeats import find_repeats
 from skpd_cli.cohort.store import image_store
@@ -119,7 +120,7 @@ class Filling:
             image_store.create_array(images, (self.n, *self.shape))
         finished = {}
         for line in ledger.read_text(errors="replace").splitlines():
-            with suppress(ValueError):  # a line that a kill cut short
+            with suppress(ValueError, TypeError):  # a line that a kill cut short
                 index, *numbers, _ = line.split()
                 finished[int(index)] = ImageEntry.from_numbers([float(number) for number in numbers])
         return finished
@@ -146,7 +147,9 @@ class Filling:
                     mass = float(np.abs(image).sum())
                     total = recipe.total(piece, image)
                     has_gap = gap is not None
-                    entry = ImageEntry(crc32(image.data), mass, piece.not_finite, piece.level, total, has_gap, cut)
+                    entry = ImageEntry(
+                        crc32(image.data), mass, piece.not_finite, piece.level, total, has_gap, wildest(image), cut
+                    )
                     if not self.cells_only:
                         write_at(image_file, images.offset + index * image.nbytes, image)
                 sums = pool(image, self.cell)

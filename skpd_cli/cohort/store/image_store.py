@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -116,16 +118,19 @@ class ImageStore:
     shape: Sizes  # (subjects, *analysis grid)
     digest: str  # a fingerprint of the images' checksums
     cells_only: bool = False
+    reading: Callable[[], AbstractContextManager[object]] = nullcontext  # every file is opened inside this
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
-        return read_summary(self.folder / SUMMARY, self.shape[1:])
+        with self.reading():
+            return read_summary(self.folder / SUMMARY, self.shape[1:])
 
     @property
     def images(self) -> np.ndarray:
         if self.cells_only:
             raise voxels_needed("This")
-        images = map_array(self.folder / IMAGES, self.shape)
+        with self.reading():
+            images = map_array(self.folder / IMAGES, self.shape)
         if images is None:
             raise _damaged(self.folder / IMAGES)
         return np.asarray(images)
@@ -136,7 +141,7 @@ class ImageStore:
             self.cells(default_cell(self.shape[1:]))
             return self.summary["checksums"].tolist()
         images = cast(np.memmap, self.images.base)
-        with (self.folder / IMAGES).open("rb") as handle:
+        with self.reading(), (self.folder / IMAGES).open("rb") as handle:
             handle.seek(images.offset)
             checksums = [crc32(handle.read(images.nbytes // len(images))) for _ in range(len(images))]
         if fingerprint(checksums) != self.digest:
@@ -173,5 +178,6 @@ class ImageStore:
         """None unless they are stored whole. Changes to a `private` copy stay in this process."""
         mean, support = self.summary["mean"], self.summary["support"]
         shape = int(pool(support, cell).sum()), self.shape[0]
-        values = map_cells(self.folder / cells_name(cell), shape, self.digest, private, verify, sealed=self.cells_only)
+        with self.reading():
+            values = map_cells(self.folder / cells_name(cell), shape, self.digest, private, verify, self.cells_only)
         return None if values is None else Cells(np.asarray(values), cell, mean, support)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from skpd_cli.cohort.images.conversion import Conversion
 from skpd_cli.cohort.images.gaps import sampled
 from skpd_cli.cohort.images.pieces import OutsideBoxError, Reader
 from skpd_cli.cohort.images.reader import open_image, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Piece, Recipe, cut
 from skpd_cli.cohort.images.registration import require_aligned
-from skpd_cli.cohort.images.space import Box, Space
+from skpd_cli.cohort.images.space import Box, Space, resample
 from skpd_cli.cohort.store.filling import LEDGER, TALLY, FilledStore, Filling
 from skpd_cli.cohort.store.image_store import IMAGES, is_cells_file, is_store_file
 from skpd_cli.cohort.store.pooled import POOLED, TURNING
@@ -23,7 +24,7 @@ from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_json, remove_if_empty, write_json
 
 _PLAN = "plan.part"
-_LAYOUT = 2  # of the ledger and the tally. What another release left half done is begun again.
+_LAYOUT = 3  # of the ledger and the tally. What another release left half done is begun again.
 
 
 def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[Sizes], None]) -> FilledStore:
@@ -31,9 +32,11 @@ def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[
     reader = Reader(sources.images, sources.jobs)
     lattice = reader.lattice
     mask = _read_mask(sources.mask, reader.source, lattice)
+    reader.conversion = read_conversion(sources.binarize, sources.normalize_by, reader.source, lattice)
 
     def fill(target: Space, box: Box | None = None) -> FilledStore:
-        recipe = _masked(Recipe(reader.source, target, lattice is not None, sources.normalize), mask, sources.mask)
+        recipe = Recipe(reader.source, target, lattice is not None, sources.normalize, conversion=reader.conversion)
+        recipe = _masked(recipe, mask, sources.mask)
         prepare(target.shape)
         corners = None if box is None else box.tolist()
         plan = {"box": corners, "grid": target.to_json(), "cells": cells_only, "layout": _LAYOUT}
@@ -86,12 +89,26 @@ def place_mask(path: Path, recipe: Recipe) -> np.ndarray | None:
     return _masked(recipe, mask, path).mask
 
 
+def read_conversion(threshold: float | None, path: Path | None, source: Space, lattice: Space | None) -> Conversion:
+    """`path` is that of the reference region."""
+    region = _read_mask(path, source, lattice, "--normalize-by")
+    if path is None or region is None or region.values is None:
+        return Conversion(threshold)
+    if lattice is None or region.space is None:
+        return Conversion(threshold, path.name, region.values > 0)
+    space = lattice.crop(np.array(region.box_in(lattice)))
+    inside = resample(region.values, region.space, space) >= 0.5
+    if not inside.any():
+        raise InputError(f"--normalize-by {path} holds no whole voxel of the images. Give a larger region.")
+    return Conversion(threshold, path.name, inside, space.affine)
+
+
 def _read_plan(folder: Path) -> dict[str, Any]:
     plan = read_json(folder / _PLAN) if (folder / _PLAN).exists() else None
     return plan if isinstance(plan, dict) else {}
 
 
-def _read_mask(path: Path | None, source: Space, lattice: Space | None) -> Piece | None:
+def _read_mask(path: Path | None, source: Space, lattice: Space | None, option: str = "--mask") -> Piece | None:
     if path is None:
         return None
     affine = None
@@ -105,9 +122,9 @@ def _read_mask(path: Path | None, source: Space, lattice: Space | None) -> Piece
         with suppress(OSError, ValueError, EOFError, TypeError):
             values = np.asarray(np.load(path, mmap_mode="r"), float)
         if values.shape != source.shape:
-            raise InputError(f"--mask {path} must be a .npy array of shape {source.shape}, like the images.")
+            raise InputError(f"{option} {path} must be a .npy array of shape {source.shape}, like the images.")
     if not (values > 0).any():
-        raise InputError(f"--mask {path} has no voxel above zero. Give another mask.")
+        raise InputError(f"{option} {path} has no voxel above zero. Give another mask.")
     return cut(values > 0, affine, lattice)
 
 

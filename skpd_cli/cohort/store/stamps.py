@@ -1,6 +1,6 @@
 """Whether a store was made from these image files: at a glance, or for certain."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -33,10 +33,12 @@ class Sources:
     mask: Path | None
     jobs: int = 1
     registered: bool = False  # the user's word, which lifts a refusal and changes no value
+    binarize: float | None = None
+    normalize_by: Path | None = None
 
     @cached_property
     def _files(self) -> dict[Path, list[Path]]:
-        named = {image.path for image in self.images} | ({self.mask} if self.mask else set())
+        named = {image.path for image in self.images} | set(filter(None, [self.mask, self.normalize_by]))
         return {path: files_of(path) for path in named}
 
     @property
@@ -70,7 +72,7 @@ class Sources:
             return (sum(stat.st_size for stat in stats), max(stat.st_mtime_ns for stat in stats)) if stats else None
 
         images = [(image.path.name, image.volume, stamp(image.path)) for image in self.images]
-        return fingerprint(images, [self.shape, self.normalize, self.mask and stamp(self.mask)])
+        return fingerprint(images, self._options(stamp))
 
     @property
     def released_stamp_covers_all(self) -> bool:
@@ -79,7 +81,12 @@ class Sources:
     def _combine(self, marks: dict[Path, str]) -> str:
         by_image = {path: [marks[file] for file in files] for path, files in self._files.items()}
         images = [(by_image[image.path], image.volume) for image in self.images]
-        return fingerprint(images, [self.shape, self.normalize, self.mask and by_image[self.mask]])
+        return fingerprint(images, self._options(by_image.get))
+
+    def _options(self, mark: Callable[[Path], object]) -> list[object]:
+        """Later ones are left out while they are unused, so that earlier releases' stores keep their keys."""
+        later = [self.binarize, self.normalize_by and mark(self.normalize_by)]
+        return [self.shape, self.normalize, self.mask and mark(self.mask), *(later if later != [None, None] else [])]
 
 
 def _released_files(path: Path) -> set[Path]:

@@ -21,16 +21,26 @@ class ImageEntry(NamedTuple):
     level: Level
     total: float
     has_gap: bool
+    wildest: float
     cut: Cut
 
     def numbers(self) -> list[float]:
-        return [self.checksum, self.mass, self.not_finite, *self.level, self.total, int(self.has_gap), *self.cut]
+        return [
+            self.checksum,
+            self.mass,
+            self.not_finite,
+            *self.level,
+            self.total,
+            int(self.has_gap),
+            self.wildest,
+            *self.cut,
+        ]
 
     @classmethod
     def from_numbers(cls, numbers: list[float]) -> Self:
-        checksum, mass, not_finite, typical, peak, balance, total, has_gap, x, y, z, start, loss = numbers
+        checksum, mass, not_finite, typical, peak, balance, total, has_gap, wildest, *cut = numbers
         level = Level(typical, peak, balance)
-        return cls(int(checksum), mass, int(not_finite), level, total, bool(has_gap), Cut(x, y, z, start, loss))
+        return cls(int(checksum), mass, int(not_finite), level, total, bool(has_gap), wildest, Cut._make(cut))
 
 
 @dataclass

@@ -1,7 +1,8 @@
 """Fit the model to the stored cohort, and write its regions."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -28,7 +29,7 @@ from skpd_cli.pipeline.scores import PerScore, scores_in, update_summary
 from skpd_cli.pipeline.sharing import SharedPasses
 from skpd_cli.run.cohort import Cohort, choose_strata
 from skpd_cli.run.commit.ownership import Ownership
-from skpd_cli.run.commit.transaction import Transaction, begin
+from skpd_cli.run.commit.transaction import Transaction, begin, holding
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.records.fit import FitRecord, Folds
 from skpd_cli.run.results import Results, tested_fits
@@ -107,18 +108,25 @@ def fit(options: Options | None = None, out: Path | str = DEFAULT_FOLDER, **furt
 def run_fit(run: RunFolder, request: FitRequest) -> PerScore[Results]:
     request.options.check()
     check_folds(request.folds)
-    work: Iterable[tuple[RunFolder, CohortRequest | None]]
-    if request.inputs is None:
-        work = [(folder, None) for folder in scores_in(run).values() or [run]]
-    else:
-        work = each_score(run, request.inputs, "fit", request.jobs, request.force, request.check)
     shared = SharedPasses()
     done = []
-    for folder, cohort_request in work:
-        shared.several = folder is not run
-        done.append(_fit_folder(folder, cohort_request, request, shared))
-        update_summary(folder)
-    return PerScore(done, update_summary(run))
+    with _folders(run, request) as work:
+        for folder, cohort_request in work:
+            shared.several = folder is not run
+            done.append(_fit_folder(folder, cohort_request, request, shared))
+            update_summary(folder)
+        return PerScore(done, update_summary(run))
+
+
+@contextmanager
+def _folders(run: RunFolder, request: FitRequest) -> Iterator[Sequence[tuple[RunFolder, CohortRequest | None]]]:
+    """Those to fit, each with its new cohort if it gets one. Whoever replaces several scores locks them all."""
+    if request.inputs is not None:
+        with each_score(run, request.inputs, "fit", request.jobs, request.force, request.check) as work:
+            yield work
+        return
+    with holding(run, "fit") if request.force and scores_in(run) else nullcontext():
+        yield [(folder, None) for folder in scores_in(run).values() or [run]]
 
 
 def _fit_folder(

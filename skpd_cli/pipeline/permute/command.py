@@ -30,6 +30,7 @@ from skpd_cli.run.records.derived import DEFAULT_ALPHA, PermutationRecord, Redet
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
 from skpd_cli.system.errors import InputError, log, plural
+from skpd_cli.system.files import same_content
 from skpd_cli.system.job import Shard
 from skpd_cli.system.progress import progress
 from skpd_cli.system.workers import run_locally, run_on_dask
@@ -174,14 +175,12 @@ def _permute_folder(
         done = require_all(parts, plan)
     else:
         done = _compute(run, fit, series, shard.indices(plan.n), request, shared)
-        if series.method == "outcome":
-            complete_null(run, plan, shard.indices(plan.n), request.jobs, request.scheduler)
+    if series.method == "outcome":  # a merge makes up for a shard that was killed in this last stage
+        complete_null(run, plan, shard.indices(plan.n), request.jobs, request.scheduler)
     if request.shard is not None:
         return ShardDone(str(shard), series.method, plan.n, len(shard.indices(plan.n)))
 
     association = finished_null(run, plan) if series.method == "outcome" else None
-    if series.method == "outcome" and request.merge and association is None:
-        log.warning("The shards left the voxel-wise map without p-values. The same series without --merge adds them.")
     draws = [done[index] for index in range(plan.n)] if done else []
     record = summarise(fit, series, draws, request.alpha, association)
     if record.n_unconverged:
@@ -212,14 +211,25 @@ def _require_room(run: RunFolder, owned: Ownership, series: Series, force: bool)
 
 def _commit(run: RunFolder, series: Series, record: PermutationRecord | RedetectionRecord, force: bool) -> Tested:
     with begin(run, "permute") as transaction:
-        results = _require_room(run, transaction.owned, series, force)
+        before = _require_room(run, transaction.owned, series, force)
         if isinstance(record, PermutationRecord):
-            results = replace(results, permutation=record)
+            results = replace(before, permutation=record)
         else:
-            results = replace(results, redetection=record)
+            results = replace(before, redetection=record)
+        target = _target(run, series)
         record.write(_target(transaction.aside, series))
+        outdates = transaction.owned.owns(target) and not same_content(target, _target(transaction.aside, series))
+        has_export = transaction.owned.owns(run.export_record)
+        if outdates:
+            transaction.drop(transaction.owned.export_files())
         results.write_table(transaction.aside.regions)
         transaction.commit()
+    if has_export and outdates:
+        log.warning(
+            "%s showed the test that this one replaces, so it was removed. Run `skpd export` again.", run.export
+        )
+    elif has_export and results != before:
+        log.info("%s does not show this test yet. Run `skpd export` again.", run.export)
     return Tested(record, results)
 
 

@@ -7,6 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 
 from skpd_cli import __version__
+from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.voxelwise import SPAN, largest_t, largest_t_of_cells, null_outcomes
 from skpd_cli.outcomes.families import family_named
 from skpd_cli.outcomes.sample import Sample
@@ -44,7 +45,7 @@ def complete_null(run: RunFolder, plan: Plan, indices: Sequence[int], jobs: int,
 
 
 def finished_null(run: RunFolder, plan: Plan) -> VoxelwiseNull | None:
-    """None unless it is whole, as it is not when an earlier release ran the shards."""
+    """None unless it is whole, as it is not when the images could not be read."""
     for unit in ("voxels", "cells") if _unit(run, plan) == "voxels" else ("cells",):
         done = Parts(run).finished(plan.series, unit)
         if all(index in done for index in range(plan.n)):
@@ -65,14 +66,15 @@ def compute(batch: Batch) -> list[float] | str:
         sample = working.image_sample(lambda: cohort.store.existing_cells(fit.settings.cell).values)
         outcome = family_named(working.family)(working.y, sample)
         outcomes = null_outcomes(outcome, batch.series.seed, batch.indices)
+        sandwich = Sandwich.of(working.y, sample)
         if cohort.store.cells_only:
             cells = cohort.store.existing_cells(fit.settings.cell)
-            return largest_t_of_cells(cells, outcomes, sample, batch.threads).tolist()
+            return largest_t_of_cells(cells, outcomes, sample, batch.threads, sandwich).tolist()
         try:
             strips = strips_of(cohort, sample)
         except DamagedError as error:
             return str(error)
-        return largest_t(strips, outcomes, sample, batch.threads).tolist()
+        return largest_t(strips, outcomes, sample, batch.threads, sandwich).tolist()
 
     return run.read(work)
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from skpd_cli.cohort.grouping import require_whole_subjects
 from skpd_cli.cohort.images.pieces import Reader
 from skpd_cli.cohort.images.reader import Image, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
-from skpd_cli.cohort.images.scales import level_of
+from skpd_cli.cohort.images.scales import level_of, wild_voxels, wildest
 from skpd_cli.cohort.images.sources import find_images, image_stem
 from skpd_cli.cohort.matching import Choice
 from skpd_cli.cohort.matching.repeats import find_repeats, subjects_in_names
@@ -259,15 +260,16 @@ def _measure(loaded: _Loaded, images: Sequence[Image], jobs: int) -> tuple[np.nd
         wanted = "image files in the same space" if recipe.spatial else stack
         raise InputError(f"{first.path} does not suit this fit. Give {wanted}.")
     warn_of_doubts(images)
-    reader = Reader(images, jobs, recipe.source)
+    reader = Reader(images, jobs, recipe.source, recipe.conversion)
     voxels = np.flatnonzero(loaded.labels)
     owners = loaded.labels.ravel()[voxels] - 1
 
     def measure(index: int) -> tuple[Any, ...]:
         piece = reader.piece(index)
-        image = recipe.apply(piece, images[index].name)
+        prepared = recipe.prepare(piece, images[index].name)
+        image = recipe.filled(prepared)
         means = np.bincount(owners, image.ravel()[voxels]) / np.bincount(owners)
-        checks = piece.level, level_of(image), piece.not_finite
+        checks = piece.level, level_of(image), piece.not_finite, recipe.has_gap(prepared), wildest(image)
         return loaded.model.from_image(image), recipe.total(piece, image), means, *checks
 
     results = []
@@ -275,9 +277,17 @@ def _measure(loaded: _Loaded, images: Sequence[Image], jobs: int) -> tuple[np.nd
         for result in reader.each(measure, range(len(images))):
             results.append(result)
             advance(1)
-    from_images, totals, means, levels, placed, not_finite = zip(*results, strict=True)
+    from_images, totals, means, levels, placed, not_finite, has_gap, wild = zip(*results, strict=True)
+    names = [image.name for image in images]
+    if gapped := list(compress(names, has_gap)):
+        log.warning(
+            f"Part of {plural(len(gapped), 'image')} was not measured, and is filled with the mean of the fit's "
+            f"images: {some(gapped, 4)}"
+        )
+    if doubt := wild_voxels(names, wild):
+        log.warning(doubt)
     if recipe.normalize == "none":
-        warn_of_other_scales(loaded.cohort.store, [image.name for image in images], levels, placed)
+        warn_of_other_scales(loaded.cohort.store, names, levels, placed)
     empty = [image.name for image, level in zip(images, placed, strict=True) if not level.peak]
     if empty:
         log.warning("Empty on the analysis grid; are they in the fit's space? %s", some(empty))

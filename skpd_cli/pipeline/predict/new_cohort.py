@@ -71,7 +71,8 @@ def replicate(cohort: Cohort, fit: FitRecord, new: NewCohort, known_files: set[s
     return ReplicationRecord(
         fit=fit.fingerprint,
         outcome=fit.outcome,
-        n_subjects=len(y),
+        n_subjects=sample.design.n_units if sample.design.paired else len(y),
+        n_scans=len(y) if sample.design.paired else None,
         n_in_fit=sum(new.files[k] in known_files for k in scored),
         r2=accuracy.get("cv_r2"),
         r2_interval=bounds.get("cv_r2"),

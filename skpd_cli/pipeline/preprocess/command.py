@@ -1,6 +1,7 @@
 """Match images to rows and store the cohort."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs, read_requ
 from skpd_cli.pipeline.preprocess.staging import StudyCheck, stage_cohort
 from skpd_cli.pipeline.scores import update_summary
 from skpd_cli.run.cohort import Cohort
-from skpd_cli.run.commit.transaction import begin
+from skpd_cli.run.commit.transaction import begin, holding
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.links import Source
 
@@ -32,25 +33,33 @@ def preprocess(
     def check_study(study: Study, shape: Sizes, cells_only: bool) -> None:
         check(study, shape)
 
-    for folder, request in each_score(run, inputs, "preprocess", jobs, force, check_study):
-        cohort = _store(folder, request, "preprocess", jobs, force, check_study)
-    update_summary(run)
-    return cohort if folder is run else run.read(run.require_cohort)
+    with each_score(run, inputs, "preprocess", jobs, force, check_study) as work:
+        for folder, request in work:
+            cohort = _store(folder, request, "preprocess", jobs, force, check_study)
+        update_summary(run)
+        return cohort if folder is run else run.read(run.require_cohort)
 
 
+@contextmanager
 def each_score(
     run: RunFolder, inputs: Inputs, command: str, jobs: int, force: bool, check: StudyCheck
-) -> Iterator[tuple[RunFolder, CohortRequest]]:
-    """The run folder of each score, and what to put there. Several share the images, which are stored first."""
+) -> Iterator[list[tuple[RunFolder, CohortRequest]]]:
+    """The run folder of each score, and what to put there.
+
+    Several share the images, which are stored first. Their common folder stays locked until the last is done.
+    """
     run.require_writable()
     request = read_request(inputs, run.root)
     if not request.scores:
-        yield run, request
+        yield [(run, request)]
         return
-    record = _store(run, request, command, jobs, force, check).record
-    for score, study in zip(record.scores or (), request.scores, strict=True):
+    with holding(run, command):
+        record = _store(run, request, command, jobs, force, check).record
         source = request.source or Source.at(run.root)
-        yield RunFolder(run.root / score.folder), CohortRequest(inputs, study, source=source)
+        yield [
+            (RunFolder(run.root / score.folder), CohortRequest(inputs, study, source=source))
+            for score, study in zip(record.scores or (), request.scores, strict=True)
+        ]
 
 
 def summarise(cohort: Cohort) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from math import isfinite
 from pathlib import Path
 
 from skpd_cli.cohort.images.recipe import NORMALIZATIONS
@@ -18,8 +19,6 @@ from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.domain.cells import Sizes
 from skpd_cli.kronecker.settings import Options
 from skpd_cli.run.links import Source
-from skpd_cli.run.outputs import Layout
-from skpd_cli.run.tables import read_table as read_tsv
 from skpd_cli.system.errors import InputError
 
 DEFAULT_SHAPE = (80, 96, 80)
@@ -50,6 +49,16 @@ class Inputs(Roles):
     cohort: Path | str | None = None
     store: str | None = None
     space: str | None = None
+    binarize: float | None = None
+    normalize_by: Path | str | None = None
+
+    @property
+    def threshold(self) -> float | None:
+        return None if self.binarize is None else float(self.binarize)
+
+    @property
+    def reference_region(self) -> Path | None:
+        return None if self.normalize_by is None else Path(self.normalize_by)
 
     @property
     def text_files(self) -> list[Path | str]:
@@ -99,6 +108,10 @@ class CohortRequest:
 def read_request(inputs: Inputs, out: Path) -> CohortRequest:
     if inputs.normalize not in NORMALIZATIONS:
         raise InputError(f"--normalize must be one of {', '.join(NORMALIZATIONS)}, not {inputs.normalize!r}.")
+    if inputs.normalize_by is not None and inputs.normalize != "none":
+        raise InputError(f"--normalize {inputs.normalize} would undo --normalize-by. Drop one of the two.")
+    if not isfinite(inputs.threshold or 0):
+        raise InputError(f"--binarize must be a number, such as 0 or 0.5; not {inputs.binarize}.")
     if inputs.store not in (None, *STORES):
         raise InputError(f"--store must be {' or '.join(STORES)}, not {inputs.store!r}.")
     Options(adjust=inputs.adjust).check()
@@ -146,9 +159,9 @@ def _read_table(inputs: Inputs, path: Path) -> Table:
 
 def _require_stored_order(source: Source, study: Study) -> None:
     """A stored stack knows whose its images are, so row order must not give them to others."""
-    stored = {row.get("file"): row.get("id", "") for row in read_tsv(Layout(source.root).subjects)}
+    stored = {row["file"]: row["id"] for row in source.subjects}
     known = set(map(id_key, stored.values()))
-    only_numbered = all(id.isdecimal() and str(file).endswith(f"[{int(id) - 1}]") for file, id in stored.items())
+    only_numbered = all(id.isdecimal() and file.endswith(f"[{int(id) - 1}]") for file, id in stored.items())
     if only_numbered and not known.issuperset(map(id_key, study.ids)):
         return
     for id, file in zip(study.ids, study.files, strict=True):
@@ -169,6 +182,8 @@ def _source(inputs: Inputs, root: Path, out: Path) -> Source:
     differs = {
         "--shape": record.resampled if isinstance(inputs.shape, str) else other_sizes,
         "--normalize": inputs.normalize not in ("none", record.normalize),
+        "--binarize": inputs.threshold not in (None, record.binarize),
+        "--normalize-by": inputs.normalize_by is not None and not source.has_reference(Path(inputs.normalize_by)),
         "--store": inputs.store == "full" and record.cells_only,
         "--mask": inputs.mask is not None and not source.has_mask(Path(inputs.mask)),
     }

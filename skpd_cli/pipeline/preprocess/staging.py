@@ -47,6 +47,7 @@ def stage_cohort(
     sources = None
     if request.source is None:
         sources = Sources(request.study.images, request.shape, inputs.normalize, mask, jobs, bool(inputs.space))
+        sources = replace(sources, binarize=inputs.threshold, normalize_by=inputs.reference_region)
     _require_room(transaction, request, sources, later)
     old = CohortRecord.read_if_sound(run.cohort_record)
     same_images = None if old is None else storing.has_same_images(old, sources, force)
@@ -77,6 +78,7 @@ def stage_cohort(
         assert request.source is not None
         check_scores(tuple(request.source.record.grid.shape))
         stored = storing.from_source(request.source, request.study, run.root)
+        transaction.only_if(request.source.require_unchanged)
         transaction.drop(transaction.owned.store_files())
 
     known_as = storing.first_digest(old, run.cohort, stored) if old else None
@@ -227,6 +229,8 @@ def _describe(
         grid=grid,
         spatial=recipe.spatial,
         normalize=recipe.normalize,
+        binarize=recipe.conversion.threshold,
+        normalize_by=recipe.conversion.reference_name,
         masked=recipe.mask is not None,
         images_digest=stored.digest,
         flags=stored.flags,

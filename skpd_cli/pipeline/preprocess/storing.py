@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from skpd_cli.cohort.images.inverted import check_masks
+from skpd_cli.cohort.images.masks import check_masks, labelled, ringing
 from skpd_cli.cohort.images.reader import MAX_VOXELS, warn_of_doubts
 from skpd_cli.cohort.images.recipe import Recipe
-from skpd_cli.cohort.images.registration import require_one_space
-from skpd_cli.cohort.images.scales import mixed_scales
+from skpd_cli.cohort.images.registration import name_against_header, require_one_space
+from skpd_cli.cohort.images.scales import mixed_scales, wild_voxels
 from skpd_cli.cohort.quality import flag_subjects, look_like_lesions
 from skpd_cli.cohort.store.filling import FilledStore, Filling
 from skpd_cli.cohort.store.image_store import SUMMARY, ImageStore
@@ -146,14 +146,26 @@ def store_images(
     if affected:
         notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
         log.warning(notes[-1])
-    doubt = mixed_scales(ids, [record.level for record in stored.records]) if sources.normalize == "none" else None
-    for note in filter(None, [_check_masks(ids, stored), doubt]):
+    store = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest, cells_only)
+    wild = wild_voxels(ids, [record.wildest for record in stored.records])
+    conflict = None if sources.registered else name_against_header(sources.images)
+    for note in filter(None, [_check_masks(ids, stored), _doubt_of_values(ids, stored, store.summary), wild, conflict]):
         notes.append(note)
         log.warning(note)
     transaction.take_store(folder)
-    store = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest, cells_only)
     resampled = sources.shape is not None
     return StoredImages(store, stored.recipe, resampled, stored.digest, stamp, sources.digest, flags, notes)
+
+
+def _doubt_of_values(ids: Sequence[str], stored: FilledStore, summary: dict[str, np.ndarray]) -> str | None:
+    levels = [entry.level for entry in stored.records]
+    are_lesions = look_like_lesions(summary, len(ids))
+    labels = labelled(ids, levels) if are_lesions else None
+    if labels or stored.recipe.normalize != "none":
+        return labels
+    masses = np.array([entry.mass for entry in stored.records])
+    faint = None if are_lesions else ringing(levels, masses, summary["mean"], summary["overlap"])
+    return mixed_scales(ids, levels) or faint
 
 
 def _check_masks(ids: Sequence[str], stored: FilledStore) -> str | None:
@@ -171,10 +183,10 @@ def from_source(source: Source, study: Study, reader: Path) -> StoredImages:
     """The study's images in another folder's store, which is only read."""
     record = source.record
     store = source.store
-    places = {file: row for row, file in enumerate(source.files())}
+    places = {subject["file"]: row for row, subject in enumerate(source.subjects)}
     rows = np.array([places[file] for file in study.files])
     selection, digest = select(store, rows)
-    ids = set(Cohort.at(store.folder, record).variables["ids"][rows].tolist())
+    ids = {source.subjects[row]["id"] for row in rows}
     flags = {kind: [who for who in listed if ids & set(who.split(" = "))] for kind, listed in record.flags.items()}
     flags = {kind: who for kind, who in flags.items() if who}
     link = source.link(reader)

@@ -3,6 +3,8 @@
 The lock is the directory `.skpd/claim` with one file in it, named by its holder's token. A bidder fills another
 directory and renames it to that name, which succeeds only if no directory is there or it is empty. A dead holder's
 lock is broken by deleting its file. That name is never used again, so a slow breaker cannot hit a new lock.
+
+A holder keeps setting its file's time. That time is never compared with another, since hosts' clocks may differ.
 """
 
 import errno
@@ -18,13 +20,13 @@ from pathlib import Path
 from typing import Self
 
 from skpd_cli.run.record import Record
-from skpd_cli.system.errors import InputError
+from skpd_cli.system.errors import InputError, log
 from skpd_cli.system.files import remove_if_empty
 from skpd_cli.system.job import FORK_SAFE
 
 PRIVATE = ".skpd"  # the folder, inside a run folder, for what only skpd reads
 BEAT_SECONDS = 2.0
-STALE_SECONDS = 60.0  # a holder on another host is dead once its heartbeat is this old
+STALE_SECONDS = 60.0  # a holder on another host is dead once its heartbeat has not changed for so long
 PATIENCE_SECONDS = 30.0
 POLL_SECONDS = 0.05
 _BRIEF_COMMANDS = ("permute", "export", "summary", "repair")  # these hold the lock for seconds, so others wait for them
@@ -59,6 +61,8 @@ class Lock:
         self.dead_holders: set[str] = set()  # the tokens of those that were seen to be dead, and not just silent
         self._file = self.private / "claim" / f"{self.token}.json"
         self._made = [folder for folder in (root, *root.parents) if not os.path.lexists(folder)]
+        self._beats: dict[Path, tuple[int, float]] = {}  # a rival's last time, and when that was first seen here
+        self._beating: set[Path] = set()
         self._stop = threading.Event()
         self._heart = threading.Thread(target=self._beat, name=FORK_SAFE, daemon=True)
 
@@ -99,28 +103,33 @@ class Lock:
     def _beat(self) -> None:
         while not self._stop.wait(BEAT_SECONDS):
             with suppress(OSError):
-                os.utime(self._file)  # without a time of ours, the file server sets its own
+                os.utime(self._file)
 
     def _acquire(self) -> None:
         deadline = time.monotonic() + PATIENCE_SECONDS
         while True:
             late = time.monotonic() > deadline
             try:
-                now = self._bid()
+                self._bid()
                 if self.held:
                     return
-                rivals = [file for file in self._file.parent.glob("*.json") if not self._break_if_dead(file, now)]
+                signs = {file: self._is_alive(file) for file in self._file.parent.glob("*.json")}
+                for file in (file for file, alive in signs.items() if alive is False):
+                    file.unlink(missing_ok=True)
+                rivals = [file for file, alive in signs.items() if alive]
                 holder = Holder.read_if_sound(rivals[0]) if rivals else None
             except (FileNotFoundError, FileExistsError):  # a holder tidied up just then
                 if late:
                     raise
             else:
-                if late or (holder is not None and holder.command not in _BRIEF_COMMANDS):
+                if not all(signs.values()):  # the wait starts once a holder is known to live
+                    deadline = time.monotonic() + PATIENCE_SECONDS
+                elif late or (holder is not None and holder.command not in _BRIEF_COMMANDS):
                     raise self._busy(holder)
             time.sleep(POLL_SECONDS)
 
-    def _bid(self) -> float:
-        """Try once. Returns the time by the file system's clock."""
+    def _bid(self) -> None:
+        """Try once."""
         bid = self.private / f"bid-{self.token}"
         try:
             bid.mkdir(parents=True, exist_ok=True)
@@ -134,18 +143,17 @@ class Lock:
                 root=str(self.root.resolve()),
                 inode=bid.stat().st_ino,
             ).write(bid / self._file.name)
-            now = (bid / self._file.name).stat().st_mtime
             try:
                 bid.rename(self._file.parent)
             except OSError as error:
                 # NFS may report a failure for a rename that it carried out.
                 if error.errno not in (errno.ENOTEMPTY, errno.EEXIST) and not self.held:
                     raise
-            return now
         finally:
             shutil.rmtree(bid, ignore_errors=True)
 
-    def _break_if_dead(self, file: Path, now: float) -> bool:
+    def _is_alive(self, file: Path) -> bool | None:
+        """Of the holder with that file. None while that is not known yet."""
         holder = Holder.read_if_sound(file)
         if holder is not None and holder.root != str(self.root.resolve()) and holder.inode != file.parent.stat().st_ino:
             alive: bool | None = False  # it was copied here with the folder
@@ -153,12 +161,21 @@ class Lock:
             alive = None if holder is None else _is_running(holder, file.stem)
         if alive is False:
             self.dead_holders.add(file.stem)
-        if alive is None:
-            with file.open("rb") as handle:
-                alive = now - os.fstat(handle.fileno()).st_mtime < STALE_SECONDS
-        if not alive:
-            file.unlink(missing_ok=True)
-        return not alive
+        return self._has_heartbeat(file) if alive is None else alive
+
+    def _has_heartbeat(self, file: Path) -> bool | None:
+        now = time.monotonic()
+        with file.open("rb") as handle:
+            beat = os.fstat(handle.fileno()).st_mtime_ns
+        if file not in self._beats:
+            log.info("%s is locked from elsewhere. Waiting up to %.0f s for a sign of life.", self.root, STALE_SECONDS)
+        last_beat, since = self._beats.setdefault(file, (beat, now))
+        if beat != last_beat:
+            self._beats[file] = beat, now
+            self._beating.add(file)
+        elif now - since >= STALE_SECONDS:
+            return False
+        return True if file in self._beating else None
 
     def _busy(self, holder: Holder | None) -> BusyError:
         who = f"another command (see {self._file.parent})"
@@ -167,7 +184,7 @@ class Lock:
             who = f"`skpd {holder.command}` (process {holder.pid} on {holder.host}{job})"
         return BusyError(
             f"{self.root} is in use by {who}. Wait for it to end, or give --out another folder; in a job array, give "
-            f"each task its own --out. The lock of a job that died lapses within {STALE_SECONDS:.0f} seconds."
+            "each task its own --out."
         )
 
 

@@ -3,8 +3,9 @@
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from skpd_cli.cohort.store.image_store import is_store_file
@@ -18,13 +19,31 @@ from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import checksum, same_content
 from skpd_cli.system.platforms import require_posix
 
+_held: ContextVar[tuple[Lock, ...]] = ContextVar("held", default=())
+
+
+@contextmanager
+def holding(run: RunFolder, command: str) -> Iterator[None]:
+    """Keep the folder's lock through several transactions, in it or in others. If it is lost, none of them commits."""
+    with _locked(run, command) as lock:
+        before = _held.set((*_held.get(), lock))
+        try:
+            yield
+        finally:
+            _held.reset(before)
+
+
+def _locked(run: RunFolder, command: str) -> AbstractContextManager[Lock]:
+    require_posix()
+    run.require_writable()
+    held = [lock for lock in _held.get() if lock.root.resolve() == run.root.resolve()]
+    return nullcontext(held[0]) if held else Lock(run.root, command)
+
 
 @contextmanager
 def begin(run: RunFolder, command: str) -> Iterator["Transaction"]:
     """Hold the folder's lock. Nothing that users see changes before `Transaction.commit`."""
-    require_posix()
-    run.require_writable()
-    with Lock(run.root, command) as lock:
+    with _locked(run, command) as lock:
         recover(lock)
         _sweep(run, lock)
         try:
@@ -51,6 +70,7 @@ class Transaction:
         self._inputs: dict[object, Path] = {}
         self._stale: set[Path] = set()
         self._stagings: list[Path] = []
+        self._conditions: list[Callable[[], object]] = [held.require for held in (*_held.get(), lock)]
 
     def protect(self, inputs: Iterable[Path | str | None]) -> None:
         """Name the files that this command reads. They are known by inode, so under any name or link."""
@@ -68,6 +88,10 @@ class Transaction:
                     "lies elsewhere, or give --out another folder."
                 )
         self.owned.require_free(writes)
+
+    def only_if(self, condition: Callable[[], object]) -> None:
+        """It is called just before the commit, which it may refuse."""
+        self._conditions.append(condition)
 
     def drop(self, paths: Iterable[Path]) -> None:
         """These go with the commit, as far as they are ours."""
@@ -89,7 +113,8 @@ class Transaction:
         self.drop(self.owned.store_files())
 
     def commit(self) -> None:
-        self._lock.require()
+        for condition in self._conditions:
+            condition()
         new = self._new_files()
         self.check(new, self._stale)
         outgoing = {path for path in self._stale | new.keys() if self.owned.owns(path)}

@@ -73,6 +73,8 @@ class CohortRecord(Record):
     flags: dict[str, list[str]]
     notes: list[str]
     sources_digest: str | None = optional()  # of the image files' bytes
+    binarize: float | None = optional()
+    normalize_by: str | None = optional()  # the name of the reference region's file
     store: StoreLink | None = optional()
     scores: list[Score] | None = optional()  # with these, the folder has no outcome itself
     where: list[str] | None = optional()

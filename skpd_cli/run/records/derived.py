@@ -226,6 +226,7 @@ class ReplicationRecord(Derived):
 
     outcome: str
     n_subjects: Count
+    n_scans: int | None = optional()  # if they are paired
     n_in_fit: Count  # image files that the fit itself used
     r2: float | None
     r2_interval: Interval | None
