@@ -6,6 +6,7 @@ from skpd_cli.cli.help import ACCURACY, EVERYDAY, MODEL
 from skpd_cli.cli.options import OUT, Common, call_with_options, common_options, input_options, numbers, with_options
 from skpd_cli.cli.output import region_table, show_each, wrapped
 from skpd_cli.outcomes.families import FAMILIES
+from skpd_cli.system.errors import some
 
 if TYPE_CHECKING:
     from skpd_cli.run.records.fit import FitRecord
@@ -80,7 +81,15 @@ def _lines(results: "Results") -> list[str]:
     advice = " Run `skpd permute`." if results.permutation is None else ""
     table = region_table(results.columns, results.rows)
     working = wrapped(" ".join([*edition_of(fit).wording.scale(), *covariate_sentences(fit)]))
-    return [_headline(fit), working, table, *_effects(fit), _background(fit), wrapped(verdict(results) + advice)]
+    return [
+        _headline(fit),
+        working,
+        table,
+        *_effects(fit),
+        _background(fit),
+        _folds(fit),
+        wrapped(verdict(results) + advice),
+    ]
 
 
 def _effects(fit: "FitRecord") -> list[str]:
@@ -121,3 +130,11 @@ def _background(fit: "FitRecord") -> str:
         f"Held-out {fit.words.accuracy} of the diffuse background: {accuracy.background:.3f} alone, "
         f"{accuracy.both:.3f} with the regions."
     )
+
+
+def _folds(fit: "FitRecord") -> str:
+    each = [
+        f"{fold.level} {'n/a' if fold.accuracy is None else format(fold.accuracy, '.3f')} (n = {fold.n})"
+        for fold in fit.cv_folds or ()
+    ]
+    return wrapped(f"Held-out {fit.words.accuracy} by {fit.cv_by}: {some(each, 30)}.") if each else ""

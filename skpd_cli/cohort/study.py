@@ -8,8 +8,9 @@ import numpy as np
 from skpd_cli.cohort import grouping, within
 from skpd_cli.cohort.images.reader import Image
 from skpd_cli.cohort.matching import Choice
+from skpd_cli.cohort.matching.events import share_subject_values
 from skpd_cli.cohort.pairing import NO_IMAGE, NO_ROW, NOT_CHOSEN, Exclusion, Listing, Pairing, report_exclusions
-from skpd_cli.cohort.tables import variables
+from skpd_cli.cohort.tables import categories, variables
 from skpd_cli.cohort.tables.choosing import chosen_rows, score_columns, selecting_columns
 from skpd_cli.cohort.tables.table import Table
 from skpd_cli.cohort.tables.values import Values
@@ -47,6 +48,7 @@ class Study:
     groups_name: str | None = None  # their column, or what else they were told from
     paired: bool = False
     notes: list[str] = field(default_factory=list)  # the warnings about the scans and the design, for the report
+    levels: dict[str, list[str]] = field(default_factory=dict)  # the names of the strata, where they are few
 
 
 def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, list[Study]]:
@@ -62,6 +64,7 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
     likely = scores or table.find(table.path.name.split(".")[0])
     outcomes = likely or [column for column in range(len(table.names)) if column not in covariates]
     selecting = selecting_columns(table, roles.where)
+    share_subject_values(values, roles.id_column, [*covariates, *group_columns], likely, roles.where)
     choice = Choice(chosen_rows(values, roles.where), bool(group_columns), selecting, outcomes)
     pairing = Pairing(values, listing, roles.id_column, roles.image_column, {*covariates, *likely}, choice)
     scores = scores or [variables.choose_outcome(table, {*pairing.match.columns, *group_columns})]
@@ -148,9 +151,25 @@ def _read_study(
         if len(np.unique(y)) > 2:
             notes += within.common_change(outcome, residuals, groups, ids)
     variables.check_independent(table.path, outcome, y, adjusters, columns)
+    read = {score: outcome} | dict(zip(covariates, adjusters, strict=True))
+    notes += _hidden_rows(table, [score, *covariates], rows)
+    notes += categories.doubts(values, rows, read, np.column_stack([y, columns]), groups)
     strata = variables.strata_codes(values, rows)
+    levels = variables.strata_levels(values, rows, strata)
     files = [pairing.file(row) for row in rows]
-    return Study(ids, [], outcome, y, adjusters, columns, strata, [], files, groups, groups_name, paired, notes)
+    return Study(ids, [], outcome, y, adjusters, columns, strata, [], files, groups, groups_name, paired, notes, levels)
+
+
+def _hidden_rows(table: Table, columns: Sequence[int], rows: Sequence[int]) -> list[str]:
+    notes = []
+    for column in {table.source(column).path: column for column in columns}.values():
+        source = table.source(column)
+        if lines := sorted({table.line(column, row) for row in rows}.intersection(source.hidden)):
+            notes.append(
+                f"{source.path} has {plural(len(lines), 'hidden row')} among those that are used (lines "
+                f"{some(lines)}). A filter in Excel leaves nobody out: use --where, or delete those rows."
+            )
+    return notes
 
 
 def _everyone(values: Values, pairing: Pairing, members: set[int]) -> Study:

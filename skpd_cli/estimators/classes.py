@@ -10,9 +10,10 @@ from nibabel import Nifti1Image
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.domain.array import Array
@@ -27,6 +28,9 @@ from skpd_cli.kronecker.settings import MIN_SUBJECTS, Options
 from skpd_cli.outcomes.designs import study_design
 from skpd_cli.system.job import available_cpus
 from skpd_cli.system.parallel import single_blas_thread
+
+_ROUTING = "In cross-validation, first call sklearn.set_config(enable_metadata_routing=True), and give no `scoring`."
+_ROUTED = {"covariates": True, "paired": True}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -49,6 +53,11 @@ class _SKPD(BaseEstimator):
     space_ = cast(Space | None, None)
     with_background_ = cast(WithBackground | None, None)
     _paired = False
+
+    # With scikit-learn's metadata routing these are passed on unasked: a fit that had them cannot predict without.
+    __metadata_request__fit = _ROUTED | {"groups": True}
+    __metadata_request__predict = _ROUTED
+    __metadata_request__score = _ROUTED
 
     def _fit(self, X: np.ndarray, y: np.ndarray, covariates: Any, groups: Any, paired: Any) -> Self:
         if groups is not None and paired is not None:
@@ -121,7 +130,9 @@ class _SKPD(BaseEstimator):
     def _linear_predictor(self, X: Any, covariates: Any, background: bool, paired: Any) -> np.ndarray:
         check_is_fitted(self)
         if self._paired != (paired is not None):
-            raise ValueError("`paired`, each scan's subject, must be given to both `fit` and `predict`, or to neither.")
+            raise ValueError(
+                "`paired`, each scan's subject, must be given to both `fit` and `predict`, or to neither. " + _ROUTING
+            )
         if images.is_images(X):
             if self.space_ is None:
                 raise ValueError("The fit was made from an array, which has no place in the world. Pass an array.")
@@ -132,12 +143,14 @@ class _SKPD(BaseEstimator):
         columns = _covariates(covariates, len(X))
         expected = len(self.covariate_coef_)
         if columns.shape[1] != expected:
-            raise ValueError(f"The fit had {expected} covariates, but {columns.shape[1]} were passed as `covariates`.")
+            raise ValueError(
+                f"The fit had {expected} covariates, but {columns.shape[1]} were passed as `covariates`. {_ROUTING}"
+            )
         model = self.with_background_ if background else self.model_
         if model is None:
             raise ValueError("The paper preset and the nonlinear model have no background. Drop `background`.")
         eta = np.array([model.from_image(image) for image in X]) + columns @ model.covariate_coef
-        return study_design(columns, _units(paired, "paired", len(X), fewest=1), paired=True).centre(eta)
+        return _centred(eta, paired)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -166,6 +179,13 @@ class _Regressor(RegressorMixin, _SKPD):
 
     def predict(self, X: Any, covariates: Any = None, *, background: bool = False, paired: Any = None) -> np.ndarray:
         return self._linear_predictor(X, covariates, background, paired)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None, paired: Any = None) -> float:
+        """R², the covariates' part included. If `paired`, that of the differences within subjects."""
+        predicted = self.predict(X, covariates, paired=paired)
+        return float(
+            r2_score(_centred(column_or_1d(y, dtype=np.float64), paired), predicted, sample_weight=sample_weight)
+        )
 
 
 @documented
@@ -229,6 +249,10 @@ class SKPDClassifier(ClassifierMixin, _LinearSKPD):
         positive = self.decision_function(X, covariates, background=background, paired=paired) > 0
         return self.classes_[positive.astype(int)]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None, paired: Any = None) -> float:
+        """The share of the images that are put into their own class."""
+        return float(accuracy_score(y, self.predict(X, covariates, paired=paired), sample_weight=sample_weight))
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
@@ -264,6 +288,11 @@ def _covariates(values: Any, n: int) -> np.ndarray:
     if len(columns) != n:
         raise ValueError(f"`covariates` has {len(columns)} rows, but X holds {n} images.")
     return columns.reshape(n, -1)
+
+
+def _centred(values: np.ndarray, paired: Any) -> np.ndarray:
+    subjects = _units(paired, "paired", len(values), fewest=1)
+    return study_design(np.empty((len(values), 0)), subjects, paired=True).centre(values)
 
 
 def _units(labels: Any, name: str, n: int, fewest: int = MIN_SUBJECTS) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """Held-out accuracy. Covariate adjustment and every choice are made inside the training folds."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from skpd_cli.kronecker.prediction import blend
 from skpd_cli.kronecker.procedure import Procedure
 from skpd_cli.kronecker.search import Search
 from skpd_cli.outcomes.designs import StudyDesign
-from skpd_cli.outcomes.families.base import Family
+from skpd_cli.outcomes.families.base import Family, Sites
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.system.random_streams import RandomStream
 
@@ -26,14 +26,17 @@ class HeldOut:
     converged: bool
     background: np.ndarray | None = None
     both: np.ndarray | None = None  # of the background alone and with the regions, where the model has one
+    sites: Sites | None = None  # if the folds are sites
 
     def accuracies(self, y: np.ndarray, family: Family, subjects: np.ndarray | slice = slice(None)) -> dict[str, float]:
         """By their keys in `fit.json`."""
         y = y[subjects]
         baseline = self.baseline[subjects]
-        models = {"": self.eta, "_background": self.background, "_both": self.both}
-        found = {name: family.accuracy(y, eta[subjects], baseline) for name, eta in models.items() if eta is not None}
-        found |= family.further_accuracy(y, self.eta[subjects], baseline)
+        sites = None if self.sites is None else self.sites._replace(codes=self.sites.codes[subjects])
+        found = family.accuracies(y, self.eta[subjects], baseline, sites)
+        for name, eta in (("_background", self.background), ("_both", self.both)):
+            if eta is not None:
+                found[name] = family.accuracies(y, eta[subjects], baseline, sites)[""]
         return {f"cv_{family.measure}{name}": value for name, value in found.items()}
 
 
@@ -43,6 +46,13 @@ def cross_validate(
     """In `count` random folds; each `repeat` has others."""
     rng = RandomStream.HELD_OUT_FOLDS.generator(procedure.settings.seed, repeat)
     return hold_out(procedure, y, procedure.folds(y, count, rng), advance)
+
+
+def hold_out_sites(procedure: Procedure, y: np.ndarray, codes: np.ndarray, advance: Callable[[int], object]) -> HeldOut:
+    are_covariates = all(
+        np.abs(procedure.sample.whiten(1.0 * (codes == code))).max() < 1e-6 for code in np.unique(codes)
+    )
+    return replace(hold_out(procedure, y, codes, advance), sites=Sites(codes, are_covariates))
 
 
 def hold_out(procedure: Procedure, y: np.ndarray, folds: np.ndarray, advance: Callable[[int], object] = int) -> HeldOut:

@@ -86,12 +86,13 @@ class SpecificityNull:
     def draw(self, generators: Mapping[int, np.random.Generator], width: int) -> list[float]:
         """The statistic of a draw from each generator. Its key is its place in a batch of `width`."""
         statistics: dict[int, float] = {}
+        root = self.coordinates.sample.root
         for k, (rest, scan) in enumerate(zip(self.model.rests, self.scans, strict=True)):
             places = range(k, width, len(self.scans))
             residuals = np.zeros((len(places), self.design.n))
             for row, place in enumerate(places):
                 if place in generators:
-                    residuals[row] = self.design.shuffle_residuals(self.residuals[k], generators[place])
+                    residuals[row] = self.design.shuffle_residuals(self.residuals[k], generators[place], root)
             factors = scan.log_factors(rest.scores(self.coordinates, residuals)) / self.model.design_effect
             for place, logs in zip(places, factors, strict=True):
                 statistics[place] = logsumexp(logs[scan.windows.near(int(logs.argmax()))]) - np.log(len(logs))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.cohort.images.space import Space, nonzero_box
-from skpd_cli.cohort.images.template import anatomy, mni_template
+from skpd_cli.cohort.images.template import anatomy, mni_template, template_notice
 from skpd_cli.cohort.store.image_store import create_array
 from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import RunFolder
@@ -178,7 +178,7 @@ def _write_noise(folder: Path, plan: SimulatedStudy, truth: np.ndarray, n: int, 
 def _readme(plan: SimulatedStudy, command: str) -> str:
     images = (
         "The images are the MNI152 template (ICBM 2009a, McConnell Brain Imaging Centre, as shipped with nilearn)\n"
-        "with smooth random variation and an effect of age."
+        f"with smooth random variation and an effect of age. The template's notice:\n\n{template_notice().strip()}"
         if plan.on_brains
         else "Every voxel of the images is independent standard normal noise."
     )

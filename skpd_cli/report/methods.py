@@ -131,6 +131,7 @@ def _regions(fit: FitRecord, wording: Wording) -> list[str]:
     if fit.cv:
         folds = f"{fit.cv}-fold cross-validation" + (f", {fit.cv_repeats} times over" if fit.cv_repeats else "")
         folds = f"holding out each of the {fit.cv} values of {fit.cv_by} in turn" if fit.cv_by else folds
+        folds += " (the AUC counts only pairs inside one of them)" if fit.cv_folds and fit.classes else ""
         interval = "; its interval is a bootstrap of the held-out predictions" if fit.has_effects else ""
         sentences.append(
             f"Accuracy was measured by {folds}, with all adjustment and tuning repeated inside each "

@@ -82,7 +82,8 @@ def write_study(run: Layout, study: Study, record: CohortRecord) -> None:
     related = {} if study.groups is None else {"related": study.groups}
     write_arrays(run.variables, ids=np.array(study.ids), outcome=study.y, covariates=study.covariate_columns, **related)
     names = json.dumps(list(study.strata))
-    write_arrays(run.strata, names=np.array(names), codes=np.array(list(study.strata.values())))
+    levels = np.array(json.dumps(study.levels).encode())
+    write_arrays(run.strata, names=np.array(names), codes=np.array(list(study.strata.values())), levels=levels)
     subjects = ({"id": id, "file": file} for id, file in zip(study.ids, study.files, strict=True))
     write_table(run.subjects, ["id", "file"], subjects)
     write_table(run.excluded, ["id", "file", "reason"], plain(study.excluded))
@@ -204,6 +205,13 @@ class Cohort:
         columns = dict(zip(json.loads(str(stored["names"])), stored["codes"], strict=True))
         variables = self.variables
         return choose_strata(columns, column, option, self.record.table, variables["ids"], variables.get("related"))
+
+    def levels(self, column: str, option: str) -> list[str]:
+        """The names of a column's strata. They are numbered from 1 if the folder does not have them."""
+        count = self.strata(column, option).max() + 1
+        stored = json.loads(read_arrays(Layout(self.folder.parent).strata).get("levels", np.array(b"{}")).item())
+        found = stored.get(column) or next((names for name, names in stored.items() if fold(name) == fold(column)), [])
+        return found if len(found) == count else [str(number) for number in range(1, count + 1)]
 
     def strata_key(self, column: str | None) -> str | None:
         """A fingerprint of who is in which stratum."""

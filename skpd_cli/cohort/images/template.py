@@ -43,6 +43,11 @@ def mni_template(tissue: str = "t1") -> tuple[np.ndarray, Space]:
     return values / values.max(), space
 
 
+def template_notice() -> str:
+    """It must go with every copy of the template, and so with whatever shows it or is made from it."""
+    return Path(__file__).with_name("ICBM_LICENSE").read_text(encoding="utf-8")
+
+
 def anatomy(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """The template's grey-matter share and its brain mask, resampled to `space`."""
     t1, mni = mni_template()

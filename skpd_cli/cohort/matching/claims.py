@@ -119,17 +119,19 @@ class ClaimFinder:
         Others may be meant: a baseline scan is often set beside a later score.
         """
         name = self.table.names[column]
-        labels = [label for label in self.labels if not label.terse or label.key == "v"]
+        labels = [label for label in self.labels if not label.terse or label.key in ("v", "w")]
         instance = visits.biobank_instance(name)
         imaged = [label for label in labels if set(label.values.values()) <= _IMAGED_INSTANCES]
         if instance and imaged:
             claim = self._compare(column, [instance] * len(self.table.rows), imaged[0])
             return replace(claim, binding=instance in _IMAGED_INSTANCES, comparable=True, by_title=True)
         titled = [label for label in visits.visit_labels([name.casefold()]) if not label.terse or label.key == "v"]
-        if not (titled and labels):
-            return None
-        claim = self._compare(column, [titled[0].values[0]] * len(self.table.rows), labels[0])
-        return replace(claim, binding=False, by_title=True) if claim.comparable else None
+        for label in labels[:1]:
+            said = titled[0].values[0] if titled else visits.ending_visit(name, set(label.values.values()))
+            if said:
+                claim = self._compare(column, [said] * len(self.table.rows), label)
+                return replace(claim, binding=False, by_title=True) if claim.comparable else None
+        return None
 
     def varies(self, column: int) -> bool:
         """Whether the column differs between some subject's rows."""
@@ -211,6 +213,8 @@ class ClaimFinder:
         cells = self.values.cells(column, range(len(self.table.rows)))
         spelt_alike = any(cell and re.match(rf"{label.key}\d", cell) for cell in cells)
         about_time = title.startswith("t") or title.endswith("zeitpunkt")
+        is_weighting = set(label.values.values()) in ({"1"}, {"2"})  # every image is a T1, whatever its visit
+        about_time = about_time and not is_weighting
         if not claim.comparable or not (spelt_alike or {"t": about_time, "s": title[:1] == "s"}.get(label.key, True)):
             return None
         known = not set(claim.said).isdisjoint(value for values in claim.named.values() for value in values)

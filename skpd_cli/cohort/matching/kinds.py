@@ -3,9 +3,11 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 from skpd_cli.cohort.matching.by_id import short_names
+from skpd_cli.cohort.matching.columns import bare_name
 from skpd_cli.cohort.matching.ids import PIECE, id_key, plain
 from skpd_cli.cohort.matching.places import KNOWN_PREFIX
 from skpd_cli.cohort.matching.visits import telling_names, without_visits
@@ -39,9 +41,19 @@ _BY_DESIGN = ("contrast", "task", "weighting", "ending")
 _WEIGHTING = _words("t[12]")
 _SAME = {"gray": "gm", "grey": "gm", "white": "wm", "t1w": "t1", "t2w": "t2"}
 _ORDINARY = re.compile(r"(?<![^\W\d_])(?:(?:run|echo|site|cent(?:er|re))[-_]?\d+|(?:run|acq|site|dir|rec)-[^\W_]+)")
+_T1_SEQUENCES = re.compile(
+    r"(?<![^\W\d_])(?:3d)?(?:me)?(?:mp[-_]?rage|(?:ir[-_]?)?f?spgr|bravo|[tf]fe|flash)(?![^\W_])"
+)
+_PROTOCOL = re.compile(
+    r"(?<![^\W_])(?:[23]d|sag(?:ittal)?|ax(?:ial)?|tra|cor(?:onal)?|iso|accel(?:erated)?|grappa\d?|sense\d?)(?![^\W_])"
+)
+_SITE_COLUMN = re.compile(
+    r"(?:scan|mri?)?(?:site|cent(?:er|re)|scanner|vendor|manufacturer|protocol|sequence)(?:id|name|code)?"
+)
 _LABELLED = re.compile(r"sub-[^\W_]+")
 _TISSUE_PREFIX = re.compile(r"(?<![^/])(?:[a-z\d]*wr?[cp][1-6]|r?c[1-6](?=[a-z]))([^\W_]+)[^/]*$")  # and the ID
-_NORMALISED = re.compile(r"w|[cp]\d")  # in an SPM prefix; m01 and f02 are more likely a man and a woman
+# The part of an SPM prefix that counts. What follows it was done earlier, or is the site's own word.
+_NORMALISED = re.compile(r"(?:m0|s\d{0,2}|[mr])*(?:wr?(?:[cp]\d)?|[cp]\d)")
 _STRAY = 1 / 3  # a condition with fewer scans, as a share of the commonest's, is no part of the design
 _USUAL = 2 / 3  # of the files: with so many ending alike, the others stand out; sites and initials are spread wider
 
@@ -53,10 +65,15 @@ def mixed_kinds(table: Table, paths: Sequence[Path], files: Mapping[int, int], i
         return []
     kept = [paths[files[row]] for row in rows]
     subjects = [id_key(ids[row]) for row in rows]
-    weighted = [_WEIGHTING.sub(r"\g<0>w", name) for name in telling_names(kept)]
+    plainer = (_PROTOCOL.sub("", _T1_SEQUENCES.sub("t1", name)) for name in telling_names(kept))
+    weighted = [_WEIGHTING.sub(r"\g<0>w", name) for name in plainer]
     names = [_ORDINARY.sub("", name) for name in without_visits(weighted)]
-    for aspect, kinds in _aspects(names, [ids[row] for row in rows]):
-        if len(set(kinds)) > 1 and not _is_explained(aspect, kinds, subjects, [table.rows[row] for row in rows]):
+    columns = [k for k, name in enumerate(table.names) if _SITE_COLUMN.fullmatch(bare_name(name))]
+    sites = [tuple(fold(table.rows[row][k]) for k in columns) for row in rows]
+    for aspect, kinds in _aspects(names, [ids[row] for row in rows], kept, sites):
+        is_of_site = aspect == "ending" and len(set(zip(sites, kinds, strict=True))) == len(set(sites))
+        cells = [table.rows[row] for row in rows]
+        if len(set(kinds)) > 1 and not is_of_site and not _is_explained(aspect, kinds, subjects, cells):
             example = dict(zip(reversed(kinds), reversed(short_names(kept)), strict=True))
             counts = (
                 f"{kind or 'none'} ({count:,}, as in {example[kind]})" for kind, count in Counter(kinds).most_common()
@@ -68,25 +85,48 @@ def mixed_kinds(table: Table, paths: Sequence[Path], files: Mapping[int, int], i
     return []
 
 
-def _aspects(names: Sequence[str], ids: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
-    """For each aspect, what each name says of it."""
-    parts = [_around_id(name, id) for name, id in zip(names, ids, strict=True)]
-    bare = [f"{before}_{after}" for before, after in parts]
+def _aspects(
+    names: Sequence[str], ids: Sequence[str], paths: Sequence[Path], sites: Sequence[Sequence[str]]
+) -> Iterator[tuple[str, list[str]]]:
+    """For each aspect, what each name says of it. The names of a subject's `sites` say nothing."""
+    place = _place_of_numbers(names)
+    parts = [_around_id(name, id, place) for name, id in zip(names, ids, strict=True)]
+    bare = [_without(site, f"{before}_{after}") for (before, after), site in zip(parts, sites, strict=True)]
     for aspect, pattern in _ASPECTS.items():
         yield aspect, [" ".join(sorted({_plain_kind(word) for word in pattern.findall(name)})) for name in bare]
-    prefixes = [re.sub(r"sub[-_]?$|[-_]$", "", before.rpartition("/")[2]) for before, _ in parts]
-    if all(not prefix or KNOWN_PREFIX.fullmatch(prefix) for prefix in prefixes) and _NORMALISED.search(
-        " ".join(prefixes)
-    ):
-        yield "prefix", prefixes
+    prefixes = [_prefix(before, path, site) for (before, _), path, site in zip(parts, paths, sites, strict=True)]
+    steps = [found[0] if (found := _NORMALISED.match(prefix)) else "" for prefix in prefixes]
+    if all(steps) or all(not prefix or KNOWN_PREFIX.fullmatch(prefix) for prefix in prefixes):
+        yield "prefix", steps
     endings = [" ".join(re.findall(r"[^\W\d_]{2,}", after.rpartition("/")[2])) for _, after in parts]
     if Counter(endings).most_common(1)[0][1] >= _USUAL * len(endings):
         yield "ending", endings
 
 
-def _around_id(name: str, id: str) -> tuple[str, str]:
+def _without(words: Sequence[str], name: str) -> str:
+    for word in filter(str.isalpha, words):
+        name = re.sub(rf"(?<![^\W\d_]){word}(?![^\W\d_])", "", name)
+    return name
+
+
+def _prefix(before: str, path: Path, sites: Sequence[str]) -> str:
+    """Of the file's name, up to the ID. SPM's letters are small, so a capital begins the name that it was given."""
+    prefix = re.sub(r"sub[-_]?$|[-_]$", "", before.rpartition("/")[2])
+    if capital := re.search("[A-Z]", path.name):
+        prefix = prefix[: capital.start()]
+    return next((prefix.removesuffix(site) for site in sites if site.isalpha() and prefix.endswith(site)), prefix)
+
+
+def _place_of_numbers(names: Sequence[str]) -> int:
+    """Which of a name's numbers tells the most files apart."""
+    places = zip_longest(*(re.findall(r"\d+", name) for name in names))
+    distinct = [len(set(numbers)) for numbers in places]
+    return distinct.index(max(distinct)) if distinct else 0
+
+
+def _around_id(name: str, id: str, place: int) -> tuple[str, str]:
     """What precedes and what follows the ID's last mention."""
-    start, end = _id_span(name, PIECE.findall(id_key(id)))
+    start, end = _id_span(name, PIECE.findall(id_key(id)), place)
     spelling = name[start:end]
     folders, slash, file = name[end:].rpartition("/")
     prefix, again, rest = file.partition(spelling or "/")
@@ -95,8 +135,8 @@ def _around_id(name: str, id: str) -> tuple[str, str]:
     return name[:start], name[end:]
 
 
-def _id_span(name: str, id_pieces: list[str]) -> tuple[int, int]:
-    """Of the first mention, which may be glued to a prefix. Without one, the first long number stands in."""
+def _id_span(name: str, id_pieces: list[str], place: int) -> tuple[int, int]:
+    """Of the first mention, which may be glued to a prefix. Without one, the number at that `place` stands in."""
     if label := _LABELLED.search(name):
         return label.span()
     pieces = list(PIECE.finditer(name))
@@ -109,8 +149,8 @@ def _id_span(name: str, id_pieces: list[str]) -> tuple[int, int]:
         return pieces[first].start(), pieces[first + len(id_pieces) - 1].end()
     if glued:
         return glued.span(1)
-    number = re.search(r"\d{2,}", name)
-    return number.span() if number else (0, 0)
+    numbers = list(re.finditer(r"\d+", name))
+    return numbers[min(place, len(numbers) - 1)].span() if numbers else (0, 0)
 
 
 def _plain_kind(word: str) -> str:

@@ -1,7 +1,8 @@
 """The places in a path at which an ID may stand.
 
-A name is a row of tokens, which are its runs of letters and digits. An ID ends where a token ends. It starts with a
-token, at a number within one, or after a pipeline's prefix: `mwp112.nii` is CAT12's grey matter of subject 12.
+A name is a row of tokens, which are its runs of letters and digits. An ID ends where a token ends, or before a word
+that many names have glued to a number, as in `sub01pre`. It starts with a token, at a number within one, or after a
+pipeline's prefix: `mwp112.nii` is CAT12's grey matter of subject 12.
 """
 
 import re
@@ -15,6 +16,8 @@ from skpd_cli.cohort.matching.ids import PIECE, is_number, join, plain
 _TOKEN = re.compile(r"[^\W_]+")
 _DATE = re.compile(r"(?<!\d)(?:(?:19|20)\d\d([-_.])[01]\d\1[0-3]\d|[0-3]\d([-.])[0-3]\d\2(?:19|20)\d\d)(?!\d)")
 _SIZE = re.compile(r"(?<![^\W_])\d\.\d+(mm|t)(?![a-z])", re.IGNORECASE)
+_GLUED_ENDING = re.compile(r"(?<=\d)([a-z]{3,}|bl|fu|(?:tp?|v)(?=\d))\d{0,2}[a-z]*$", re.IGNORECASE)
+_COMMON_ENDING = 0.1  # of the names; rarer letters after a number belong to the ID
 _ONLY_ZEROS = re.compile(r".*\D0+\d$")  # a cut that takes only zeros from a number changes nothing
 # A short number after one of these words counts something else than subjects.
 _COUNTERS = frozenset(["ses", "session", "run", "echo", "visit", "wave", "acq", "res", "task", "mni"])
@@ -68,6 +71,9 @@ class PlaceFinder:
             for depth, part in enumerate(parts):
                 for position, token in enumerate(_TOKEN.findall(part)):
                     tokens_at[depth, position].append(token)
+        endings = (_GLUED_ENDING.search(token) for tokens in tokens_at.values() for token in tokens)
+        counts = Counter(ending[1].casefold() for ending in endings if ending)
+        self._endings = {word for word, count in counts.items() if count >= _COMMON_ENDING * len(names)}
         self._prefixes = {
             (depth, position): _find_prefixes(tokens, len(names))
             for (depth, position), tokens in tokens_at.items()
@@ -80,21 +86,25 @@ class PlaceFinder:
         pieces = [[plain(piece.casefold()) for piece in PIECE.findall(token[0])] for token in tokens]
         dates = [date.span() for date in _DATE.finditer(part)]
         sizes = {size.start() for size in _SIZE.finditer(part)}
+        ends = [end for token in tokens for end in self._ends(token)]
         for position, token in enumerate(tokens):
             before = pieces[position - 1][-1] if position else ""
             for cut, place, trust in self._starts(depth, position, token[0], before):
                 start = token.start() + cut
-                key = join(plain(piece.casefold()) for piece in PIECE.findall(token[0][cut:]))
-                for last in range(position, len(tokens)):
-                    key = join([key, *pieces[last]]) if last > position else key
-                    end = tokens[last].end()
+                for end in (end for end in ends if end > start):
+                    key = join(plain(piece.casefold()) for piece in PIECE.findall(part[start:end]))
                     # An ID may begin with a whole date or its year, but not with a day or a month alone.
                     in_date = any(a <= start < b and (start > a or end - start < len("yyyy")) for a, b in dates)
                     if (key in self._wanted or is_number(key)) and not in_date and start not in sizes:
                         self.trust[place] = min(trust, self.trust.get(place, trust))
                         yield place, key, start, end
-                    if len(key) >= self._longest:
+                    if len(key) >= self._longest and end >= token.end():
                         break
+
+    def _ends(self, token: re.Match[str]) -> list[int]:
+        ending = _GLUED_ENDING.search(token[0])
+        is_word = ending is not None and ending[1].casefold() in self._endings
+        return [token.start() + ending.start(), token.end()] if ending and is_word else [token.end()]
 
     def _starts(self, depth: int, position: int, token: str, before: str) -> Iterator[tuple[int, Place, Trust]]:
         """Where in a token an ID may start. `before` is the word or number that precedes the token."""

@@ -48,9 +48,10 @@ _PLAIN_LABELS = {
 # These have other meanings too: a version, a T1-weighted image, a subject.
 _TERSE_LABELS = {
     key: re.compile(rf"{_START}{key}[-_]?(\d{{1,2}}){_END}") for key in ("v", "time", "scan", "mri", "mr")
-} | {key: re.compile(rf"{_START}{key}(\d{{1,2}}){_END}") for key in "tmys"}
+} | {key: re.compile(rf"{_START}{key}(\d{{1,2}}){_END}") for key in "tmysw"}
 _MODALITY_AFTER_TIME = re.compile(rf"({_START}t\d{_END}.*){_START}t[12]{_END}")  # t0/101_T1
 _BARE_NUMBER = re.compile(r"(?:(?<=\d[-_.])|(?<=/)|^|(?<=t1w_))(\d{1,2})(?=[_/]|\.[a-z]|$)")
+_TITLE_VISIT = re.compile(r"[\W_](?P<letter>[wtsdmy])(?P<number>\d\d?)$|^(?P<first>w)(?P<count>\d\d?)[\W_]")
 _VISIT_COLUMN = re.compile(
     rf"(?:mri?|scan|imaging|study|redcap)?({_COUNTED}|event|occasion)(?:id|n[or]?|num|number|code2?|label|name|index)?"
 )
@@ -155,6 +156,17 @@ def biobank_instance(column: str) -> str | None:
     """The 2 of `6348-2.0`, `f.6348.2.0`, `p6348_i2` and `… | Instance 2`."""
     found = _BIOBANK_COLUMN.search(fold(column))
     return found[found.lastindex or 0] if found else None
+
+
+def ending_visit(column: str, in_names: set[str]) -> str | None:
+    """The visit in `MMSE_W1`, `w2.mmse` or `mmse_m06`. A w is a wave, unless the files' names count weeks."""
+    found = _TITLE_VISIT.search(fold(column))
+    if found is None:
+        return None
+    letter, number = found["letter"] or found["first"], plain(found["number"] or found["count"])
+    if any(re.fullmatch(rf"{letter}\d+", visit) for visit in in_names):
+        return letter + number
+    return number if letter in "wts" else None
 
 
 def is_count(visit: str) -> bool:

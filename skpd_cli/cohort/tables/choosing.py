@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from skpd_cli.cohort.tables.table import Table, fold
-from skpd_cli.cohort.tables.times import seconds
-from skpd_cli.cohort.tables.values import Values, category, readings
+from skpd_cli.cohort.tables.times import ISO_DATE, seconds
+from skpd_cli.cohort.tables.values import Values, amount, readings
 from skpd_cli.system.errors import InputError, some, suggestion
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SIGN = re.compile(r"[<>!=]=|[<>=]")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 class _Rule(NamedTuple):
@@ -33,17 +32,19 @@ def chosen_rows(values: Values, where: Sequence[str]) -> set[int] | None:
     named = defaultdict(set)
     for rule in rules:
         if rule.sign not in _COMPARISONS:
-            named[rule.column, rule.sign].add(category(rule.value))
+            named[rule.column, rule.sign].add(rule.value)
     rows = set(range(len(table.rows)))
     for (column, sign), listed in named.items():
         cells = values.categories(column, range(len(table.rows)))
-        if unknown := sorted(listed - set(cells)):
-            known = sorted(set(cells) - {""})
+        known = sorted(set(cells) - {""})
+        meant = {value: _equal_to(value, known) for value in sorted(listed)}
+        if unknown := [value for value in meant if not meant[value] and (value or "" not in cells)]:
             raise InputError(
                 f"--where: no row of {table.path} has '{unknown[0]}' in column '{table.names[column]}'."
                 f"{suggestion(unknown[0], known)} Choose from: {some(known, 20)}."
             )
-        allowed = listed if sign == "=" else set(cells) - listed - {""}
+        equal = set().union(*meant.values(), {""} & listed)
+        allowed = equal if sign == "=" else set(known) - equal
         rows = {row for row in rows if cells[row] in allowed}
     for rule in rules:
         if rule.sign in _COMPARISONS:
@@ -51,6 +52,15 @@ def chosen_rows(values: Values, where: Sequence[str]) -> set[int] | None:
     if not rows:
         raise InputError(f"--where leaves nobody: no row of {table.path} has all of {some(where)}. Drop one of them.")
     return rows if where else None
+
+
+def _equal_to(value: str, cells: Sequence[str]) -> set[str]:
+    """A time equals its seconds, and a date equals any moment of that day."""
+    text = fold(value)
+    if ISO_DATE.match(text):
+        return {cell for cell in cells if f"{cell} 00:00:00".replace("t", " ").startswith(text.replace("t", " "))}
+    wanted = amount(value)
+    return {cell for cell in cells if amount(cell) == wanted}
 
 
 def selecting_columns(table: Table, where: Sequence[str]) -> set[int]:
@@ -75,7 +85,7 @@ def _compare(values: Values, rule: _Rule, rows: list[int]) -> set[int]:
     holds = _COMPARISONS[rule.sign]
     cells = {row: cell for row, cell in zip(rows, values.cells(rule.column, rows), strict=True) if cell}
     text = fold(rule.value)
-    if all(_ISO_DATE.match(cell) for cell in (text, *cells.values())):
+    if all(ISO_DATE.match(cell) for cell in (text, *cells.values())):
         return {row for row, cell in cells.items() if holds(cell[: len(text)], text)}
     read = readings(text)
     limit = read.get(values.decimal or ".", next(iter(read.values()), seconds(text)))

@@ -23,8 +23,6 @@ MAX_ROWS = 2_000_000
 MAX_COLUMNS = 50_000
 COMMENT = "# "
 CHUNK = 1 << 22
-_EXCEL_EPOCH = datetime(1899, 12, 31)
-_LONGEST_TIME = timedelta(days=59)  # Excel keeps a time as a date so soon after its epoch
 _SPARE_LINES = 1000  # for titles, and for lines counted twice at the seam of two chunks
 
 Row = tuple[int, list[str]]  # a line number and its cells
@@ -146,8 +144,10 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def cell_text(value: object) -> str:
-    if isinstance(value, datetime) and not value.tzinfo and timedelta(0) <= value - _EXCEL_EPOCH < _LONGEST_TIME:
-        return str(value - _EXCEL_EPOCH)
+    if isinstance(value, timedelta):
+        return f"-{-value}" if value < timedelta(0) else str(value)
+    if isinstance(value, datetime):
+        return str(value).removesuffix(" 00:00:00")
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     if isinstance(value, float) and repr(value)[-4:-3] == ".":

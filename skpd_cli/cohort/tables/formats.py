@@ -12,6 +12,10 @@ class BinaryFormat(NamedTuple):
     signature: bytes
     pyreadstat_reader: str = ""  # none for workbooks
 
+    @property
+    def program(self) -> str:
+        return self.name.split()[0]
+
 
 XLSX = BinaryFormat("Excel", rb"PK\x03\x04")
 _READ = (

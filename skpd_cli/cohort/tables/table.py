@@ -3,14 +3,14 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice, product
 from pathlib import Path
 
-from skpd_cli.cohort.tables import binary, formats
 from skpd_cli.cohort.tables import file as table_file
+from skpd_cli.cohort.tables import formats, statistical, workbooks
 from skpd_cli.cohort.tables.file import COMMENT, Row, check_size
 from skpd_cli.system.errors import InputError, log, some, suggestion
 
@@ -37,9 +37,10 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str | None
-    labels: binary.ValueLabels = field(default_factory=dict)
-    faults: binary.Faults = field(default_factory=dict)  # they stop only those who ask for that column
+    labels: statistical.ValueLabels = field(default_factory=dict)
+    faults: statistical.Faults = field(default_factory=dict)  # they stop only those who ask for that column
     origins: dict[int, "Origin"] = field(default_factory=dict)  # in a joined table, for each column
+    hidden: Collection[int] = ()  # the lines that a workbook hides
 
     def source(self, column: int) -> "Table":
         """The file that a column came from."""
@@ -98,13 +99,14 @@ def _read(path: Path, wanted: set[str], encoding: str | None, sheet: str | None)
     content = table_file.read_content(path)
     kind = formats.identify(content, path)
     rows: Iterable[Row]
+    hidden: set[int] = set()
     if kind is not None and kind.pyreadstat_reader:
-        rows, labels, faults = binary.read_statistical(content, path, kind, encoding)
+        rows, labels, faults = statistical.read_statistical(content, path, kind, encoding)
         for fault in faults.values():
             log.warning("%s", fault)
         return replace(_assemble(path, rows, None), labels=labels, faults=faults)
     if kind is not None:
-        rows = binary.read_workbook(content, path, kind, sheet)
+        rows, hidden = workbooks.read_workbook(content, path, kind, sheet)
         delimiter = None
         header = _find_header(rows[:SAMPLE_ROWS], wanted, may_guess=True)
     else:
@@ -119,7 +121,7 @@ def _read(path: Path, wanted: set[str], encoding: str | None, sheet: str | None)
             f"{path} has no header with rows below it. Put the column names in the first row and one "
             "subject in each row after it."
         )
-    return _assemble(path, islice(rows, header, None), delimiter)
+    return replace(_assemble(path, islice(rows, header, None), delimiter), hidden=hidden)
 
 
 def _sniff(start: str, path: Path, wanted: set[str]) -> tuple[str | None, int | None]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from skpd_cli.cohort.tables.precision import as_typed
 from skpd_cli.cohort.tables.table import SAMPLE_ROWS, Table, fold
-from skpd_cli.cohort.tables.times import doubtful_hours, seconds
+from skpd_cli.cohort.tables.times import days, doubtful_hours, seconds
 from skpd_cli.system.errors import InputError, some
 
 MISSING = frozenset(
@@ -46,7 +46,7 @@ def _is_measure(text: str) -> bool:
     return bool(readings(text)) or seconds(text) is not None
 
 
-def _amount(text: str) -> str:
+def amount(text: str) -> str:
     """As `category`, but a time is its seconds: `5:00` is `0:05:00` and `300`."""
     time = seconds(fold(text))
     return category(text) if time is None else f"{time:.15g}"
@@ -83,7 +83,7 @@ class Values:
                 raise InputError(f"--recode {rule} is not COLUMN:OLD=NEW. An example: --recode age:89+=90.")
             column, change = table.split(rule, ":", "--recode")
             old, _, new = change.rpartition("=")
-            self._recode[column][_amount(old)] = new
+            self._recode[column][amount(old)] = new
 
     def _by_column(self, earlier: Sequence[str], given: Sequence[str], option: str) -> dict[int | None, set[str]]:
         """The values of [COLUMN:]VALUE rules; those for every column are under None."""
@@ -91,16 +91,20 @@ class Values:
         for rule in (*earlier, *given):
             has_column = bool(self.table.leading_names(rule, ":"))
             if not has_column and (":" not in rule or re.fullmatch(r"[\d:.,]+:\d\d", rule)):
-                values[None].add(_amount(rule))
+                values[None].add(amount(rule))
             elif has_column or rule in given:
                 column, value = self.table.split(rule, ":", option)
-                values[column].add(_amount(value))
+                values[column].add(amount(value))
         return values
 
     def is_real(self, column: int, cell: str) -> bool:
         """Whether the user vouches for a value, with --real or by recoding to it."""
-        vouched = self._real[None] | self._real[column] | set(map(_amount, self._recode[column].values()))
-        return _amount(cell) in vouched
+        vouched = self._real[None] | self._real[column] | set(map(amount, self._recode[column].values()))
+        return amount(cell) in vouched
+
+    def has_real(self, column: int) -> bool:
+        """Whether the user has named the column in --real."""
+        return bool(self._real[column])
 
     def cells(self, column: int, rows: Sequence[int]) -> list[str | None]:
         """Folded, recoded text; None where it is missing."""
@@ -112,8 +116,8 @@ class Values:
         recode = self._recode[column]
         for cell in set(raw):
             typed = self._typed[column].get(cell, cell)
-            text = fold(recode.get(_amount(cell), recode.get(_amount(typed), typed)) if recode else typed)
-            is_code = bool(codes) and (_amount(text) in codes or (typed != cell and _amount(cell) in codes))
+            text = fold(recode.get(amount(cell), recode.get(amount(typed), typed)) if recode else typed)
+            is_code = bool(codes) and (amount(text) in codes or (typed != cell and amount(cell) in codes))
             meaning[cell] = None if is_code or text in MISSING else text
         present = set(meaning.values()) - {None, *_MISSING_AMONG_NUMBERS}
         if (
@@ -138,6 +142,8 @@ class Values:
         path = self.table.source(column).path
         if self.holds_times(column, rows):
             return self._seconds(column, rows, cells)
+        if self.holds_dates(column, rows):
+            return np.array(list(map(days, cells)))
         if not any(read.values()):
             return None
         words = Counter(self.table.rows[row][column] for row, cell in zip(rows, cells, strict=True) if not read[cell])
@@ -162,6 +168,9 @@ class Values:
         cells = list(filter(None, self.cells(column, rows)))
         is_time = {cell: seconds(cell) is not None for cell in set(cells)}
         return 2 * sum(is_time[cell] for cell in cells) > len(cells)
+
+    def holds_dates(self, column: int, rows: Sequence[int]) -> bool:
+        return bool(rows) and all(days(cell or "") is not None for cell in set(self.cells(column, rows)))
 
     def _seconds(self, column: int, rows: Sequence[int], cells: list[str]) -> np.ndarray:
         """A bare number among times may be seconds, minutes or a code, so only 0 and those of --recode are read."""

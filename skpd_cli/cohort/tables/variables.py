@@ -1,6 +1,6 @@
 """The outcome and the covariates as numbers, with the checks that keep a regression meaningful."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from shlex import quote
@@ -14,6 +14,7 @@ from skpd_cli.system.errors import InputError, some, suggestion
 
 TOTAL = "image total"  # the name of the covariate that `--adjust-total` adds
 _MOST_NUMBERED_LEVELS = 10  # more texts that all begin with a digit are measurements with a unit, as in "71 years"
+_MOST_NAMED_STRATA = 100
 _COLLINEAR_BELOW = 1e-6  # the share of a column's spread that the earlier ones leave: no more than rounding would
 _LEAST_WEIGHT = 1e-4  # of a standardised column that is named as a cause
 
@@ -76,7 +77,7 @@ def read_covariates(
         name = table.names[column]
         remedy = f" If they are all categories, add --categorical {quote(name)}."
         few = len(set(values.categories(column, rows))) <= min(_MOST_NUMBERED_LEVELS, len(rows) / 2)
-        appointments = few and values.holds_times(column, rows)  # such as 9:00 and 14:00
+        appointments = few and (values.holds_times(column, rows) or values.holds_dates(column, rows))  # as 9:00, 14:00
         numbers = None if column in categorical or appointments else values.numbers(column, rows, remedy)
         levels = sorted(set(values.categories(column, rows))) if numbers is None else []
         like_numbers = len(levels) > _MOST_NUMBERED_LEVELS and all(level[0].isdigit() for level in levels)
@@ -107,7 +108,8 @@ def encode(
         numbers = values.numbers(column, rows)
         if numbers is None:
             raise InputError(f"{table.path}: column '{variable.name}' must hold numbers. Use --recode on it.")
-        screen(values, column, rows, numbers, known)
+        if not values.holds_dates(column, rows):
+            screen(values, column, rows, numbers, known)
         return numbers[:, None]
     cells = values.categories(column, rows)
     if unknown := sorted(set(cells) - set(variable.levels)):
@@ -156,6 +158,19 @@ def strata_codes(values: Values, rows: Sequence[int]) -> dict[str, np.ndarray]:
         for column, name in enumerate(values.table.names)
         if name and len({values.table.rows[row][column] for row in rows}) <= max(len(rows) - 1, 1)
     }
+
+
+def strata_levels(values: Values, rows: Sequence[int], codes: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
+    """For the columns of `strata_codes` that have few: each stratum's name, as its first subject's row spells it."""
+    levels = {}
+    for column, name in enumerate(values.table.names):
+        if name in codes and codes[name].max() < _MOST_NAMED_STRATA:
+            numbers, firsts = np.unique(codes[name], return_index=True)
+            members = [rows[first] for first in firsts[numbers >= 0]]
+            spelt = [values.table.rows[row][column] for row in members]
+            cells = zip(spelt, values.cells(column, members), strict=True)
+            levels[name] = [text if fold(text) == cell else str(cell) for text, cell in cells]
+    return levels
 
 
 def numbered(values: Values, column: int, rows: Sequence[int]) -> np.ndarray:

@@ -137,9 +137,12 @@ class StudyDesign:
         """As `uniforms`, for each independent unit."""
         return self.uniforms(rng)
 
-    def shuffle_residuals(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def shuffle_residuals(
+        self, residuals: np.ndarray, rng: np.random.Generator, root: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """They have been multiplied by the `root` of the images' weights."""
         if self.flips:
-            return self._mirrored(residuals, self.unit_uniforms(rng) < 0.5)
+            return self._mirrored(residuals, self.unit_uniforms(rng) < 0.5, root)
         if self.noise_sd is None:
             return self._exchange(residuals, rng)
         return self.noise_sd * self._exchange(residuals / self.noise_sd, rng)
@@ -147,9 +150,10 @@ class StudyDesign:
     def _exchange(self, residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return residuals[(self.banded or self).permutation(rng)]
 
-    def _mirrored(self, residuals: np.ndarray, units: np.ndarray) -> np.ndarray:
+    def _mirrored(self, residuals: np.ndarray, units: np.ndarray, root: np.ndarray | float = 1.0) -> np.ndarray:
         """Those of the true-or-false `units`, about their stratum's mean."""
-        centres = (np.bincount(self.strata, residuals) / np.bincount(self.strata))[self.strata]
+        weights = np.ones(self.n) * root**2
+        centres = root * (np.bincount(self.strata, root * residuals) / np.bincount(self.strata, weights))[self.strata]
         return np.where(units[self.units], 2 * centres - residuals, residuals)
 
     def label_sampler(self, y: np.ndarray, log_odds: np.ndarray, fitted: bool) -> Sampler:

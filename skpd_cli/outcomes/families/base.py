@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,14 @@ class Words:
     link: str
     permuted: str
     permuted_with_covariates: str
+
+
+class Sites(NamedTuple):
+    codes: np.ndarray
+    are_covariates: bool
+
+    def centre(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values - (np.bincount(self.codes, values) / np.bincount(self.codes).clip(1))[self.codes])
 
 
 class Outcome(ABC):
@@ -143,6 +151,13 @@ class Outcome(ABC):
     def further_accuracy(cls, y: np.ndarray, eta: np.ndarray, baseline: np.ndarray) -> dict[str, float]:
         """What helps to judge `accuracy`, by the ending of its key."""
         return {"_total": _explained(y, cls.mean(eta), y.mean())}
+
+    @classmethod
+    def accuracies(cls, y: np.ndarray, eta: np.ndarray, baseline: np.ndarray, sites: Sites | None) -> dict[str, float]:
+        """`accuracy` and what helps to judge it, by the endings of their keys. `sites` were each held out whole."""
+        if sites is not None and sites.are_covariates:  # a new site's own level cannot be learned from the others
+            y, eta, baseline = (sites.centre(values) for values in (y, eta, baseline))
+        return {"": cls.accuracy(y, eta, baseline)} | cls.further_accuracy(y, eta, baseline)
 
     @staticmethod
     def effect(slopes: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from skpd_cli.outcomes.designs.independent import Sampler
-from skpd_cli.outcomes.families.base import Fit, Outcome, Words
+from skpd_cli.outcomes.families.base import Fit, Outcome, Sites, Words
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.system.errors import InputError
 
@@ -109,6 +109,17 @@ class Binomial(Outcome):
     @classmethod
     def further_accuracy(cls, y: np.ndarray, eta: np.ndarray, baseline: np.ndarray) -> dict[str, float]:
         return {"_covariates": cls.accuracy(y, baseline, baseline)}
+
+    @classmethod
+    def accuracies(cls, y: np.ndarray, eta: np.ndarray, baseline: np.ndarray, sites: Sites | None) -> dict[str, float]:
+        """Each site has its own model, so only the pairs inside a site count, if there are any."""
+        members = [] if sites is None else [sites.codes == code for code in np.unique(sites.codes)]
+        members = [inside for inside in members if np.ptp(y[inside])]
+        if not members:
+            return super().accuracies(y, eta, baseline, None)
+        each = [cls.accuracies(y[inside], eta[inside], baseline[inside], None) for inside in members]
+        pairs = [y[inside].sum() * (1 - y[inside]).sum() for inside in members]
+        return {key: float(np.average([found[key] for found in each], weights=pairs)) for key in each[0]}
 
     @staticmethod
     def effect(slopes: np.ndarray) -> np.ndarray:

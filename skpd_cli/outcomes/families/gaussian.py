@@ -64,7 +64,8 @@ class Gaussian(Outcome):
     def null_sampler(self) -> Sampler:
         """The covariates' fit plus its permuted residuals (Freedman and Lane 1983)."""
         fitted = self.null.eta
-        return lambda rng: fitted + self.sample.design.shuffle_residuals(self.y - fitted, rng)
+        root = self.sample.root
+        return lambda rng: fitted + self.sample.design.shuffle_residuals(root * (self.y - fitted), rng, root) / root
 
     def from_latent(
         self, slope: float, squares: float, gain: float, score: np.ndarray, unexplained: np.ndarray

@@ -270,9 +270,9 @@ def _write(
     write_table(aside.export_regions, record.columns, plain(record.regions))
     record.write(aside.export_record)
     placing.write(aside, placed, record.labels, images)
-    failures = write_report(
-        transaction, cohort, results, record, model, maps, arrays.get("region_means"), template, jobs
-    )
+    shows_icbm = template is not None and not request.template
+    all_means = arrays.get("region_means")
+    failures = write_report(transaction, cohort, results, record, model, maps, all_means, template, shows_icbm, jobs)
     return record, failures
 
 

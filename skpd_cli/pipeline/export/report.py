@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from skpd_cli.cohort.images.space import Space
+from skpd_cli.cohort.images.template import template_notice
 from skpd_cli.cohort.quality import FLAG_TEXT
 from skpd_cli.kronecker.fitted import Model
 from skpd_cli.pipeline.editions import edition_of
@@ -54,6 +55,7 @@ def write_report(
     maps: Maps,
     means: np.ndarray | None,
     template: Template | None,
+    shows_icbm: bool,
     jobs: int,
 ) -> list[str]:
     """A picture that fails is named in the report and in what is returned; the others are still drawn."""
@@ -101,6 +103,7 @@ def write_report(
         excluded=read_table(run.excluded),
         methods=text,
         references=references,
+        template_notice=template_notice() if shows_icbm else None,
         command=_short_command(fit.command),
     )
     write_text(transaction.aside.report, page)

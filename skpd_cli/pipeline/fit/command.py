@@ -14,7 +14,7 @@ from skpd_cli.cohort.store.image_store import require_stored_cell
 from skpd_cli.cohort.study import Study
 from skpd_cli.domain.cells import Sizes
 from skpd_cli.inference.analysis import Analysis
-from skpd_cli.inference.crossval import HeldOut, cross_validate, hold_out
+from skpd_cli.inference.crossval import HeldOut, cross_validate, hold_out_sites
 from skpd_cli.kronecker.settings import Options, Settings
 from skpd_cli.outcomes.designs import study_design
 from skpd_cli.outcomes.families import family_named
@@ -218,7 +218,7 @@ def _fit_cohort(
 
         def predict_held_out() -> list[HeldOut]:
             if folds.by:
-                return [hold_out(procedure, y, cohort.strata(folds.by, "--cv-by"), advance)]
+                return [hold_out_sites(procedure, y, cohort.strata(folds.by, "--cv-by"), advance)]
             return [cross_validate(procedure, y, folds.count, advance, k) for k in range(folds.repeats) if folds.count]
 
         at_once = settings.solver.has_posterior and not cells.is_large and 0 < n_folds <= _FEW_FOLDS

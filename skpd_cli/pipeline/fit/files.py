@@ -20,7 +20,7 @@ from skpd_cli.outcomes.influence import is_thin
 from skpd_cli.outcomes.working import Choice
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.records.fit import FitRecord, Folds
+from skpd_cli.run.records.fit import FitRecord, FoldAccuracy, Folds
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import write_table
 from skpd_cli.run.volumes import write_volume
@@ -189,6 +189,13 @@ def _accuracies(fitted: Fitted) -> dict[str, Any]:
     intervals = bootstrap_intervals(fitted.held_out, y, family, fitted.cohort.design(), fitted.settings.seed)
     main = f"cv_{family.measure}"
     found |= {f"{key}_interval": intervals.get(key) for key in (main, f"{main}_background", f"{main}_both")}
+    if fitted.folds.by:
+        held = fitted.held_out[0]
+        found["cv_folds"] = []
+        for code, level in enumerate(fitted.cohort.levels(fitted.folds.by, "--cv-by")):
+            members = np.flatnonzero(held.folds == code)
+            accuracy = held.accuracies(y, family, members)[main] if np.ptp(y[members]) else None
+            found["cv_folds"].append(FoldAccuracy(level, len(members), accuracy))
     if len(repeats) > 1:
         found["cv_each"] = [repeat[main] for repeat in repeats]
     return found

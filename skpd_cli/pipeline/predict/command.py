@@ -16,6 +16,7 @@ from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.scales import level_of, wild_voxels, wildest
 from skpd_cli.cohort.images.sources import find_images, image_stem
 from skpd_cli.cohort.matching import Choice
+from skpd_cli.cohort.matching.events import share_subject_values
 from skpd_cli.cohort.matching.repeats import find_repeats, subjects_in_names
 from skpd_cli.cohort.pairing import NO_IMAGE, ONE_SCAN, Exclusion, Listing, Pairing, report_exclusions
 from skpd_cli.cohort.quality import warn_of_other_scales
@@ -178,6 +179,7 @@ def _from_table(
     columns = [table.index(variable.name, "a covariate of the fit") for variable in needed]
     paired_by = [table.index(str(record.groups), "the subject, as in the fit's --paired")] if record.paired else []
     outcome = table.find(loaded.fit.outcome)
+    share_subject_values(values, request.id_column, columns, outcome, request.where)
     choice = Choice(chosen_rows(values, request.where), True, selecting_columns(table, request.where), outcome)
     pairing = Pairing(values, listing, request.id_column, request.image_column, {*columns, *outcome}, choice)
     rows, excluded = pairing.complete_rows(values, [*columns, *paired_by])

@@ -32,6 +32,15 @@ class Folds:
 
 
 @dataclass(frozen=True)
+class FoldAccuracy:
+    """In one stratum of `--cv-by`. There is none if all its subjects have the same outcome."""
+
+    level: str
+    n: Count
+    accuracy: float | None
+
+
+@dataclass(frozen=True)
 class Accuracy:
     """A fit's held-out accuracy, in its family's measure."""
 
@@ -78,6 +87,7 @@ class FitRecord(Record):
     cv_auc_background_interval: Interval | None = optional()
     cv_auc_both_interval: Interval | None = optional()
     cv_each: list[float] | None = optional()  # `cv_r2` or `cv_auc` of each repeat, if there are several
+    cv_folds: list[FoldAccuracy] | None = optional()
     statistic: float
     regions: list[Region]
     rank: Count
