@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.report.areas import area_probabilities, areas_text
-from skpd_cli.report.atlas import Atlas, shipped_atlas
+from skpd_cli.report.atlas import SHIPPED, Atlas, shipped_atlas
 from tests.helpers import REPORT, read_tsv, skpd, skpd_json
 
 
@@ -61,3 +62,11 @@ def test_an_areas_probability_is_its_share_of_the_posterior_and_not_of_the_mask(
     assert chances == {"a": 0.75, "b": 0.25}
     assert areas_text(chances) == "a (0.75) or b (0.25)"
     assert areas_text({"a": 0.92, "b": 0.08}) == "a (0.92)"
+
+
+def test_the_lower_medulla_is_named_so():
+    image = nib.load(SHIPPED)
+    names = shipped_atlas().names
+    for point in [(-3, -44, -60), (-2, -48, -64), (-4, -46, -68), (-5, -40, -55)]:
+        voxel = np.linalg.solve(image.affine, [*point, 1]).round().astype(int)[:3]
+        assert names[image.dataobj[tuple(voxel)]] == "left medulla"

@@ -141,3 +141,12 @@ def test_real_studies_raise_no_alarm(shared_data, name, caplog):
         cells = values.cells(column, range(len(table.rows)))
         read_outcome(values, column, [row for row, cell in enumerate(cells) if cell is not None])
     assert not caplog.records
+
+
+@pytest.mark.parametrize("code", [-1, -2, -4, -9])
+def test_one_negative_among_capped_times_is_named(code):
+    rng = np.random.default_rng(0)
+    named = [
+        code in find_codes(np.append(np.exp(rng.normal(4.7, 0.6, 80)).clip(max=300).round(), code)) for _ in range(50)
+    ]
+    assert np.mean(named) >= 0.95

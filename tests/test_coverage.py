@@ -9,6 +9,9 @@ from scipy.ndimage import gaussian_filter
 
 from skpd_cli.cohort.images.recipe import Recipe, cut
 from skpd_cli.domain.cells import build_cells
+from skpd_cli.kronecker.settings import Options
+from skpd_cli.pipeline.fit import fit
+from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from tests.gaps import treat_gaps
 from tests.helpers import REPORT, read_json, skpd, smooth_images, write_csv
@@ -161,7 +164,12 @@ def test_a_new_image_with_a_gap_is_filled(caplog):
     assert cohort.record.coverage is None
     recipe = Recipe.from_store(cohort.info, cohort.summary)
     piece = cut(images[0] * (Z > 6), AFFINE, recipe.source)
-    image = recipe.apply(piece, "new")
+    prepared = recipe.prepare(piece, "new")
+    image = recipe.filled(prepared)
     np.testing.assert_allclose(image[:, :, :5], cohort.summary["mean"][:, :, :5], rtol=1e-5)
     assert recipe.total(piece, image) == pytest.approx(cohort.summary["totals"][0], rel=0.01)
-    assert "new: part of it was not measured" in caplog.text
+    fit(Options(block=4, shifts=1, extent="blocks"), cohort.folder.parent, cv=0)
+    for k in range(3):
+        nib.save(nib.Nifti1Image(images[k] * (Z > 6), AFFINE), f"new{k}.nii")
+    predict(["new0.nii", "new1.nii", "new2.nii"], cohort.folder.parent)
+    assert caplog.text.count("not measured") == caplog.text.count("Part of 3 images was not measured") == 1

@@ -140,7 +140,7 @@ def test_an_array_is_copied_once_unless_it_must_be_transposed(order):
     values = np.arange(24, dtype=np.float32).reshape(2, 3, 4).copy(order)
     space = Space(values.shape, np.eye(4))
     piece = cut(values, None, None)
-    image = Recipe(space, space, False, "none").apply(piece, "a")
+    image = Recipe(space, space, False, "none").prepare(piece, "a").image
     assert np.array_equal(image, values)
     assert image.flags.c_contiguous
     assert not np.shares_memory(image, values)
@@ -153,7 +153,7 @@ def test_normalising_divides_the_image_and_its_total(normalize, divisor):
     space = Space(values.shape, np.eye(4))
     recipe = Recipe(space, space, False, normalize)
     piece = cut(values, None, None)
-    image = recipe.apply(piece, "a")
+    image = recipe.prepare(piece, "a").image
     np.testing.assert_allclose(image, values / divisor)
     assert recipe.total(piece, image) == pytest.approx(12 / divisor)
 
@@ -164,7 +164,7 @@ def test_normalising_divides_the_image_and_its_total(normalize, divisor):
 def test_an_image_that_cannot_be_normalised_is_refused(normalize, values, cause):
     space = Space((3,), np.eye(4))
     with pytest.raises(InputError, match=f"sub-1: .*{cause}.*--normalize none"):
-        Recipe(space, space, False, normalize).apply(cut(np.array(values), None, None), "sub-1")
+        Recipe(space, space, False, normalize).prepare(cut(np.array(values), None, None), "sub-1")
 
 
 @given(seed=st.integers(0, 999), angle=st.sampled_from([0, 0, 5, 30]))

@@ -84,12 +84,21 @@ def test_a_later_process_with_the_holders_number_is_not_the_holder():
     assert fit_tiny()
 
 
-def test_a_holder_on_another_host_lives_by_its_heartbeat_and_the_file_systems_clock(monkeypatch):
-    leave_lock(age=lock.STALE_SECONDS - 20, host="node7", job="4711")
+@pytest.mark.parametrize("skew", [-1e6, 1e6])
+def test_a_holder_on_another_host_lives_while_its_heartbeat_changes_whatever_its_clock(monkeypatch, skew):
+    leave_lock(age=skew, host="node7", job="4711")
+    (file,) = RUN.glob(".skpd/claim/*")
+    sleep = time.sleep
+
+    def beat(seconds):
+        os.utime(file, (file.stat().st_mtime + 2,) * 2)
+        sleep(seconds)
+
     with monkeypatch.context() as patch, pytest.raises(BusyError, match="on node7, Slurm job 4711"):
-        patch.setattr(time, "time", lambda: 4e9)
+        patch.setattr(time, "sleep", beat)
         fit_tiny()
-    os.utime(next(RUN.glob(".skpd/claim/*")), (time.time() - lock.STALE_SECONDS - 1,) * 2)
+    monkeypatch.setattr(lock, "STALE_SECONDS", 0.2)
+    monkeypatch.setattr(lock, "PATIENCE_SECONDS", 0.1)
     monkeypatch.setattr(lock, "BEAT_SECONDS", 0.01)
     with Lock(RUN, "fit"):
         (file,) = RUN.glob(".skpd/claim/*")
@@ -99,6 +108,7 @@ def test_a_holder_on_another_host_lives_by_its_heartbeat_and_the_file_systems_cl
 
 def test_of_many_that_break_a_stale_lock_one_holds_it_at_a_time(monkeypatch):
     monkeypatch.setattr(lock, "POLL_SECONDS", 0.001)
+    monkeypatch.setattr(lock, "STALE_SECONDS", 0.1)
     inside = []
 
     def work(k):

@@ -86,6 +86,7 @@ def test_change_over_time_is_found_tested_and_predicted():
     assert skpd_json("permute", "--merge", "--out", "shards") == whole
 
     found = skpd_json("predict", "--images", "stack.npy", "--table", "y.csv")["replication"]
+    assert found["n_subjects"] < found["n_scans"] == len(np.load("stack.npy"))
     assert found["r2"] > fit["cv_r2"]
     assert found["regions"][0]["effect"] == pytest.approx(fit["regions"][0]["effect"], rel=0.1)
 

@@ -152,3 +152,61 @@ def test_a_stack_is_matched_by_its_ids(line):
     assert read_tsv("again/cohort/subjects.tsv") == subjects
     Path("ids.txt").write_text("s1\ns2\n")
     assert "2 lines" in refused(*arguments, "--ids", "ids.txt")
+
+
+@pytest.mark.parametrize(
+    ("column", "name", "warned"),
+    [
+        ("MMSE_W1", "ses-wave2", True),
+        ("MMSE_W2", "ses-wave2", False),
+        ("w1.mmse", "ses-2", True),
+        ("mmse_T1", "visit2", True),
+        ("mmse_W1", "W2", True),
+        ("mmse_w12", "week12", False),
+        ("mmse_m06", "ses-M12", True),
+        ("mmse_m06", "ses-2", False),
+        ("T1_volume", "ses-2", False),
+    ],
+)
+def test_a_visit_may_be_abbreviated_in_the_scores_name(column, name, warned):
+    files = [f"sub-{k}_{name}.nii" for k in THIRTY]
+    assert bool(study_of(files, rows_of(outcome=column), column=column).notes) == warned
+
+
+@pytest.mark.parametrize("group", [("AD", "NC"), ("pat", "con"), ("F", "M")])
+def test_short_numbers_make_no_other_kind(group):
+    files = [f"smw{group[k % 2]}{k // 2}.nii" for k in THIRTY]
+    assert not study_of(files, [{"image": file, "score": k % 9 / 7} for k, file in enumerate(files)]).notes
+
+
+@pytest.mark.parametrize(
+    ("usual", "other", "site"),
+    [
+        ("wNYU_{}", "wUM_{}", ""),
+        ("mwp1nyu_{}", "mwp1sbu_{}", ""),
+        ("nyu_{}", "wu_{}", "wu"),
+        ("MNI_{}_T1w", "BOS_{}_T1w", "mni"),
+        ("sub-{}_T1_MPRAGE", "sub-{}_T1_SPGR", ""),
+        ("sub-{}_T1w", "sub-{}_sag_3D_mprage", ""),
+        ("sub-{}_anat_quiet", "sub-{}_anat_fast", "b"),
+    ],
+)
+def test_a_sites_own_words_make_no_other_kind(usual, other, site):
+    files = [(usual if k % 5 else other).format(1000 + k) + ".nii" for k in THIRTY]
+    sites = {"mni": ("bos", "mni")}.get(site, (site, "nyu"))
+    columns = {"site": lambda k: sites[k % 5 > 0]} if site else {}
+    assert not study_of(files, rows_of(range(1001, 1031), **columns)).notes
+
+
+def test_a_weighting_is_no_time_point():
+    rows = [row for visit in (1, 2) for row in rows_of(timepoint=visit)]
+    assert not study_of([f"sub-{k}_T1.nii" for k in THIRTY], rows, where=["timepoint=2"]).notes
+
+
+@pytest.mark.parametrize("name", ["sub{:02d}{}", "P{}{}_lesion", "{:03d}{}"])
+@pytest.mark.parametrize("visits", [("pre", "post"), ("BL", "FU"), ("v1", "v2")])
+def test_a_visit_may_be_glued_to_the_id(name, visits):
+    files = [name.format(k, visit) + ".nii" for k in THIRTY for visit in visits]
+    rows = [row for visit in visits for row in rows_of(visit=visit)]
+    study = study_of(files, rows, where=[f"visit={visits[1]}"])
+    assert ([Path(file).name for file in study.files], study.notes) == (files[1::2], [])

@@ -76,6 +76,20 @@ def test_talairach_is_named_and_gets_no_mni_template(study):
     assert not REPORT.exists()
 
 
+def test_names_that_say_mni_overrule_afnis_form_code(study):
+    def talairach(image, k):
+        image.set_sform(LAS, "talairach")
+        return image
+
+    study.save("images", talairach, "{id}_space-MNI152NLin2009cAsym_T1w.nii", n=40)
+    said = skpd("fit", "--images", "images", *study.options, *QUICK).stderr
+    assert "40 files say MNI space, but the form code in their headers says Talairach" in said
+    skpd("export")
+    assert read_json("skpd_out/export/export.json")["space"] == "mni"
+    assert "are in Talairach" not in REPORT.read_text()
+    assert "Louis Collins" in REPORT.read_text()
+
+
 def test_a_mean_that_lies_beside_the_template_is_noticed():
     t1, mni = mni_template()
     space = mni.crop(mni.box, (60, 70, 60))

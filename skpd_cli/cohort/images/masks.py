@@ -44,14 +44,14 @@ def check_masks(names: Sequence[str], levels: Sequence[Level], volumes: np.ndarr
 
 
 def labelled(names: Sequence[str], levels: Sequence[Level]) -> str | None:
-    """For lesion maps: a warning if they hold several small whole numbers."""
+    """For lesion maps: a warning if they hold small whole numbers other than 1."""
     if any(level.peak % 1 or level.peak > _MOST_LABELS for level in levels):
         return None
-    who = [name for name, level in zip(names, levels, strict=True) if level.peak > 1 and not level.is_mask]
+    who = [name for name, level in zip(names, levels, strict=True) if level.peak > 1]
     if not who:
         return None
     return (
-        f"The lesions of {plural(len(who), 'image')} hold several whole numbers, up to "
+        f"The lesions of {plural(len(who), 'image')} hold whole numbers up to "
         f"{max(level.peak for level in levels):g} ({some(who, 4)}). They count as amounts of damage. If they are "
         "labels, run again with --binarize 0 --force."
     )

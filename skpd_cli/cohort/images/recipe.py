@@ -184,7 +184,7 @@ class Recipe:
         return apply_weights(piece.values, weights)
 
     def total(self, piece: Piece, image: np.ndarray) -> float:
-        """The sum of the values times their voxels' volume, outside the mask too. `image` is `apply`'s result."""
+        """The sum of the values times their voxels' volume, outside the mask too. `image` is as it is analysed."""
         if self.normalize in ("mean", "zscore") or self.covered is not None:
             return float(image.sum(dtype=float) * self.voxel_volume)
         added = 0.0
@@ -198,11 +198,8 @@ class Recipe:
         values = piece.values[memory_flips(piece.values)]
         return added + float(values.sum(axis=int(np.argmax(values.strides))).sum(dtype=float) * volume / scale)
 
-    def apply(self, piece: Piece, name: str) -> np.ndarray:
-        """A new image as the model reads it."""
-        return self.filled(self.prepare(piece, name))
-
     def filled(self, prepared: Prepared) -> np.ndarray:
+        """A new image as the model reads it."""
         image, gap, _ = prepared
         if gap is not None and self.mean is not None:
             image = np.where(gap, self.mean.astype(np.float32), image)

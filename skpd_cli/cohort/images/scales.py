@@ -69,7 +69,8 @@ def level_of(values: np.ndarray, unsigned: bool = False) -> Level:
     running = np.cumsum(mass[filled][order], dtype=np.float64)
     typical = sizes[order][np.searchsorted(running, running[-1] / 2)]
     top = _top_of_bulk(planes)
-    typical = min(typical, top) if peak > _WILD * top * unit else typical
+    if _WILD * top * unit < peak and typical * unit < _FULL * peak:  # wild voxels, and no mask on a faint background
+        typical = min(typical, top)
     return Level(float(typical) * unit, peak, float(sums.sum() / running[-1]))
 
 

@@ -21,7 +21,6 @@ _SEVERAL = 15  # and their shape
 _MANY = 20  # and one value beyond them
 _RARE = 0.002  # a `_gap_chance` that earns a warning by itself
 _VERY_RARE = 1e-4  # and one that, with a second sign, stops the run
-_LOWEST_PERCENT = 5  # a tail that runs on below zero leaves no wider gap than these take up
 _TAIL = 30  # the most spacings that estimate a tail's scale
 
 
@@ -186,7 +185,8 @@ def _below_a_gap(rest: np.ndarray, below: np.ndarray) -> Evidence:
         or (fractions and len(below) >= len(codes) + 2)
     )
     apart = gap > 1.2 * rest.std() or ((gap > 2 or repeated) and not _thins_out(rest))
-    is_positive = rest.min() > 0 and gap > np.percentile(rest, _LOWEST_PERCENT) - rest.min()
+    least, low, middle, high = np.percentile(rest, [0, 5, 50, 95])
+    is_positive = least > 0 and (gap > low - least or high - middle > 1.5 * (middle - low))  # no bell's lower tail
     # Among fractions, a whole negative number is no coincidence.
     weak = fractions or (usual and (len(below) >= 3 or far)) or (len(rest) >= _SEVERAL and (apart or is_positive))
     return _evidence(strong, weak)

@@ -10,7 +10,7 @@ import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from datetime import datetime, timedelta
+from datetime import timedelta
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO
@@ -146,8 +146,6 @@ def _lines(text: str) -> Iterator[str]:
 def cell_text(value: object) -> str:
     if isinstance(value, timedelta):
         return f"-{-value}" if value < timedelta(0) else str(value)
-    if isinstance(value, datetime):
-        return str(value).removesuffix(" 00:00:00")
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     if isinstance(value, float) and repr(value)[-4:-3] == ".":

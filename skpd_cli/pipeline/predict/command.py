@@ -271,7 +271,8 @@ def _measure(loaded: _Loaded, images: Sequence[Image], jobs: int) -> tuple[np.nd
         prepared = recipe.prepare(piece, images[index].name)
         image = recipe.filled(prepared)
         means = np.bincount(owners, image.ravel()[voxels]) / np.bincount(owners)
-        checks = piece.level, level_of(image), piece.not_finite, recipe.has_gap(prepared), wildest(image)
+        wild = 0 if piece.level.is_mask else wildest(image)
+        checks = piece.level, level_of(image), piece.not_finite, recipe.has_gap(prepared), wild
         return loaded.model.from_image(image), recipe.total(piece, image), means, *checks
 
     results = []

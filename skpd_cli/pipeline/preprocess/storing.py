@@ -147,7 +147,7 @@ def store_images(
         notes.append(f"{plural(sum(affected), 'NaN or infinite voxel')} in {plural(len(affected), 'image')} set to 0.")
         log.warning(notes[-1])
     store = ImageStore(folder, (len(ids), *stored.recipe.target.shape), stored.digest, cells_only)
-    wild = wild_voxels(ids, [record.wildest for record in stored.records])
+    wild = wild_voxels(ids, [0 if record.level.is_mask else record.wildest for record in stored.records])
     conflict = None if sources.registered else name_against_header(sources.images)
     for note in filter(None, [_check_masks(ids, stored), _doubt_of_values(ids, stored, store.summary), wild, conflict]):
         notes.append(note)
@@ -160,12 +160,15 @@ def store_images(
 def _doubt_of_values(ids: Sequence[str], stored: FilledStore, summary: dict[str, np.ndarray]) -> str | None:
     levels = [entry.level for entry in stored.records]
     are_lesions = look_like_lesions(summary, len(ids))
+    has_one_value = all(level.is_mask for level in levels if level.peak)  # if so, --normalize max is the remedy
     labels = labelled(ids, levels) if are_lesions else None
-    if labels or stored.recipe.normalize != "none":
+    if labels and not has_one_value:
         return labels
+    if stored.recipe.normalize != "none":
+        return None
     masses = np.array([entry.mass for entry in stored.records])
     faint = None if are_lesions else ringing(levels, masses, summary["mean"], summary["overlap"])
-    return mixed_scales(ids, levels) or faint
+    return mixed_scales(ids, levels) or labels or faint
 
 
 def _check_masks(ids: Sequence[str], stored: FilledStore) -> str | None:

@@ -11,7 +11,7 @@ from pathlib import Path
 from skpd_cli.cohort.store.image_store import is_store_file
 from skpd_cli.cohort.store.ingest import can_resume, discard
 from skpd_cli.run.commit.journal import Journal, carry_out, is_pending, recover
-from skpd_cli.run.commit.lock import Lock
+from skpd_cli.run.commit.lock import PRIVATE, Lock
 from skpd_cli.run.commit.ownership import Manifest, Ownership
 from skpd_cli.run.commit.staging import discard_others, put_down, take_up
 from skpd_cli.run.folder import RunFolder
@@ -65,7 +65,7 @@ class Transaction:
         self.run = run
         self.owned = Ownership(run)
         self._lock = lock
-        self._work = lock.private / f"work-{lock.token}"
+        self._work = run.root / PRIVATE / f"work-{lock.token}"
         self.aside = RunFolder(self._work / "new")
         self._inputs: dict[object, Path] = {}
         self._stale: set[Path] = set()
