@@ -210,7 +210,9 @@ class Cohort:
         """The names of a column's strata. They are numbered from 1 if the folder does not have them."""
         count = self.strata(column, option).max() + 1
         stored = json.loads(read_arrays(Layout(self.folder.parent).strata).get("levels", np.array(b"{}")).item())
-        found = stored.get(column) or next((names for name, names in stored.items() if fold(name) == fold(column)), [])
+        found: list[str] = stored.get(column) or next(
+            (names for name, names in stored.items() if fold(name) == fold(column)), []
+        )
         return found if len(found) == count else [str(number) for number in range(1, count + 1)]
 
     def strata_key(self, column: str | None) -> str | None:

@@ -38,6 +38,7 @@ from skpd_cli.system.workers import run_locally, run_on_dask
 DEFAULT_N = 500
 MAX_N = 1_000_000
 METHODS = ("outcome", "region")
+_FIRST_VOXELWISE_FORMAT = 3  # the shards of earlier releases had no such stage
 _SLOW_BATCH = 4  # for refits that take seconds each
 
 
@@ -175,7 +176,9 @@ def _permute_folder(
         done = require_all(parts, plan)
     else:
         done = _compute(run, fit, series, shard.indices(plan.n), request, shared)
-    if series.method == "outcome":  # a merge makes up for a shard that was killed in this last stage
+    if series.method == "outcome" and plan.format_version < _FIRST_VOXELWISE_FORMAT and not finished_null(run, plan):
+        log.warning("The shards left the voxel-wise map without p-values. The same series without --merge adds them.")
+    elif series.method == "outcome":  # a merge makes up for a shard that was killed in this last stage
         complete_null(run, plan, shard.indices(plan.n), request.jobs, request.scheduler)
     if request.shard is not None:
         return ShardDone(str(shard), series.method, plan.n, len(shard.indices(plan.n)))
