@@ -27,7 +27,7 @@ from skpd_cli.system.files import checksum
 
 FILES = 750
 REPEATS = 5
-ROUNDS = 3
+ROUNDS = 7
 HEADER = ["Command", "Seconds", "Ratio", "GB"]
 
 
