@@ -1,6 +1,6 @@
 """False evidence where some subjects' images are noisier, and the means are equal.
 
-python -m benchmarks.spread [--runs 240] [--stream 7026]
+python -m benchmarks.spread [--runs 180] [--stream 7026]
 """
 
 import tempfile
@@ -91,7 +91,7 @@ def spread(grey: Images, stream: int, runs: int) -> None:
 
 
 def main() -> None:
-    arguments = table_options(__doc__, (spread,), runs=240, stream=7026)
+    arguments = table_options(__doc__, (spread,), runs=180, stream=7026)
     with tempfile.TemporaryDirectory() as folder:
         grey = ixi(Path(folder), "grey", (20, 24, 20))
         spread(grey.among(np.arange(len(grey.values))), arguments.stream, arguments.runs)
