@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from skpd_cli.cohort.tables.categories import coded_covariate, spellings
+from skpd_cli.cohort.tables.categories import coded_covariate, coded_outcome, spellings
 from skpd_cli.system.errors import InputError
+from tests.helpers import planted, skpd, write_stack
 from tests.named_studies import study_of
 from tests.test_codes import HONEST
 
@@ -50,7 +51,14 @@ def test_whole_numbers_with_a_smooth_effect_seldom_warn():
     [("y", 3, True), ("diagnosis", 3, True), ("DX_bl", 5, True), ("rankin", 6, False), ("grade", 3, False)],
 )
 def test_groups_as_the_outcome(name, count, warned):
-    assert ("straight line" in notes(**{name: np.arange(N) % count + 1})) == warned
+    assert bool(coded_outcome(name, np.arange(N) % count + 1.0)) == warned
+
+
+def test_only_a_line_through_the_codes_is_warned_of():
+    arguments = ["fit", *write_stack(planted(np.zeros((8, 8)), n=60)[0], np.arange(60) % 3), "--block", 4, "--cv", 0]
+    assert "straight line" in skpd(*arguments).stderr
+    for remedy in (["--family", "ordinal"], ["--real", "y:0"]):
+        assert "warning" not in skpd(*arguments, *remedy, "--force").stderr
 
 
 @pytest.mark.parametrize(

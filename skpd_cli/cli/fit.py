@@ -33,7 +33,9 @@ def command(
     criterion: str = MODEL("bic|cv", "How λ is chosen.", default="bic"),
     hard_threshold: float = MODEL("C", "The constant of the hard-thresholded estimator. 0 is off.", default=0.0),
     activation: str = MODEL("identity|relu|sigmoid", "relu and sigmoid give the nonlinear model.", default="identity"),
-    family: str = EVERYDAY("|".join(FAMILIES), "binomial is for two classes.", default="gaussian"),
+    family: str = EVERYDAY(
+        "|".join(FAMILIES), "binomial is for classes, ordinal for ordered levels.", default="gaussian"
+    ),
     transform: str | None = EVERYDAY(
         "auto|none|ranks|log", "The scale on which regions are sought and tested.  [default: auto; paper: none]"
     ),

@@ -138,6 +138,7 @@ def input_options(
     ),
     groups: str | None = DESIGN("COLUMN", "What relatives or repeated scans have in common."),
     paired: str | None = DESIGN("COLUMN", "The subject, where only differences between a subject's scans count."),
+    reference: str | None = DESIGN("LEVEL", "The class that the others are compared with."),
     where: list[str] | None = WHERE,
     adjust_total: bool = DESIGN.flag("--adjust-total", "Adjust for each image's total, such as lesion volume."),
     min_overlap: str | None = DESIGN("N|P%", "Use only voxels that are non-zero in so many subjects."),

@@ -42,4 +42,8 @@ def command(
     request = call_with_options(PredictRequest, locals(), images=image_list(images), rules=rules)
     document = run_predict(RunFolder(out), request)
     rows = document["predictions"]
-    show(common.json, document, format_table(list(rows[0]), rows).removesuffix("\n"))
+    show(
+        common.json,
+        document,
+        format_table(list(dict.fromkeys(name for row in rows for name in row)), rows).removesuffix("\n"),
+    )

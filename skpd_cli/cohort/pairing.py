@@ -19,6 +19,7 @@ from skpd_cli.system.errors import InputError, log, plural, some
 NO_ROW = "no row in the table"
 NO_IMAGE = "no image"
 NOT_CHOSEN = "not chosen by --where"
+OTHER_CLASS = "of neither class in this comparison"
 NOT_STORED = "not among the stored images"
 ONE_SCAN = "the subject's only usable scan, and --paired needs two"
 
@@ -151,6 +152,14 @@ class Pairing:
         single = [Exclusion(self.ids[row], self.file(row), ONE_SCAN) for row in rows if count[row] == 1]
         return [row for row in rows if count[row] > 1], single
 
+    def of_classes(
+        self, rows: Sequence[int], classes: Sequence[str], compared: Collection[str]
+    ) -> tuple[list[int], list[Exclusion]]:
+        """The rows whose class is one of those `compared`, and the rest."""
+        is_compared = {row: own in compared for row, own in zip(rows, classes, strict=True)}
+        others = [Exclusion(self.ids[row], self.file(row), OTHER_CLASS) for row in rows if not is_compared[row]]
+        return [row for row in rows if is_compared[row]], others
+
     def paths(self, rows: Sequence[int]) -> list[Path]:
         """Those that tell whose the images are, if there are any."""
         named_as = self.listing.named_as
@@ -166,5 +175,5 @@ class Pairing:
 def report_exclusions(excluded: Sequence[Exclusion]) -> None:
     for reason in dict.fromkeys(entry.reason for entry in excluded):
         who = [entry.id or Path(entry.file).name for entry in excluded if entry.reason == reason]
-        report = log.info if reason == NOT_CHOSEN else log.warning
+        report = log.info if reason in (NOT_CHOSEN, OTHER_CLASS) else log.warning
         report("Left out %s, %s: %s", f"{len(who):,}", reason, some(who, 4))

@@ -6,10 +6,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skpd_cli.cohort import grouping, within
+from skpd_cli.cohort.comparisons import Target, targets_of
 from skpd_cli.cohort.images.reader import Image
 from skpd_cli.cohort.matching import Choice
 from skpd_cli.cohort.matching.events import share_subject_values
-from skpd_cli.cohort.pairing import NO_IMAGE, NO_ROW, NOT_CHOSEN, Exclusion, Listing, Pairing, report_exclusions
+from skpd_cli.cohort.pairing import (
+    NO_IMAGE,
+    NO_ROW,
+    NOT_CHOSEN,
+    Exclusion,
+    Listing,
+    Pairing,
+    report_exclusions,
+)
 from skpd_cli.cohort.tables import categories, variables
 from skpd_cli.cohort.tables.choosing import chosen_rows, score_columns, selecting_columns
 from skpd_cli.cohort.tables.table import Table
@@ -31,6 +40,7 @@ class Roles:
     where: Sequence[str] = ()
     groups: str | None = None
     paired: str | None = None
+    reference: str | None = None
 
 
 @dataclass(frozen=True)
@@ -71,12 +81,17 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
     studies: list[Study] = []
     members: set[int] = set()
     told = set(pairing.match.notes)
-    for score in scores:
-        name = table.names[score]
+    targets = targets_of(values, scores, roles.reference, pairing.complete_rows(values, [])[0])
+    for target in targets:
+        score = target.column
+        name = table.names[score] if target.comparison is None else target.comparison.name
         if score in covariates + group_columns:
             option = "--paired" if roles.paired else "--groups"
             raise InputError(f"'{name}' is the outcome. Take it out of --covariates, --categorical and {option}.")
         rows, excluded = pairing.complete_rows(values, [score, *covariates, *group_columns])
+        if target.comparison is not None:
+            rows, others = pairing.of_classes(rows, values.categories(score, rows), target.comparison.levels)
+            excluded += others
         for column in group_columns:
             grouping.require_whole_subjects(values, pairing, column, rows, bool(roles.paired))
             if roles.paired:
@@ -87,11 +102,12 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
         already_reported = (NO_ROW, NO_IMAGE, NOT_CHOSEN) if studies else ()
         report_exclusions([entry for entry in excluded if entry.reason not in already_reported])
         try:
-            study = _read_study(values, pairing, roles, rows, score, covariates, set(factors))
+            study = _read_study(values, pairing, roles, rows, target, covariates, set(factors))
         except InputError as error:
-            if len(scores) == 1:
+            if len(targets) == 1:
                 raise
-            raise InputError(f"Score '{name}': {error} Or take that score out of --column.") from None
+            remedy = "leave that class out with --where" if roles.reference else "take that score out of --column"
+            raise InputError(f"Score '{name}': {error} Or {remedy}.") from None
         for note in study.notes:
             if note not in told:
                 log.warning("%s", note)
@@ -125,7 +141,7 @@ def _read_study(
     pairing: Pairing,
     roles: Roles,
     rows: list[int],
-    score: int,
+    target: Target,
     covariates: list[int],
     factors: set[int],
 ) -> Study:
@@ -143,7 +159,8 @@ def _read_study(
     elif found := grouping.undeclared_groups(values, pairing, rows):
         groups, groups_name, note = found
         notes.append(note)
-    outcome, y = variables.read_outcome(values, score, rows)
+    score = target.column
+    outcome, y = variables.read_outcome(values, score, rows, target.comparison)
     adjusters, columns = variables.read_covariates(values, covariates, factors, rows)
     _require_subjects(values, pairing, len(rows), columns.shape[1])
     if paired and groups is not None:
@@ -151,7 +168,7 @@ def _read_study(
         if len(np.unique(y)) > 2:
             notes += within.common_change(outcome, residuals, groups, ids)
     variables.check_independent(table.path, outcome, y, adjusters, columns)
-    read = {score: outcome} | dict(zip(covariates, adjusters, strict=True))
+    read = dict(zip(covariates, adjusters, strict=True))
     notes += _hidden_rows(table, [score, *covariates], rows)
     notes += categories.doubts(values, rows, read, np.column_stack([y, columns]), groups)
     strata = variables.strata_codes(values, rows)

@@ -17,8 +17,8 @@ from skpd_cli.inference.p_values import PValues, p_value
 from skpd_cli.inference.permutation import PermutationTest, specific_null
 from skpd_cli.inference.specificity import SpecificityNull
 from skpd_cli.kronecker.fitted import Model, WithBackground
-from skpd_cli.kronecker.prediction import blend
-from skpd_cli.kronecker.procedure import Procedure
+from skpd_cli.kronecker.prediction import Blend, blend
+from skpd_cli.kronecker.procedure import Procedure, Result
 from skpd_cli.kronecker.search import Search
 
 
@@ -39,15 +39,29 @@ class Analysis:
         return cls(procedure, y, domain, search, findings)
 
     @cached_property
+    def _in_own_units(self) -> Result:
+        return self.search.in_own_units(self.procedure, self.y)[0]
+
+    @cached_property
+    def _blend(self) -> Blend | None:
+        return blend(self.procedure, self.y, self.search)[1] if self.procedure.solver.has_posterior else None
+
+    @cached_property
     def model(self) -> Model:
         """SKPD's, in the outcome's units."""
-        return Model.from_result(self.procedure, self.search.in_own_units(self.procedure, self.y)[0])
+        return Model.from_result(self.procedure, self._in_own_units)
 
     @cached_property
     def with_background(self) -> WithBackground | None:
-        if not self.procedure.solver.has_posterior:
-            return None
-        return WithBackground.from_blend(self.procedure, self.model, blend(self.procedure, self.y, self.search)[1])
+        return None if self._blend is None else WithBackground.from_blend(self.procedure, self.model, self._blend)
+
+    @property
+    def thresholds(self) -> dict[str, np.ndarray]:
+        """Of those two models, if the outcome is of ordered levels; by their names in `model.npz`."""
+        outcome = self.procedure.family(self.y, self.procedure.sample)
+        fits = {"thresholds": self._in_own_units, "both_thresholds": self._blend}
+        found = {name: outcome.thresholds(fit.eta) for name, fit in fits.items() if fit is not None}
+        return {name: values for name, values in found.items() if values.size}
 
     def test(self, n: int, seed: int = 0) -> PValues:
         """The p-values of `skpd permute --n N --seed SEED`."""

@@ -66,7 +66,9 @@ def hold_out(procedure: Procedure, y: np.ndarray, folds: np.ndarray, advance: Ca
         search = Search.run(inner, seen)
         result = search.in_own_units(inner, seen)[0]
         blends = blend(inner, seen, search) if background else ()
-        etas[:, held] = np.array([result.eta, result.baseline, *(blended.eta for blended in blends)])[:, held]
+        outcome = inner.family(seen, inner.sample)
+        models = [result.eta, result.baseline, *(blended.eta for blended in blends)]
+        etas[:, held] = [outcome.on_own_scale(eta[held], outcome.thresholds(eta)) for eta in models]
         converged &= not result.unconverged
         advance(1)
     return HeldOut(folds, etas[0], etas[1], converged, *etas[2:])

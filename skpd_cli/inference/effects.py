@@ -41,9 +41,9 @@ def slopes(means: np.ndarray, outcome: Outcome) -> Slopes:
     """`means` is (regions, n), in SDs."""
     design = outcome.sample.design
     fit = outcome.refit(means)
-    weighted = Sample(design.once_centred(), np.maximum(outcome.variance(outcome.mean(fit.eta)), 1e-9))
+    weighted = Sample(design.once_centred(), np.maximum(outcome.score_and_curvature(fit.eta)[1], 1e-9))
     white = weighted.whiten(design.centre(means))
-    gram = white @ white.T
+    gram = outcome.information(means, fit, white)
     inverse = np.linalg.inv(gram + 1e-9 * np.diag(gram.diagonal() + weighted.weights.sum()))
     residual_dof = max(outcome.sample.dof - len(means), 1)
     modelled = inverse.diagonal() * outcome.dispersion(fit, residual_dof)

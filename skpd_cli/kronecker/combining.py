@@ -116,7 +116,7 @@ def best_block(problem: Problem, outcome: Outcome, fit: Fit, among: Sequence[np.
         np.abs(grid.flat.gradient(residual)).max(initial=0, where=True if among is None else among[k])
         for k, grid in enumerate(problem.grids)
     )
-    variance = outcome.sample.weights @ outcome.variance(outcome.mean(fit.eta))
+    variance = outcome.sample.weights @ outcome.score_and_curvature(fit.eta)[1]
     variance *= outcome.sample.n / outcome.sample.weights.sum()  # paired scans make fewer observations than images
     return float(largest / np.sqrt(variance * outcome.dispersion(fit, max(outcome.sample.dof - len(fit.coef), 1))))
 

@@ -100,7 +100,7 @@ class Options:
         if self.dictionary == "flat" and self.rank not in (None, 1, "auto"):
             raise InputError("--dictionary flat has one term only. Drop --rank, or choose another dictionary.")
         _solver_for(self.preset, self.activation).check(self)
-        if self.adjust == "outcome" and not family_named(self.family).is_continuous:
+        if self.adjust == "outcome" and not family_named(self.family).least_squares:
             raise InputError(
                 f"--adjust outcome needs a continuous outcome; with --family {self.family} the covariates are "
                 "unpenalised terms. Use --adjust both."
@@ -129,7 +129,7 @@ class Options:
             hard_threshold=float(self.hard_threshold),
             activation=self.activation,
             family=self.family,
-            adjust=self.adjust or (preset.adjust if family_named(self.family).is_continuous else "both"),
+            adjust=self.adjust or (preset.adjust if family_named(self.family).least_squares else "both"),
             seed=int(self.seed),
             extent=self.chosen_extent,
             transform=self._transform(),
@@ -142,7 +142,7 @@ class Options:
         if not family_named(self.family).is_continuous:
             return "none"
         automatic = PRESETS[self.preset].adapts and _solver_for(self.preset, self.activation).linear
-        return self.transform or ("auto" if automatic else "none")
+        return self.transform or family_named(self.family).default_transform or ("auto" if automatic else "none")
 
     def _block(self, shape: Sizes) -> Sizes:
         widths = _sequence(self.block)

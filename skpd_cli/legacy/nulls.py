@@ -33,7 +33,7 @@ def of_classes(outcome: Outcome, spectrum: Spectrum, fixed: np.ndarray, matched:
     log_odds = outcome.refit(fixed).eta
     model = MixedModel(spectrum, outcome.sample, np.vstack([fixed, expit(log_odds)]), y)
     spread = np.sqrt(model.ratio * spectrum.values * np.square(model.white_residuals()).sum() / model.dof)
-    slope = max(float(outcome.variance(expit(log_odds)).mean()), _LEAST_SLOPE * y.var())
+    slope = max(float(outcome.score_and_curvature(log_odds)[1].mean()), _LEAST_SLOPE * y.var())
 
     def draw(rng: np.random.Generator, gain: float) -> np.ndarray:
         background = spectrum.vectors @ (spread * rng.standard_normal(len(spread))).astype(np.float32)

@@ -89,7 +89,7 @@ class WorkingOutcome:
 
 def _working_family(family: str, design: StudyDesign) -> str:
     """Draws that change the residuals' signs need numbers. For two classes, least squares then makes a t test."""
-    return "gaussian" if design.paired or design.flips else family
+    return "gaussian" if design.paired or design.flips else family_named(family).working_family or family
 
 
 def choose(family: str, transform: str, adapts: bool, sample: Sample, y: np.ndarray) -> Choice:

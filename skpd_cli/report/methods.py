@@ -71,7 +71,7 @@ def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
         sentences.append(f"Each image's total{' (the lesion volume)' if cohort.lesions else ''} was a covariate.")
     if fit.covariates:
         adjusted = "both the images and the outcome" if fit.settings.adjust == "both" else "the outcome"
-        how = f"regressed out of {adjusted}" if fit.family.is_continuous else "included as unpenalised terms"
+        how = f"regressed out of {adjusted}" if fit.family.least_squares else "included as unpenalised terms"
         sentences.append(f"Covariates ({', '.join(fit.covariates)}) were {how}.")
     return sentences
 

@@ -66,4 +66,4 @@ class Wording:
         return any(region.chance is not None for region in self.fit.regions)
 
     def _units(self) -> list[str]:
-        return ["Coefficients, predictions and effects are in the outcome's units."] * (self.fit.transform != "none")
+        return [self.fit.words.units] * (self.fit.transform != "none")

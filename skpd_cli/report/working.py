@@ -16,7 +16,9 @@ def scale_sentence(fit: FitRecord, done: str) -> list[str]:
     if choice is None or (choice.shape is None and choice.transform == "none"):
         return []
     sought = f"{done} on {SCALES[choice.transform].format(fit.outcome)}"
-    if choice.shape is None:
+    if choice.shape is None and choice.transform == fit.family.default_transform:
+        reason = "since only the order of its levels counts"
+    elif choice.shape is None:
         reason = f"as --transform {choice.transform} asked"
     else:
         figures = f"skewness {choice.shape.skewness:.2f}, excess kurtosis {choice.shape.kurtosis:.2f}"

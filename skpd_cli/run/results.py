@@ -86,6 +86,7 @@ class Results:
             ("n_affected",): self.fit.lesions,
             ("other_side",): has_verdict and self.fit.format_version > 2,
             ("chance", "tested_with"): self.fit.procedure == "posterior",
+            ("higher_in",): self.fit.classes and self.fit.procedure,
         }
         absent = {name for names in present if not present[names] for name in names}
         return [column.name for column in fields(RegionRow) if column.name not in absent]
@@ -102,6 +103,8 @@ class Results:
             row["volume_low"], row["volume_high"] = region.volume_mm3_interval or (None, None)
             row["effect_low"], row["effect_high"] = region.effect_interval or (None, None)
             row["variance_added_low"], row["variance_added_high"] = region.variance_added_interval or (None, None)
+            if self.fit.classes and self.fit.procedure:
+                row["higher_in"] = self.fit.classes[region.sign > 0]
             row["status"] = "candidate" if self.fit.has_background else None
             if self.permutation is not None:
                 test = self.permutation.regions[k]

@@ -30,21 +30,18 @@ _MOST_COMPARED = 300  # levels
 def doubts(
     values: Values,
     rows: Sequence[int],
-    variables: Mapping[int, Variable],
+    covariates: Mapping[int, Variable],
     numbers: np.ndarray,
     groups: np.ndarray | None,
 ) -> list[str]:
-    """Warnings. `variables` are the outcome and then the covariates, by their columns; `numbers` hold them encoded."""
+    """Warnings of the `covariates`, which go by their columns. `numbers` hold the outcome and then those, encoded."""
     independent = numbers if groups is None else numbers[np.unique(groups, return_index=True)[1]]
     found = []
-    place = 0
-    for column, variable in variables.items():
-        is_settled = values.has_real(column) or variable.name in values.table.labels  # labels have their own warning
+    place = 1
+    for column, variable in covariates.items():
         if variable.levels:
-            found.append(spellings(variable.name, values.categories(column, rows)) if place else None)
-        elif not is_settled and not place:
-            found.append(coded_outcome(variable.name, numbers[:, 0]))
-        elif not is_settled:
+            found.append(spellings(variable.name, values.categories(column, rows)))
+        elif not values.has_real(column) and variable.name not in values.table.labels:  # labels have their own warning
             others = np.delete(independent, [0, place], axis=1)
             found.append(coded_covariate(variable.name, independent[:, place], independent[:, 0], others))
         place += variable.n_columns
@@ -69,9 +66,8 @@ def coded_outcome(name: str, y: np.ndarray) -> str | None:
         return None
     return (
         f"The outcome '{name}' holds only {some((f'{level:g}' for level in levels), _MOST_CODES)}, which are fitted as "
-        "a straight line. If they are codes for groups, a difference of the middle ones is missed: compare two at a "
-        f"time, with --where {quote(f'{name}!={levels[-1]:g}')} and --family binomial. If they are amounts, "
-        f"--real {quote(f'{name}:{levels[0]:g}')} ends this warning."
+        "a straight line, so a difference of the middle ones is missed. For groups, add --family binomial --reference "
+        f"{levels[0]:g}; for ordered levels, --family ordinal; for amounts, --real {quote(f'{name}:{levels[0]:g}')}."
     )
 
 

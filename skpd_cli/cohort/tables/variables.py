@@ -11,6 +11,7 @@ from skpd_cli.cohort.tables.screening import screen
 from skpd_cli.cohort.tables.table import Table, fold
 from skpd_cli.cohort.tables.values import Values
 from skpd_cli.system.errors import InputError, some, suggestion
+from skpd_cli.system.fields import optional
 
 TOTAL = "image total"  # the name of the covariate that `--adjust-total` adds
 _MOST_NUMBERED_LEVELS = 10  # more texts that all begin with a digit are measurements with a unit, as in "71 years"
@@ -25,6 +26,11 @@ class Variable:
 
     name: str
     levels: Sequence[str] = ()
+    column: str | None = optional()  # of the table, if this compares two of its several classes
+
+    @property
+    def column_name(self) -> str:
+        return self.column or self.name
 
     @property
     def n_columns(self) -> int:
@@ -47,16 +53,20 @@ def choose_outcome(table: Table, taken: set[int]) -> int:
     return free[0]
 
 
-def read_outcome(values: Values, column: int, rows: Sequence[int]) -> tuple[Variable, np.ndarray]:
-    """Numbers as they are; two words as 0 and 1, in alphabetical order."""
+def read_outcome(
+    values: Values, column: int, rows: Sequence[int], comparison: Variable | None = None
+) -> tuple[Variable, np.ndarray]:
+    """Numbers as they are; two words as 0 and 1, in alphabetical order unless the `comparison` has another."""
     table = values.table
-    is_text = values.numbers(column, rows) is None
-    variable = Variable(table.names[column], sorted(set(values.categories(column, rows))) if is_text else ())
+    is_text = comparison is None and values.numbers(column, rows) is None
+    variable = comparison or Variable(
+        table.names[column], sorted(set(values.categories(column, rows))) if is_text else ()
+    )
     if len(variable.levels) > 2:
         raise InputError(
             f"{table.path}: the outcome '{variable.name}' holds {len(variable.levels)} different words "
-            f"({some(variable.levels)}). It must be numbers or two classes: use --recode, --missing or "
-            "another --column."
+            f"({some(variable.levels)}). It must be numbers or two classes. To compare each class with one, add "
+            f"--family binomial --reference {quote(variable.levels[0])}; for ordered levels, number them with --recode."
         )
     y = encode(values, variable, column, rows).sum(axis=1)
     if np.ptp(y) == 0:
@@ -166,11 +176,15 @@ def strata_levels(values: Values, rows: Sequence[int], codes: Mapping[str, np.nd
     for column, name in enumerate(values.table.names):
         if name in codes and codes[name].max() < _MOST_NAMED_STRATA:
             numbers, firsts = np.unique(codes[name], return_index=True)
-            members = [rows[first] for first in firsts[numbers >= 0]]
-            spelt = [values.table.rows[row][column] for row in members]
-            cells = zip(spelt, values.cells(column, members), strict=True)
-            levels[name] = [text if fold(text) == cell else str(cell) for text, cell in cells]
+            levels[name] = [spelling(values, column, rows[first]) for first in firsts[numbers >= 0]]
     return levels
+
+
+def spelling(values: Values, column: int, row: int) -> str:
+    """A cell as it was written, unless it was recoded."""
+    text = values.table.rows[row][column]
+    (cell,) = values.cells(column, [row])
+    return text if fold(text) == cell else str(cell)
 
 
 def numbered(values: Values, column: int, rows: Sequence[int]) -> np.ndarray:

@@ -66,7 +66,7 @@ class NonlinearSolver(Solver):
 
     @staticmethod
     def check(options: "Options") -> None:
-        if not family_named(options.family).is_continuous:
+        if not family_named(options.family).least_squares:
             raise InputError(f"--activation {options.activation} fits continuous outcomes only. Drop it or --family.")
         if options.dictionary is not None:
             raise InputError(f"--activation {options.activation} learns its own filters. Drop --dictionary.")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from skpd_cli.outcomes.families.base import Family
 
-FAMILIES = ("gaussian", "binomial")  # they are imported on use, so that `--help` can list them without NumPy
+FAMILIES = ("gaussian", "binomial", "ordinal")  # imported on use, so that `--help` can list them without NumPy
 
 
 def family_named(name: str) -> "Family":

@@ -13,7 +13,6 @@ from skpd_cli.outcomes.least_squares import solve_gram
 from skpd_cli.outcomes.sample import Sample
 
 _NEWTON_STEPS = 50
-_NEWTON_TOLERANCE = 1e-5  # the change in deviance, for each subject, at which reweighting stops
 _LEAST_CURVATURE = 1e-4
 _LONGEST_STEP = 8  # in η; floors on the curvature damp the steps, and leave their fixed point where it is
 _PRIOR_PRECISION = 0.1  # on each standardised coefficient: weak, but classes that separate leave it finite
@@ -44,6 +43,7 @@ class Words:
     link: str
     permuted: str
     permuted_with_covariates: str
+    units: str = "Coefficients, predictions and effects are in the outcome's units."
 
 
 class Sites(NamedTuple):
@@ -60,6 +60,9 @@ class Outcome(ABC):
     least_squares: ClassVar[bool] = False  # if so, one step is exact, and covariates can be taken out beforehand
     is_continuous: ClassVar[bool] = False  # if so, it has residuals to permute and a scale to transform
     measure: ClassVar[str] = "r2"  # the name of `accuracy` in `fit.json`
+    tolerance: ClassVar[float] = 1e-5  # the change in deviance, for each subject, at which reweighting stops
+    working_family: ClassVar[str | None] = None  # under which SKPD searches and tests, if that is another
+    default_transform: ClassVar[str | None] = None  # the scale on which it does, if there is no choice to make
 
     def __init__(self, y: np.ndarray, sample: Sample) -> None:
         self.y = self.target(y, sample.design)
@@ -83,9 +86,9 @@ class Outcome(ABC):
         return values
 
     @staticmethod
-    @abstractmethod
     def standardised(y: np.ndarray, sample: Sample) -> tuple[np.ndarray, float]:
         """The one form of all outcomes that differ only in direction, units or offset; and the factor back from it."""
+        raise NotImplementedError("only a working family is asked for this")
 
     @staticmethod
     def target(y: np.ndarray, design: StudyDesign) -> np.ndarray:
@@ -108,10 +111,22 @@ class Outcome(ABC):
     def mean(eta: np.ndarray) -> np.ndarray:
         """The inverse link."""
 
-    @staticmethod
     @abstractmethod
-    def variance(mean: np.ndarray) -> np.ndarray:
-        """The variance function."""
+    def score_and_curvature(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each subject's log likelihood in η: for a canonical link, the residual and the variance function."""
+
+    def information(self, regressors: np.ndarray, fit: Fit, white: np.ndarray) -> np.ndarray:
+        """On the regressors' slopes. `white` are the same, weighted by the curvature and without the covariates."""
+        return np.asarray(white @ white.T)
+
+    def thresholds(self, eta: np.ndarray) -> np.ndarray:
+        """What predictions need beside η, fitted to the training subjects. Only ordered levels have any."""
+        return np.empty(0)
+
+    @classmethod
+    def on_own_scale(cls, eta: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+        """A form of η that `mean` and `accuracy` can read without the thresholds."""
+        return eta
 
     @abstractmethod
     def losses(self, eta: np.ndarray) -> np.ndarray:
@@ -127,9 +142,9 @@ class Outcome(ABC):
 
     # Null hypotheses
 
-    @abstractmethod
     def null_sampler(self) -> Sampler:
         """Outcomes as they might have been if the images added nothing to the covariates."""
+        raise NotImplementedError("only a working family is asked for this")
 
     # What is reported
 
@@ -138,7 +153,7 @@ class Outcome(ABC):
     def words(outcome: str, class_names: Sequence[str]) -> Words: ...
 
     @classmethod
-    def prediction(cls, eta: float, class_names: Sequence[str]) -> dict[str, Any]:
+    def prediction(cls, eta: float, class_names: Sequence[str], thresholds: np.ndarray) -> dict[str, Any]:
         """One image's columns in the table of `skpd predict`."""
         return {"prediction": float(cls.mean(np.asarray(eta)))}
 
@@ -187,15 +202,14 @@ class Outcome(ABC):
 
     def residual(self, fit: Fit) -> np.ndarray:
         """Minus the loss gradient; zero for held-out subjects."""
-        return self.sample.weights * (self.y - self.mean(fit.eta))
+        return self.sample.weights * self.score_and_curvature(fit.eta)[0]
 
     def quadratic(self, eta: np.ndarray) -> tuple[Sample, np.ndarray]:
         """The weights and the working response of the least-squares problem that matches the likelihood at `eta`."""
-        mean = self.mean(eta)
-        floor = np.maximum(_LEAST_CURVATURE, np.abs(self.y - mean) / _LONGEST_STEP)
-        curvature = np.maximum(self.variance(mean), floor)
+        score, curvature = self.score_and_curvature(eta)
+        curvature = np.maximum(curvature, np.maximum(_LEAST_CURVATURE, np.abs(score) / _LONGEST_STEP))
         weighted = Sample(self.sample.design.once_centred(), self.sample.weights * curvature)
-        return weighted, eta + (self.y - mean) / curvature
+        return weighted, eta + score / curvature
 
     def minimise(self, regressors: np.ndarray, solver: LeastSquares, start: np.ndarray, eta: np.ndarray) -> Fit:
         """Iteratively reweighted least squares on a few regressors, with `solver` for each step."""
@@ -209,7 +223,7 @@ class Outcome(ABC):
             gamma = sample.regress(response - contribution)
             eta = contribution + sample.columns @ gamma
             fit = Fit(coef, gamma, eta, float(self.sample.weights @ self.losses(eta)), converged)
-            if self.least_squares or abs(last_loss - fit.loss) < _NEWTON_TOLERANCE * self.sample.n:
+            if self.least_squares or abs(last_loss - fit.loss) < self.tolerance * self.sample.n:
                 return fit
             start = coef
             last_loss = fit.loss

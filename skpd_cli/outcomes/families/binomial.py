@@ -7,17 +7,16 @@ import numpy as np
 from scipy.special import expit
 
 from skpd_cli.outcomes.designs.independent import Sampler
-from skpd_cli.outcomes.families.base import Fit, Outcome, Sites, Words
+from skpd_cli.outcomes.families.base import Sites, Words
+from skpd_cli.outcomes.families.log_odds import LogOdds
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.system.errors import InputError
 
 _SMALLEST_CLASS = 5
 _SEPARATED = 1.0  # covariates that leave less deviance than this leave the images nothing to explain
-_LOGIT_A_PROBIT = 1.7  # the factor by which the logistic curve best matches the normal one (Haley 1952)
-_MOST_LOG_ODDS = 30  # a larger effect is shown as this one, which keeps odds ratios finite
 
 
-class Binomial(Outcome):
+class Binomial(LogOdds):
     measure = "auc"
 
     @classmethod
@@ -26,7 +25,7 @@ class Binomial(Outcome):
         if len(counts) != 2:
             raise InputError(
                 f"--family binomial needs two classes, but '{name}' has {len(counts)} values. "
-                "Merge them with --recode, or drop --family."
+                "Compare each with one of them, which --reference names; merge them with --recode; or drop --family."
             )
         if counts.min() < _SMALLEST_CLASS:
             raise InputError(
@@ -58,9 +57,9 @@ class Binomial(Outcome):
     def mean(eta: np.ndarray) -> np.ndarray:
         return expit(eta)
 
-    @staticmethod
-    def variance(mean: np.ndarray) -> np.ndarray:
-        return mean * (1 - mean)
+    def score_and_curvature(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chance = expit(eta)
+        return self.y - chance, chance * (1 - chance)
 
     def losses(self, eta: np.ndarray) -> np.ndarray:
         return 2 * (np.logaddexp(0, eta) - self.y * eta)
@@ -72,32 +71,22 @@ class Binomial(Outcome):
             return design.label_sampler(self.y, self.null.eta, fitted=True)
         return lambda rng: self.y[design.permutation(rng)]
 
-    def from_latent(
-        self, slope: float, squares: float, gain: float, score: np.ndarray, unexplained: np.ndarray
-    ) -> tuple[float, float]:
-        """The latent score is that of a probit model, whose noise is all that the regions leave unexplained.
-
-        Of paired scans it is the labels themselves, and the slope that of a linear discriminant.
-        """
-        noise_sd = float(unexplained.std())
-        factor = 2 * float(score.std()) / noise_sd if self.sample.design.paired else _LOGIT_A_PROBIT
-        return factor * slope / noise_sd, squares / float(np.square(self.sample.whiten(score)).sum())
-
     @staticmethod
     def words(outcome: str, class_names: Sequence[str]) -> Words:
+        direction = f"{class_names[1]} against {class_names[0]}"
         return Words(
             accuracy="AUC",
-            effect="odds ratio {:.3g}",
-            effect_heading="Odds ratio",
+            effect="odds ratio {:.3g} of " + direction.replace("{", "{{").replace("}", "}}"),
+            effect_heading=f"Odds ratio of {direction},",
             higher=f"the class {class_names[1]}",
-            link=f" with a logistic link ({class_names[1]} against {class_names[0]})",
+            link=f" with a logistic link ({direction})",
             permuted="the class labels",
             permuted_with_covariates="the class labels, conditional on the covariates (Berrett et al., 2020)",
         )
 
     @classmethod
-    def prediction(cls, eta: float, class_names: Sequence[str]) -> dict[str, Any]:
-        return super().prediction(eta, class_names) | {"class": class_names[int(eta > 0)]}
+    def prediction(cls, eta: float, class_names: Sequence[str], thresholds: np.ndarray) -> dict[str, Any]:
+        return super().prediction(eta, class_names, thresholds) | {"class": class_names[int(eta > 0)]}
 
     @classmethod
     def accuracy(cls, y: np.ndarray, eta: np.ndarray, baseline: np.ndarray) -> float:
@@ -120,14 +109,3 @@ class Binomial(Outcome):
         each = [cls.accuracies(y[inside], eta[inside], baseline[inside], None) for inside in members]
         pairs = [y[inside].sum() * (1 - y[inside]).sum() for inside in members]
         return {key: float(np.average([found[key] for found in each], weights=pairs)) for key in each[0]}
-
-    @staticmethod
-    def effect(slopes: np.ndarray) -> np.ndarray:
-        return np.exp(np.clip(slopes, -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
-
-    def variance_shares(self, regressors: np.ndarray, fit: Fit, information: np.ndarray) -> np.ndarray:
-        """On the scale of the latent logistic variable, whose noise has the variance π²/3."""
-        white = self.sample.whiten(regressors)
-        gram = white @ white.T + 1e-9 * len(self.y) * np.eye(len(white))
-        unshared = 1 / np.linalg.inv(gram).diagonal() / len(self.y)
-        return unshared / (np.var(fit.coef @ white) + np.pi**2 / 3)

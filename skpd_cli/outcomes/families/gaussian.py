@@ -47,9 +47,8 @@ class Gaussian(Outcome):
     def mean(eta: np.ndarray) -> np.ndarray:
         return eta
 
-    @staticmethod
-    def variance(mean: np.ndarray) -> np.ndarray:
-        return np.ones(len(mean))
+    def score_and_curvature(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.y - eta, np.ones(len(eta))
 
     def losses(self, eta: np.ndarray) -> np.ndarray:
         return (self.y - eta) ** 2

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from skpd_cli import __version__
+from skpd_cli.cohort.tables.categories import coded_outcome
+from skpd_cli.cohort.tables.table import fold
 from skpd_cli.inference.analysis import Analysis
 from skpd_cli.inference.crossval import HeldOut, bootstrap_intervals
 from skpd_cli.inference.emptiness import share_within_groups
@@ -92,14 +94,14 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
         versions={"skpd-cli": __version__, "python": platform.python_version()}
         | {name: version(name) for name in ("numpy", "scipy", "numba", "nibabel", "nilearn", "scikit-learn")},
     )
-    return replace(record, warnings=_warnings(record))
+    return replace(record, warnings=[*_codes_as_amounts(fitted), *_warnings(record)])
 
 
 def model_arrays(analysis: Analysis) -> dict[str, np.ndarray]:
     """What `model.npz` holds of an analysis."""
     findings = analysis.findings
     maps = findings.maps
-    arrays = analysis.model.to_arrays() | {"labels": maps.labels.astype(np.int16)}
+    arrays = analysis.model.to_arrays() | analysis.thresholds | {"labels": maps.labels.astype(np.int16)}
     for part in (analysis.with_background, findings.null_model):
         arrays |= {} if part is None else part.to_arrays()
     if maps.probability is not None and maps.owners is not None:
@@ -162,6 +164,14 @@ def _working_model(fitted: Fitted) -> dict[str, Any]:
         "working_model": None if choice == Choice() else choice,
         "curved": [name for name, knots in zip(owners, choice.knots, strict=False) if knots] or None,
     }
+
+
+def _codes_as_amounts(fitted: Fitted) -> list[str]:
+    name = fitted.cohort.outcome.name
+    is_real = any(fold(rule).startswith(f"{fold(name)}:") for rule in fitted.cohort.record.rules.real)
+    if is_real or not family_named(fitted.settings.family).least_squares:
+        return []
+    return list(filter(None, [coded_outcome(name, fitted.cohort.variables["outcome"])]))
 
 
 def _design_advice(fitted: Fitted) -> str | None:

@@ -83,7 +83,7 @@ def run_predict(run: RunFolder, request: PredictRequest) -> dict[str, Any]:
         hints = [*fits[0].fit.covariates, *filter(None, [request.id_column, request.image_column])]
         table = read_table(Path(request.table), hints, request.encoding, request.sheet)
     if request.replication is not None:
-        _check_target(Path(request.replication), table, [loaded.fit.outcome for loaded in fits])
+        _check_target(Path(request.replication), table, [loaded.cohort.outcome.column_name for loaded in fits])
     rows: list[dict[str, Any]] = []
     records = []
     for loaded in fits:
@@ -105,6 +105,7 @@ class _Loaded:
     model: Model | WithBackground
     labels: np.ndarray
     means: np.ndarray | None  # (regions, n) in the cohort that was fitted, unless the fit is of format 1
+    thresholds: np.ndarray
 
 
 def _load(run: RunFolder, background: bool) -> _Loaded:
@@ -117,7 +118,8 @@ def _load(run: RunFolder, background: bool) -> _Loaded:
             )
         arrays = run.model_arrays(fit)
         model = (WithBackground if background else Model).from_arrays(arrays)
-        return _Loaded(cohort, fit, cohort.recipe, model, arrays["labels"], arrays.get("region_means"))
+        thresholds = arrays.get("both_thresholds" if background else "thresholds", np.empty(0))
+        return _Loaded(cohort, fit, cohort.recipe, model, arrays["labels"], arrays.get("region_means"), thresholds)
 
     return run.read(load)
 
@@ -159,15 +161,16 @@ def _predict(
     if scans.subjects is not None:
         eta = centred(eta, scans.subjects)
     rows = [
-        {"id": id, "file": image.name} | fit.family.prediction(value, fit.classes or ())
+        {"id": id, "file": image.name} | fit.family.prediction(value, fit.classes or (), loaded.thresholds)
         for id, image, value in zip(scans.ids, scans.images, eta, strict=True)
     ]
-    if values is None or not values.table.find(fit.outcome):
+    if values is None or not values.table.find(record.outcome.column_name):
         return rows, None
     design = loaded.cohort.design()
     scaled = means / spreads(means if loaded.means is None else loaded.means, design) if len(rows) > 1 else means
     files = [image.name for image in scans.images]
-    new = NewCohort(values, list(scans.rows), files, covariates, eta, scaled, scans.subjects)
+    predicted = fit.family.on_own_scale(eta, loaded.thresholds)
+    new = NewCohort(values, list(scans.rows), files, covariates, predicted, scaled, scans.subjects)
     return rows, _replication(loaded, new, scans.repeats_ungrouped, required=request.replication is not None)
 
 
@@ -178,7 +181,7 @@ def _from_table(
     record = loaded.cohort.record
     columns = [table.index(variable.name, "a covariate of the fit") for variable in needed]
     paired_by = [table.index(str(record.groups), "the subject, as in the fit's --paired")] if record.paired else []
-    outcome = table.find(loaded.fit.outcome)
+    outcome = table.find(record.outcome.column_name)
     share_subject_values(values, request.id_column, columns, outcome, request.where)
     choice = Choice(chosen_rows(values, request.where), True, selecting_columns(table, request.where), outcome)
     pairing = Pairing(values, listing, request.id_column, request.image_column, {*columns, *outcome}, choice)

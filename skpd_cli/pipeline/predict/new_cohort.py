@@ -34,8 +34,10 @@ class NewCohort:
 def replicate(cohort: Cohort, fit: FitRecord, new: NewCohort, known_files: set[str]) -> ReplicationRecord:
     """The regions were chosen elsewhere, so plain p-values hold. Nothing is refitted for the accuracy."""
     values = new.values
-    column = values.table.index(fit.outcome, "the outcome")
-    scored = np.flatnonzero([cell is not None for cell in values.cells(column, new.rows)])
+    outcome = cohort.outcome
+    column = values.table.index(outcome.column_name, "the outcome")
+    cells = values.categories(column, new.rows)
+    scored = np.flatnonzero([cell in outcome.levels if outcome.column else cell != "" for cell in cells])
     rows = [new.rows[k] for k in scored]
     least = new.covariates.shape[1] + fit.n_regions + _SPARE
     if len(rows) < least:
@@ -53,8 +55,9 @@ def replicate(cohort: Cohort, fit: FitRecord, new: NewCohort, known_files: set[s
     if sample.n < least or not np.ptp(y):
         raise InputError(f"{values.table.path}: too few subjects have scans that differ in '{fit.outcome}'.")
 
-    gamma = family(cohort.response(fit.settings.family), cohort.sample).null.gamma
-    held = HeldOut(np.zeros(len(y)), sample.design.centre(new.eta[scored]), sample.columns @ gamma, True)
+    fitted = family(cohort.response(fit.settings.family), cohort.sample)
+    baseline = family.on_own_scale(sample.columns @ fitted.null.gamma, fitted.thresholds(fitted.null.eta))
+    held = HeldOut(np.zeros(len(y)), sample.design.centre(new.eta[scored]), baseline, True)
     accuracy = held.accuracies(y, family)
     bounds = bootstrap_intervals([held], y, family, sample.design, fit.settings.seed)
     found = slopes(new.means[:, scored], family(y, sample))

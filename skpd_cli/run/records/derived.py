@@ -169,6 +169,7 @@ class RegionRow:
     other_side: str | None = optional()
     chance: float | None = optional()
     tested_with: int | None = optional()  # the other side of a region on both sides
+    higher_in: str | None = optional()  # of two classes, the one whose images have the higher values there
 
 
 @dataclass(frozen=True, kw_only=True)
