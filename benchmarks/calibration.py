@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 from scipy.stats import binom
 
-from benchmarks.common import ALPHA, Images, soop, specific_regions
+from benchmarks.common import ALPHA, Images, soop
 from benchmarks.results import publish, resumable
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.domain.cells import pool
@@ -140,7 +140,7 @@ def specific_in_families(family: str) -> Trial:
         images = pool(images, (2, 2, 2))
         cohort = Images(images, Space(images.shape[1:], np.eye(4)), images[0] != 0, block=2, has_sides=False)
         procedure = cohort.procedure(1.0 * site[:, None], groups, site, family=family)
-        return bool(specific_regions(Analysis.fit(procedure, y, cohort.domain), PERMUTATIONS, seed))
+        return bool(Analysis.fit(procedure, y, cohort.domain).specific(PERMUTATIONS, seed, ALPHA))
 
     return rejects
 

@@ -1,16 +1,16 @@
 """The planted studies on which regions are judged: each cohort, with each truth and each kind of score."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 from zlib import crc32
 
 import numpy as np
 
-from benchmarks.common import Images, dice, ixi, smoothed, soop
+from benchmarks.common import Images, ixi, smoothed, soop
 from benchmarks.outcomes import SCORES, latent
-from benchmarks.truths import KINDS, Truth, balls
+from benchmarks.truths import KINDS, balls
+from skpd_cli.simulate.planting import Truth
 
 SUBSETS = 3  # the runs of a smaller soop are shared among so many random subsets
 DIFFUSE = ("Global", "Patchy")
@@ -74,14 +74,3 @@ def runs_of(cohort: Cohort, row: str, runs: int, subset: int) -> range:
     size = len(cohort.subsets[0].values)
     count = 3 * runs if row in ("Outliers", PAIRED) and size == 150 else runs // 2 if size > 500 else runs
     return range(subset, count, len(cohort.subsets))
-
-
-def score_regions(truth: Truth, labels: np.ndarray, specific: Collection[int]) -> dict[str, Any]:
-    """Only the `specific` labels count, since those are what is published."""
-    published = np.where(np.isin(labels, list(specific)), labels, 0)
-    hits = truth.hits(published)
-    score: dict[str, Any] = {"false": bool(set(specific).difference(*hits))}
-    if truth.parts:
-        score["found"] = float(np.mean([bool(hit) for hit in hits]))
-        score["dice"] = dice(published > 0, truth.mask(labels.shape))
-    return score

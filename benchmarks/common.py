@@ -22,16 +22,12 @@ from skpd_cli.domain.array import Array
 from skpd_cli.domain.base import Domain
 from skpd_cli.domain.cells import Cells, build_cells, summarise
 from skpd_cli.domain.volume import Volume
-from skpd_cli.inference.analysis import Analysis
-from skpd_cli.inference.p_values import p_value
-from skpd_cli.inference.specificity import WINDOWS, coordinates_of, windows_of
-from skpd_cli.kronecker.memo import Memo
+from skpd_cli.inference.power import prepared
 from skpd_cli.kronecker.procedure import Procedure
 from skpd_cli.kronecker.settings import Options
 from skpd_cli.outcomes.designs import study_design
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
-from skpd_cli.regions.sampler import GUIDES
-from skpd_cli.simulate.brains import Brains, ball
+from skpd_cli.simulate.brains import Brains
 from skpd_cli.system.job import BLAS_VARIABLES, available_cpus
 
 JOBS = available_cpus()
@@ -94,7 +90,7 @@ class Images:
         """Without covariates. Outcomes that use it share all that does not depend on them, as several scores do."""
         key = family, subjects is not None
         if key not in self._shared:
-            self._shared[key] = keeping(self.procedure(groups=subjects, paired=key[1], family=family), self.domain)
+            self._shared[key] = prepared(self.procedure(groups=subjects, paired=key[1], family=family), self.domain)
         return self._shared[key]
 
     @cached_property
@@ -119,31 +115,11 @@ class Images:
 
     def plant(self, rng: np.random.Generator, radius: float = 12) -> tuple[np.ndarray, np.ndarray]:
         """The voxels that vary in a ball at a random place, and each subject's sum over them."""
-        voxel = rng.choice(np.argwhere(self.places)) + rng.random(3) - 0.5
-        mask = ball(self.space.shape, self.space.affine, (self.space.affine @ [*voxel, 1])[:3], radius)
-        return mask & self.cells.support, self.total(mask)
+        mask = self.domain.ball(self.places, radius, rng)
+        return mask, self.total(mask)
 
     def total(self, mask: np.ndarray) -> np.ndarray:
         return self.values.reshape(len(self.values), -1)[:, np.flatnonzero(mask)].sum(axis=1, dtype=float)
-
-
-def keeping(procedure: Procedure, domain: Domain) -> Procedure:
-    """It makes its grids and windows now, and keeps them."""
-    if not procedure.memo.room:
-        procedure.memo = (procedure.shared or procedure).memo = Memo(8)
-    procedure.grids  # noqa: B018
-    coordinates = coordinates_of(procedure, domain, procedure.sample)
-    coordinates.rows  # noqa: B018
-    for count in (GUIDES, WINDOWS):
-        windows_of(procedure, coordinates, count)
-    return procedure
-
-
-def specific_regions(analysis: Analysis, draws: int, seed: int) -> list[int]:
-    """Their numbers. A statistic of 0 has a p of 1, whatever the draws are."""
-    regions = [region for region in analysis.findings.regions if region.specific_statistic]
-    null = analysis.specific_null(draws, seed) if regions else []
-    return [region.region for region in regions if p_value(region.specific_statistic, null) <= ALPHA]
 
 
 def soop_inputs(shape: Sequence[int] = GRID) -> Inputs:
@@ -189,10 +165,6 @@ def brains(n: int, shape: Sequence[int] = GRID, seed: int = 0) -> Images:
         values[k] = maker.person(k).image
     places = binary_erosion(maker.brain, iterations=max(1, shape[0] // 16))
     return Images(values, Space(tuple(shape), maker.affine), places, shape[0] // 10)
-
-
-def dice(found: np.ndarray, truth: np.ndarray) -> float:
-    return float(2 * (found & truth).sum() / (found.sum() + truth.sum()))
 
 
 _work: Callable[[Any], Any]

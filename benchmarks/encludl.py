@@ -18,13 +18,13 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.cases import score_regions
-from benchmarks.common import JOBS, SKPD, ixi, specific_regions, timed
+from benchmarks.common import ALPHA, JOBS, SKPD, ixi, timed
 from benchmarks.regions import DRAWS, STREAM
 from benchmarks.results import peer_options, publish, resumable
 from benchmarks.truths import draw
 from skpd_cli.domain.cells import unpool
 from skpd_cli.inference.analysis import Analysis
+from skpd_cli.simulate.planting import score_regions
 
 KINDS = ("12 mm ball", "Global", "Patchy")
 _THEIRS = """
@@ -76,7 +76,7 @@ def main() -> None:
         def ours(kind: str, run: int) -> dict[str, object]:
             truth, y = draw(images, kind, 0.5, STREAM, run)
             analysis = Analysis.fit(images.shared_procedure(), y, images.domain)
-            return score_regions(truth, analysis.findings.maps.labels, specific_regions(analysis, DRAWS, run))
+            return score_regions(truth, analysis.findings.maps.labels, analysis.specific(DRAWS, run, ALPHA))
 
         start = time.perf_counter()
         select(images.outcome, "age", JOBS)

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import DIFFUSE, PAIRED, TWO_CLASSES, cohorts, draw_case, runs_of, score_regions
+from benchmarks.cases import DIFFUSE, PAIRED, TWO_CLASSES, cohorts, draw_case, runs_of
 from benchmarks.testing import Tester
+from skpd_cli.simulate.planting import score_regions
 
 
 def one_run(task: tuple[str, int]) -> list:

@@ -24,17 +24,18 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.preprocessing import normalize
 from sklearn.svm import SVR
 
-from benchmarks.common import ALPHA, Images, dice, soop, specific_regions
+from benchmarks.common import ALPHA, Images, soop
 from benchmarks.outcomes import R2, SCORES
 from benchmarks.peers import SHAPE
 from benchmarks.regions import DRAWS, Run
 from benchmarks.results import peer_options, publish, resumable
-from benchmarks.truths import KINDS, Truth, draw
+from benchmarks.truths import KINDS, draw
 from skpd_cli.inference.analysis import Analysis
 from skpd_cli.inference.association import t_maps
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
 from skpd_cli.outcomes.families.gaussian import Gaussian
+from skpd_cli.simulate.planting import Truth, dice
 
 STREAM = 7006
 SUBJECTS = 300
@@ -77,7 +78,7 @@ def ours(study: Study, y: np.ndarray, run: int, share: float) -> Masks:
     """All candidates, then the specific ones."""
     analysis = Analysis.fit(study.images.shared_procedure(), y, study.images.domain)
     labels = analysis.findings.maps.labels
-    return [labels, labels * np.isin(labels, specific_regions(analysis, DRAWS, run))], np.nan
+    return [labels, labels * np.isin(labels, analysis.specific(DRAWS, run, ALPHA))], np.nan
 
 
 def our_seconds(study: Study, run: int) -> float:

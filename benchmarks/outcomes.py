@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.stats import rankdata, zscore
 
+from skpd_cli.simulate.planting import with_noise
+
 Rng = np.random.Generator
 R2 = 0.3
 
@@ -21,7 +23,7 @@ SCORES: dict[str, Callable[[np.ndarray, Rng], np.ndarray]] = {
 
 def latent(signal: np.ndarray, rng: Rng, noise_sd: np.ndarray | float = 1.0, r2: float = R2) -> np.ndarray:
     noise = noise_sd / np.sqrt(np.mean(np.square(noise_sd))) * rng.standard_normal(len(signal))
-    return np.sqrt(r2) * zscore(signal) + np.sqrt(1 - r2) * noise
+    return with_noise(signal, noise, r2)
 
 
 def curve(covariate: np.ndarray, rng: Rng) -> np.ndarray:

@@ -21,10 +21,11 @@ from nilearn.mass_univariate import permuted_ols
 from sklearn.linear_model import RidgeCV
 from sklearn.metrics import r2_score
 
-from benchmarks.common import Images, dice, ixi, soop
+from benchmarks.common import Images, ixi, soop
 from benchmarks.results import publish, resumable
 from skpd_cli import SKPDRegressor
 from skpd_cli.simulate.brains import add_noise
+from skpd_cli.simulate.planting import dice
 
 SHAPE = (40, 48, 40)
 RADII = (8, 16)

@@ -1,6 +1,6 @@
 """The specific regions over all kinds of truth and score, beside those of the last release of format 3.
 
-    python -m benchmarks.regions [--runs 24] [--stream 7024] [--tables planted seeds]
+    python -m benchmarks.regions [--runs 24] [--stream 7024] [--tables planted again seeds]
 
 The priors were chosen on stream 1.
 """
@@ -8,6 +8,7 @@ The priors were chosen on stream 1.
 import json
 import tempfile
 from collections import defaultdict
+from functools import partial
 from itertools import combinations, pairwise
 from pathlib import Path
 from typing import Any
@@ -15,22 +16,24 @@ from typing import Any
 import numpy as np
 from scipy.stats import zscore
 
-from benchmarks.cases import PAIRED, RECORDED, TWO_CLASSES, Case, Cohort, cohorts, draw_case, runs_of, score_regions
-from benchmarks.common import Images, dice, ixi, smoothed, soop, specific_regions
+from benchmarks.cases import PAIRED, RECORDED, TWO_CLASSES, Case, Cohort, cohorts, draw_case, runs_of
+from benchmarks.common import ALPHA, Images, ixi, smoothed, soop
 from benchmarks.release import run_in_release
-from benchmarks.results import RUNS, publish, resumable, table_options
+from benchmarks.results import RUNS, TABLES, publish, resumable, table_options
 from benchmarks.truths import jhu
 from skpd_cli.inference.analysis import Analysis
 from skpd_cli.regions.region import Region
 from skpd_cli.regions.summary import other_side
 from skpd_cli.report.areas import area_probabilities, likely_areas
 from skpd_cli.report.atlas import UNLABELLED
+from skpd_cli.simulate.planting import dice, score_regions
 
 DRAWS = 39
 STREAM = 7024
 HARD = ("Atlas area", "Both sides", "Three balls")
 CHANCES = (0, 0.3, 0.5, 0.7, 0.9, 1)
 SEEDS = 3
+MOST_FALSE = 7.5
 
 Run = dict[str, Any]
 
@@ -40,7 +43,7 @@ def one_run(images: Images, cohort: Cohort, row: str, stream: int, run: int) -> 
     analysis = Analysis.fit(images.shared_procedure(case.family, case.subjects), case.y, images.domain)
     regions = analysis.findings.regions
     maps = analysis.findings.maps
-    specific = specific_regions(analysis, DRAWS, run)
+    specific = analysis.specific(DRAWS, run, ALPHA)
     true = case.truth.mask(maps.labels.shape)
     record = score_regions(case.truth, maps.labels, specific)
     record["chances"] = [[region.chance, true[maps.labels == region.region].any()] for region in regions]
@@ -182,6 +185,23 @@ def publish_planted(rows: dict[tuple[str, str], list[Run]]) -> None:
     )
 
 
+def again(folder: Path, stream: int, runs: int) -> None:
+    """The rows of `planted` that had too many false regions, with four times the runs."""
+    _, *table = json.loads((TABLES / "regions.json").read_text())
+    doubted = [(name, row) for name, row, *_, false in table if float(false.split("%")[0]) > MOST_FALSE]
+    found: dict[tuple[str, str], list[Run]] = defaultdict(list)
+    for cohort in cohorts(folder, stream + 1):
+        for k, images in enumerate(cohort.subsets):
+            for row in (row for name, row in doubted if name == cohort.name):
+                images.prepare(two_classes=row == TWO_CLASSES, pairs=row == PAIRED)
+                work = partial(one_run, images, cohort, row, stream + 1)
+                some = runs_of(cohort, row, 4 * runs, k)
+                found[cohort.name, row] += resumable(f"again {cohort.name} {row} {stream}", work, some)
+            images.forget()
+    rows = [[*key, len(some), f"{np.mean([run['false'] for run in some]):.1%}"] for key, some in found.items()]
+    publish("regions-again", ["Cohort", "Truth or score", "Runs", "A false region specific"], rows)
+
+
 def seeds(folder: Path, stream: int, runs: int) -> None:
     """Real scores: the Dice between the masks of fits that differ in their seed alone."""
     lesions = soop(folder / "soop")
@@ -199,7 +219,7 @@ def seeds(folder: Path, stream: int, runs: int) -> None:
         def masks(seed: int, images: Images = images, covariates: np.ndarray | None = covariates) -> list[np.ndarray]:
             analysis = Analysis.fit(images.procedure(covariates, seed=stream + seed), images.outcome, images.domain)
             labels = analysis.findings.maps.labels
-            return [np.flatnonzero(labels), np.flatnonzero(np.isin(labels, specific_regions(analysis, 199, seed)))]
+            return [np.flatnonzero(labels), np.flatnonzero(np.isin(labels, analysis.specific(199, seed, ALPHA)))]
 
         images.domain  # noqa: B018 (made before the workers fork)
         fits = resumable(f"seeds {name} {stream}", masks, range(SEEDS))
@@ -214,7 +234,7 @@ def seeds(folder: Path, stream: int, runs: int) -> None:
 
 
 def main() -> None:
-    arguments = table_options(__doc__, (planted, seeds), runs=24, stream=STREAM)
+    arguments = table_options(__doc__, (planted, again, seeds), runs=24, stream=STREAM)
     with tempfile.TemporaryDirectory() as folder:
         for table in arguments.tables:
             table(Path(folder), arguments.stream, arguments.runs)

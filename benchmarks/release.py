@@ -11,7 +11,8 @@ from pathlib import Path
 from benchmarks.results import HERE, RUNS
 
 RELEASE = "76ffd6a"
-_LENT = ("cases.py", "truths.py", "format_3.py")  # so that both draw the same truths
+_LENT = ("benchmarks/cases.py", "benchmarks/truths.py", "benchmarks/format_3.py", "skpd_cli/simulate/planting.py")
+"""So that both draw the same truths, and are scored alike."""
 
 
 @cache
@@ -22,7 +23,7 @@ def release_folder() -> Path:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
     for name in _LENT:
-        shutil.copy(HERE / name, folder / "benchmarks")
+        shutil.copy(HERE.parent / name, folder / name)
     return folder
 
 

@@ -17,16 +17,18 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.common import JOBS, SKPD, Images, dice, keeping, specific_regions, timed
+from benchmarks.common import ALPHA, JOBS, SKPD, Images, timed
 from benchmarks.files import PLACE, RADIUS, distinct_files, write_outcome
 from benchmarks.results import publish, resumable
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.inference.analysis import Analysis
+from skpd_cli.inference.power import prepared
 from skpd_cli.kronecker.procedure import Procedure
 from skpd_cli.kronecker.settings import Options
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.results import Results
 from skpd_cli.simulate.brains import add_noise, ball
+from skpd_cli.simulate.planting import dice
 from skpd_cli.system.parallel import single_blas_thread
 
 SMALL = 1500
@@ -113,7 +115,7 @@ def diffuse(scratch: Path) -> None:
     cells = cohort.cells(settings.cell)
     procedure = Procedure(cells, settings, cohort.design(keyed=True), JOBS)
     domain = cohort.domain(cells, settings.block)
-    keeping(procedure, domain)
+    prepared(procedure, domain)
     procedure.jobs = 1
     rows = []
     for kind in ("Global", "Patchy"):
@@ -123,7 +125,7 @@ def diffuse(scratch: Path) -> None:
             field = gaussian_filter(rng.standard_normal(cells.rows.shape, np.float32), 2, mode="wrap")
             y = add_noise(field[cells.rows >= 0] @ cells.values if patchy else procedure.background.total, WEAK, rng)
             analysis = Analysis.fit(procedure, y, domain)
-            return [len(analysis.findings.regions), len(specific_regions(analysis, DRAWS, seed))]
+            return [len(analysis.findings.regions), len(analysis.specific(DRAWS, seed, ALPHA))]
 
         counts = np.array(resumable(f"diffuse {kind}", run, range(DIFFUSE_RUNS)))
         rows.append([kind, *(f"{np.count_nonzero(column)} of {DIFFUSE_RUNS}" for column in counts.T)])
@@ -147,7 +149,7 @@ def in_memory(scratch: Path) -> None:
         start = time.perf_counter()
         with single_blas_thread():
             analysis = Analysis.fit(procedure, y, images.domain)
-            specific = specific_regions(analysis, DRAWS, 0)
+            specific = analysis.specific(DRAWS, 0, ALPHA)
         seconds = time.perf_counter() - start
         memory = tracemalloc.get_traced_memory()[1] / 1e9
         tracemalloc.stop()

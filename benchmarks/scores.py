@@ -13,10 +13,11 @@ from zlib import crc32
 import numpy as np
 from scipy.stats import zscore
 
-from benchmarks.common import ALPHA, Images, ixi, keeping, soop, specific_regions
+from benchmarks.common import ALPHA, Images, ixi, soop
 from benchmarks.outcomes import SCORES, Rng, curve, growing, latent
 from benchmarks.results import publish, resumable, table_options
 from skpd_cli.inference.analysis import Analysis
+from skpd_cli.inference.power import prepared
 from skpd_cli.kronecker.procedure import Procedure
 from tests.gaps import treat_gaps
 
@@ -138,7 +139,7 @@ def in_variants(
 def null_runs(name: str, cohort: Cohort, stream: int, runs: int) -> list[Run]:
     def prepare(cohort: Cohort, rng: Rng, variant: int) -> Callable[[Rng, int], Run]:
         images, procedure, draw = NULLS[name](cohort, rng, variant)
-        keeping(procedure, images.domain)
+        prepared(procedure, images.domain)
 
         def work(rng: Rng, run: int) -> Run:
             own = np.random.default_rng([crc32(name.encode()), rng.integers(1 << 62)])  # rows are independent
@@ -146,7 +147,7 @@ def null_runs(name: str, cohort: Cohort, stream: int, runs: int) -> list[Run]:
             seed = int(own.integers(1 << 31))
             return {
                 "rejected": analysis.p_global(DRAWS, seed) <= ALPHA,
-                "specific": bool(specific_regions(analysis, DRAWS, seed)),
+                "specific": bool(analysis.specific(DRAWS, seed, ALPHA)),
             }
 
         return work

@@ -1,6 +1,6 @@
 """Time and memory of whole commands, as ratios to references that are timed in the same run.
 
-    python -m benchmarks.speed [--scratch DIR] [--tables reading commands scores]
+    python -m benchmarks.speed [--scratch DIR] [--tables reading commands power scores]
 
 Each figure is the median of several rounds; ten scores get one. Needs 6 GB of scratch disk.
 """
@@ -23,6 +23,7 @@ from benchmarks.files import full_size_files, write_outcome
 from benchmarks.release import release_command
 from benchmarks.results import publish
 from skpd_cli.pipeline.preprocess import preprocess
+from skpd_cli.run.tables import read_table
 from skpd_cli.system.files import checksum
 
 FILES = 750
@@ -86,6 +87,22 @@ def commands(scratch: Path) -> None:
     publish("speed", ["Command, on soop", "Seconds", "Against format 3", "GB"], rows)
 
 
+def power(scratch: Path) -> None:
+    """Against one `fit` and `permute`, which are timed before and after."""
+    inputs = soop_inputs()
+    files = [row["file"] for row in read_table(preprocess(inputs, scratch / "soop", jobs=JOBS).folder / "subjects.tsv")]
+    run = preprocess(replace(inputs, images=files[::3][:300]), scratch / "power", jobs=JOBS).folder.parent
+
+    def seconds(*lines: str) -> float:
+        shutil.rmtree(run / "permutations", ignore_errors=True)
+        return sum(timed(*SKPD, *words.split(), "--out", run, "--force", "--quiet")[0] for words in lines)
+
+    analysis = "fit", "permute --n 500"
+    before, planted, after = seconds(*analysis), seconds("power --r2 0.1 --runs 40"), seconds(*analysis)
+    row = ["`power --runs 40`", f"{planted:.0f}", f"{2 * planted / (before + after):.1f} ×"]
+    publish("speed-power", ["Command", "Seconds", "Against `fit` and `permute --n 500`"], [row])
+
+
 def scores(scratch: Path) -> None:
     """Against the first of them alone, which is timed before and after."""
     variables = preprocess(soop_inputs(), scratch / "soop", jobs=JOBS).variables
@@ -111,7 +128,7 @@ def scores(scratch: Path) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (reading, commands, scores)}
+    tables = {table.__name__: table for table in (reading, commands, power, scores)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scratch", type=Path)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)

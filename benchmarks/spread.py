@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.calibration import SHAPE, smooth
-from benchmarks.common import ALPHA, Images, ixi, specific_regions
+from benchmarks.common import ALPHA, Images, ixi
 from benchmarks.results import publish, resumable, table_options
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.inference.analysis import Analysis
@@ -65,7 +65,7 @@ def rejections(images: Images, procedure: Procedure, y: np.ndarray, seed: int) -
     return [
         corrected_p(observed, null) <= ALPHA,
         analysis.p_global(DRAWS, seed) <= ALPHA,
-        bool(specific_regions(analysis, DRAWS, seed)),
+        bool(analysis.specific(DRAWS, seed, ALPHA)),
     ]
 
 

@@ -1,7 +1,6 @@
 """Outcomes with a known truth, made from real images: the sum over a planted shape, plus noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -11,6 +10,7 @@ from benchmarks.common import Images
 from skpd_cli.cohort.images.space import resample_nearest
 from skpd_cli.report.atlas import Atlas, load_atlas, shipped_atlas
 from skpd_cli.simulate.brains import add_noise
+from skpd_cli.simulate.planting import Truth
 
 AREAS = (
     "Putamen",
@@ -37,21 +37,6 @@ TRACTS = (
 jhu = cache(shipped_atlas)
 _APART = 36
 """The least distance between the centres of balls, in mm."""
-
-
-@dataclass(frozen=True)
-class Truth:
-    """`parts` are the true regions, as masks; a diffuse signal has none."""
-
-    parts: list[np.ndarray]
-    signal: np.ndarray
-
-    def mask(self, shape: tuple[int, ...]) -> np.ndarray:
-        return np.any([np.zeros(shape, bool), *self.parts], axis=0)
-
-    def hits(self, labels: np.ndarray) -> list[set[int]]:
-        """For each part, the labels that come within a voxel of it. Any other region is false."""
-        return [set(np.unique(labels[binary_dilation(part)]).tolist()) - {0} for part in self.parts]
 
 
 def balls(images: Images, rng: np.random.Generator, radius: float, count: int = 1) -> Truth:

@@ -182,8 +182,8 @@ def procedure_for(images, covariates=None, groups=None, paired=False, **options)
     return Procedure(build_cells(images, settings.cell, *summarise(images)), settings, design)
 
 
-def analysis_of(images, y, affine=None, **options):
+def analysis_of(images, y, affine=None, named=None, **options):
     procedure = procedure_for(images, **options)
     block = procedure.settings.block
     domain = Array(procedure.cells, block) if affine is None else Volume(procedure.cells, block, affine)
-    return Analysis.fit(procedure, np.asarray(y, float), domain)
+    return Analysis.fit(procedure, np.asarray(y, float), domain, named=named)

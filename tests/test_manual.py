@@ -25,7 +25,7 @@ def test_the_manuals_python_runs():
 
 def test_the_manual_names_every_option_and_its_links_work():
     documented = set(re.findall(OPTION, (ROOT / "docs/commands.md").read_text()))
-    for command in ("preprocess", "fit", "permute", "export", "predict", "simulate"):
+    for command in ("preprocess", "fit", "permute", "export", "predict", "power", "simulate"):
         # An option's line may begin with a short form, and hold a second long one.
         lines = re.findall(r"^  (-.*?)(?:  |$)", skpd(command, "--help").stdout, re.M)
         options = set(re.findall(OPTION, " ".join(lines))) - {"--help"}

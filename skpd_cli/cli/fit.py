@@ -2,9 +2,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from skpd_cli.cli.help import ACCURACY, EVERYDAY, MODEL
+from skpd_cli.cli.help import ACCURACY, DESIGN, EVERYDAY, MODEL
 from skpd_cli.cli.options import OUT, Common, call_with_options, common_options, input_options, numbers, with_options
-from skpd_cli.cli.output import region_table, show_each, wrapped
+from skpd_cli.cli.output import answer_tables, region_table, show_each, wrapped
 from skpd_cli.outcomes.families import FAMILIES
 from skpd_cli.system.errors import some
 
@@ -40,6 +40,10 @@ def command(
         "auto|none|ranks|log", "The scale on which regions are sought and tested.  [default: auto; paper: none]"
     ),
     extent: str | None = MODEL("auto|blocks", "How a region's edge is found.  [default: auto]"),
+    named: list[str] | None = EVERYDAY(
+        "FILE|tracts|jhu", "Signals named in advance: a mask, weight map, label image or streamlines. Repeatable."
+    ),
+    by: str | None = DESIGN("COLUMN", "Does each region's effect differ between this column's levels?"),
     cv: int = ACCURACY("K", "Folds for the held-out accuracy; 0 is off.", default=5),
     cv_repeats: int = ACCURACY("N", "Repeat the folds, and average.", default=1),
     cv_by: str | None = ACCURACY("COLUMN", "Hold out one value of this column, such as a site, at a time."),
@@ -88,6 +92,7 @@ def _lines(results: "Results") -> list[str]:
         working,
         table,
         *_effects(fit),
+        *answer_tables(results),
         _background(fit),
         _folds(fit),
         wrapped(verdict(results) + advice),

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from skpd_cli.cli import export, fit, permute, predict, preprocess, simulate
+from skpd_cli.cli import export, fit, permute, power, predict, preprocess, simulate
 from skpd_cli.cli.options import ManyImages, show_version
 from skpd_cli.system.errors import InputError, RunError, log
 from skpd_cli.system.job import BLAS_VARIABLES, reuse_freed_memory
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _module in (preprocess, fit, permute, export, predict, simulate):
+for _module in (preprocess, fit, permute, export, predict, power, simulate):
     app.command(_module.__name__.rpartition(".")[2], cls=ManyImages)(_module.command)
 
 _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -13,12 +13,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from skpd_cli.system.errors import log
 
 if TYPE_CHECKING:
-    from skpd_cli.pipeline.scores import PerScore, ScoreRow
+    from skpd_cli.pipeline.scores import PerScore
     from skpd_cli.run.records.derived import RegionRow
+    from skpd_cli.run.results import Results
 
 Result = TypeVar("Result")
+_MOST_SIGNALS = 8
+_NAMED_COLUMNS = ("effect_alone", "p_fwe", "effect", "effect_low", "effect_high", "chance", "p_specific", "set", "name")
+_TEXT = ("label", "name")
 _FORMATS = {"sign": "+d", "n_subjects": "d", "n_affected": "d", "stability": ".2f", "replication": ".2f"}
-_FORMATS |= {"chance": ".3f"}
+_FORMATS |= {"chance": ".3f", "n": "d"}
 _FORMATS |= dict.fromkeys("xyz", ".1f") | dict.fromkeys(["volume_mm3", "volume_low", "volume_high"], ".0f")
 
 
@@ -54,6 +58,24 @@ def region_table(columns: Sequence[str], rows: Sequence["RegionRow"]) -> str:
     return aligned([name for name in columns if not name.startswith(("effect", "variance_added"))], rows)
 
 
+def answer_tables(results: "Results") -> list[str]:
+    """Of `--named` and `--by`: the first rows, and what they come to."""
+    from skpd_cli.report.answers import difference_sentence, leading_differences, leading_signals
+
+    answers = results.answers
+    lines = []
+    if signals := leading_signals(answers, _MOST_SIGNALS):
+        columns = [name for name in _NAMED_COLUMNS if name in answers.named_columns]
+        more = len(answers.named) - len(signals)
+        lines += ["\nNamed signals:", aligned(columns, signals)]
+        lines += [f"named.tsv has {more} more."] * (more > 0)
+    if results.fit.by_level is not None:
+        rows = leading_differences(answers)
+        lines += [f"\nBy {answers.by}:", aligned(answers.difference_columns, rows)] * bool(rows)
+        lines.append(wrapped(difference_sentence(answers)))
+    return lines
+
+
 def show_each(
     as_json: bool,
     done: "PerScore[Result]",
@@ -71,14 +93,14 @@ def show_each(
     show(as_json, done.to_json(content), "\n\n".join(parts))
 
 
-def aligned(columns: Sequence[str], rows: Sequence["RegionRow | ScoreRow"]) -> str:
-    """The areas' names come last, since they hold spaces."""
+def aligned(columns: Sequence[str], rows: Sequence[Any]) -> str:
+    """Names of areas and signals come last, since they hold spaces."""
     if not rows:
         return "No region found."
-    columns = sorted(columns, key=lambda name: name == "label")
+    columns = sorted(columns, key=lambda name: name in _TEXT)
     cells = [columns, *([_cell(name, getattr(row, name)) for name in columns] for row in rows)]
     widths = [
-        0 if name == "label" else max(map(len, column))
+        0 if name in _TEXT else max(map(len, column))
         for name, column in zip(columns, zip(*cells, strict=True), strict=True)
     ]
     return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells)

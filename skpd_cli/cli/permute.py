@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING
 
 from skpd_cli.cli.help import option
 from skpd_cli.cli.options import OUT, Common, call_with_options, common_options, with_options
-from skpd_cli.cli.output import region_table, show_each, wrapped
+from skpd_cli.cli.output import answer_tables, region_table, show_each, wrapped
 
 if TYPE_CHECKING:
     from skpd_cli.pipeline.permute.command import ShardDone, Tested
@@ -62,4 +62,4 @@ def _lines(done: "ShardDone | Tested", alpha: float) -> list[str]:
         row.region: other_side_sentence(done.results, row) for row in done.results.rows if row.status == "specific"
     }
     words = [f"Region {label}: {sentence}" for label, sentence in sides.items() if sentence]
-    return [headline, table, doubt, *words, wrapped(verdict(done.results))]
+    return [headline, table, doubt, *words, *answer_tables(done.results), wrapped(verdict(done.results))]

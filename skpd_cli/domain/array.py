@@ -21,6 +21,7 @@ class Array(Domain):
         self.site_size = 1.0
         self.mirror = None
         self._axes = [axis for axis, size in enumerate(shape) if block[axis] < size][:3]
+        self._lengths = np.eye(len(shape))[self._axes]  # from a step in voxels to one in the units of a radius
         spacing = np.ones(len(shape)) if spacing is None else spacing
         width = prod(spacing[axis] * block[axis] for axis in self._axes) ** (1 / max(len(self._axes), 1))
         self._step = _in_three(spacing[self._axes] / width, 1.0)
@@ -59,6 +60,19 @@ class Array(Domain):
 
     def mirrored(self, mask: np.ndarray) -> np.ndarray:
         return mask[:0]
+
+    def ball(self, places: np.ndarray, radius: float, rng: np.random.Generator) -> np.ndarray:
+        centre = rng.choice(np.argwhere(places)) + rng.random(places.ndim) - 0.5
+        offsets = np.ix_(*(np.arange(size) - at for size, at in zip(places.shape, centre, strict=True)))
+        squares = sum(sum(map(np.multiply, row, offsets)) ** 2 for row in self._lengths)
+        inside = np.broadcast_to(squares <= radius**2, places.shape).copy()
+        inside[tuple(np.rint(centre).astype(int))] = True
+        return np.asarray(inside & self.cells.support)
+
+    def widened(self, image: np.ndarray) -> np.ndarray:
+        from scipy.ndimage import binary_dilation
+
+        return np.asarray(binary_dilation(image))
 
     def image(self, values: np.ndarray) -> np.ndarray:
         image = np.zeros(self.cells.support.shape, values.dtype)

@@ -49,6 +49,14 @@ class Domain(ABC):
         """The mask on the other side. It is empty where there are no sides."""
 
     @abstractmethod
+    def ball(self, places: np.ndarray, radius: float, rng: np.random.Generator) -> np.ndarray:
+        """What varies within `radius` mm of a random point in `places`. Both are true-or-false images."""
+
+    @abstractmethod
+    def widened(self, image: np.ndarray) -> np.ndarray:
+        """A true-or-false image, with all that lies next to it."""
+
+    @abstractmethod
     def image(self, values: np.ndarray) -> np.ndarray:
         """From a map to the layout of the files."""
 

@@ -89,6 +89,17 @@ class Cells:
         """The rows, cut the same way however many threads share them, so that sums round the same way."""
         return np.split(self.values, range(_ROWS_AT_ONCE, len(self.values), _ROWS_AT_ONCE))
 
+    def among(self, members: np.ndarray) -> "Cells":
+        """Those of some subjects, centred anew. The voxels stay those that vary in the whole cohort."""
+        if members.all():
+            return self
+        values = self.values.compress(members, axis=1)
+        shifts = values.mean(axis=1, dtype=float).astype(np.float32)
+        values -= shifts[:, None]
+        by_voxel = np.append(shifts, 0)[self.rows] / np.maximum(pool(1.0 * self.support, self.cell), 1)
+        mean = self.mean + self.support * unpool(by_voxel, self.cell, self.support.shape)
+        return Cells(values, self.cell, mean, self.support)
+
     def times(self, matrix: np.ndarray, jobs: int = 1) -> np.ndarray:
         """values @ matrix, in float32."""
         return np.concatenate(list(thread_map(lambda piece: piece @ matrix, self.pieces, jobs)))

@@ -12,6 +12,7 @@ class Volume(Array):
     def __init__(self, cells: Cells, block: Sizes, affine: np.ndarray, has_sides: bool = True) -> None:
         super().__init__(cells, block, np.linalg.norm(affine[:3, :3], axis=0))
         self.affine = affine
+        self._lengths = affine[:3, :3]
         self.site_size = abs(float(np.linalg.det(affine)))
         if has_sides and len(self._axes) == 3:
             from_voxels = np.diag([*self._step, 1])

@@ -12,7 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from skpd_cli.domain.base import Domain
+from skpd_cli.inference.differences import Comparison, Levels, compare_levels
 from skpd_cli.inference.findings import Findings, find_regions
+from skpd_cli.inference.further import FurtherNulls
+from skpd_cli.inference.named import Named
 from skpd_cli.inference.p_values import PValues, p_value
 from skpd_cli.inference.permutation import PermutationTest, specific_null
 from skpd_cli.inference.specificity import SpecificityNull
@@ -20,6 +23,7 @@ from skpd_cli.kronecker.fitted import Model, WithBackground
 from skpd_cli.kronecker.prediction import Blend, blend
 from skpd_cli.kronecker.procedure import Procedure, Result
 from skpd_cli.kronecker.search import Search
+from skpd_cli.regions.outlines import EVEN
 
 
 @dataclass(frozen=True)
@@ -29,14 +33,18 @@ class Analysis:
     domain: Domain
     search: Search
     findings: Findings
+    named: Named
 
     @classmethod
-    def fit(cls, procedure: Procedure, y: np.ndarray, domain: Domain, names: Sequence[str] = ()) -> "Analysis":
+    def fit(
+        cls, procedure: Procedure, y: np.ndarray, domain: Domain, names: Sequence[str] = (), named: Named | None = None
+    ) -> "Analysis":
         """`names` are those of the design's independent units; without them they are numbered from 0."""
         search = Search.run(procedure, y)
         names = names or [str(unit) for unit in range(procedure.design.n_units)]
-        findings = find_regions(search, procedure.family(y, search.procedure.sample), domain, names)
-        return cls(procedure, y, domain, search, findings)
+        named = named or Named()
+        findings = find_regions(search, procedure.family(y, search.procedure.sample), domain, names, named)
+        return cls(procedure, y, domain, search, findings, named)
 
     @cached_property
     def _in_own_units(self) -> Result:
@@ -78,6 +86,39 @@ class Analysis:
     def specific_null(self, n: int, seed: int = 0) -> list[float]:
         """The null distribution of `p_specific`. It is empty without a posterior, or without a region."""
         model = self.findings.null_model
-        if model is None:
+        if model is None or not self.findings.regions:
             return []
         return specific_null(SpecificityNull(self.search.procedure, self.domain, model), seed, range(n))
+
+    def specific(self, n: int, seed: int, alpha: float) -> list[int]:
+        """The numbers of the regions that a study would publish. Without a posterior, `p_fwe` decides."""
+        regions = self.findings.regions
+        if self.findings.null_model is None:
+            statistics = {region.region: region.statistic for region in regions}
+            null = self._null(n, seed) if statistics else []
+        else:  # a statistic of 0 has a p of 1, whatever the draws are
+            statistics = {region.region: region.specific_statistic for region in regions if region.specific_statistic}
+            null = self.specific_null(n, seed) if statistics else []
+        return [number for number, statistic in statistics.items() if p_value(statistic, null) <= alpha]
+
+    def compare(self, levels: Levels, means: np.ndarray) -> Comparison:
+        """Each region beside all that is held to be there, and then each named signal on its own.
+
+        `means` are the regions', (regions, n).
+        """
+        regions = self.findings.regions
+        leads = [self.named.values[found.members[0]] for found in self.findings.sets]
+        held = [k for k, region in enumerate(regions) if region.chance is None or region.chance > EVEN]
+        signals: list[tuple[int | str, np.ndarray]] = [
+            (region.region, np.array([means[k], *(means[other] for other in held if other != k), *leads]))
+            for k, region in enumerate(regions)
+        ]
+        signals += [(name, values[None]) for name, values in zip(self.named.names, self.named.values, strict=True)]
+        return compare_levels(signals, self.procedure.family(self.y, self.procedure.sample), levels)
+
+    def further_nulls(self, comparison: Comparison | None = None) -> FurtherNulls:
+        search = self.search
+        scores = None if comparison is None else comparison.scores
+        return FurtherNulls(
+            search.procedure, search.working.y, self.domain, self.named, self.findings.null_model, scores
+        )

@@ -9,6 +9,7 @@ from scipy.special import logit
 
 from skpd_cli.domain.base import Domain
 from skpd_cli.inference.effects import simultaneous_effects
+from skpd_cli.inference.named import Named, NamedSet, NamedSignal, beside_the_rest, named_set, on_their_own
 from skpd_cli.inference.specificity import NullModel, coordinates_of, evidence, windows_of
 from skpd_cli.kronecker.patterns import best_block_in, patterns_of
 from skpd_cli.kronecker.search import Search
@@ -16,13 +17,14 @@ from skpd_cli.outcomes.families.base import Outcome
 from skpd_cli.outcomes.influence import is_thin, resting_on
 from skpd_cli.regions.chain import Joint
 from skpd_cli.regions.latent import Labels, Order
+from skpd_cli.regions.named import find_sets, named_disagreement, outline_of
 from skpd_cli.regions.noise import Noise
 from skpd_cli.regions.outlines import EVEN, Outline, disagreement, find_outlines, summit, with_candidates
 from skpd_cli.regions.posterior import Posterior
 from skpd_cli.regions.region import Region
 from skpd_cli.regions.sampler import GUIDES, Sampler
 from skpd_cli.regions.shapes import Pattern
-from skpd_cli.regions.summary import RegionMaps, describe, placed, with_effect, with_extent
+from skpd_cli.regions.summary import RegionMaps, describe, effects_of, placed, with_effect, with_extent
 from skpd_cli.system.random_streams import RandomStream
 
 _FEWEST_DOF = 8  # with fewer there is no posterior
@@ -34,42 +36,70 @@ _DOUBLINGS = 4
 class Findings:
     regions: list[Region]
     maps: RegionMaps
-    null_model: NullModel | None = None  # if there are a posterior and a region
+    null_model: NullModel | None = None  # if there are a posterior, and a region or a named signal
     chains_agree: bool = True
+    named: Sequence[NamedSignal] = ()
+    sets: Sequence[NamedSet] = ()
 
 
-def find_regions(search: Search, outcome: Outcome, domain: Domain, names: Sequence[str]) -> Findings:
+def find_regions(search: Search, outcome: Outcome, domain: Domain, names: Sequence[str], named: Named) -> Findings:
     """`outcome` is in its own units. `names` are those of the design's independent units."""
     procedure = search.procedure
     patterns = patterns_of(search, domain)
     is_testable = procedure.sample.dof >= _FEWEST_DOF and search.result.statistic > 0
     is_outlined = procedure.settings.extent == "auto"
-    if not (procedure.solver.has_posterior and is_testable and (patterns or is_outlined)):
-        return _of_blocks(search, outcome, domain, patterns, names)
+    signals = on_their_own(procedure, search.working.y, outcome, named)
+    values = named.centred(procedure.sample)
+    if not (procedure.solver.has_posterior and is_testable and (patterns or is_outlined or len(values))):
+        return replace(_of_blocks(search, outcome, domain, patterns, names), named=signals)
 
-    sampler = _sampler(search, outcome, domain, patterns)
-    for doublings_left in range(_DOUBLINGS, -1, -1):
-        posterior = Posterior(sampler.joint, sampler.draws)
-        outlines = find_outlines(posterior) if is_outlined else with_candidates(posterior)
-        agree = disagreement(posterior, outlines) < _AGREED
-        if agree or not doublings_left:
-            break
-        sampler.run_longer()
-
+    sampler = _sampler(search, outcome, domain, patterns, values)
+    posterior, outlines, agree = _until_agreed(sampler, is_outlined)
     outlines, regions = _numbered(search, domain, outlines)
     masks = [outline.mask for outline in outlines]
+    found = find_sets(posterior)
     rng = RandomStream.DOUBTFUL_EFFECTS.generator(procedure.settings.seed)
-    regions = describe(posterior, outlines, regions, outcome, search.sign, rng)
-    regions = _with_resting(search, domain, masks, regions, names)
+    singles = [outline_of(posterior, [k]) for k in range(len(values))]
+    modelled = [*outlines, *(each.outline for each in found)]
+    effects = effects_of(posterior, modelled, singles, outcome, search.sign, rng)
+    published = [outcome.effect(slopes).tolist() for slopes, _ in effects]
+
+    leads = values[[each.members[0] for each in found]]
+    held = [outline.mask for outline in outlines if outline.chance > EVEN]
+    resting = _resting(search, leads, domain.sums(held), names)
+    sets = [
+        named_set(each, signals, effect, units)
+        for each, effect, units in zip(found, published[len(outlines) : len(modelled)], resting, strict=True)
+    ]
+    signals = beside_the_rest(signals, singles, published[len(modelled) :], sets)
+
+    regions = describe(posterior, outlines, regions, outcome, effects[: len(outlines)])
+    regions = _with_resting(regions, _resting(search, domain.sums(masks), leads, names))
     regions = [_as_hypothesis(region, regions, outlines, outcome) for region in regions]
     if is_outlined:
         regions = list(map(partial(with_extent, posterior), outlines, regions))
     maps = RegionMaps.of(posterior, outlines) if is_outlined else RegionMaps.of_masks(domain, masks)
-    n_held = sum(outline.chance > EVEN for outline in outlines)
-    return Findings(regions, maps, NullModel.of(sampler, posterior, n_held) if regions else None, agree)
+    null_model = NullModel.of(sampler, posterior, len(held)) if regions or len(values) else None
+    return Findings(regions, maps, null_model, agree, signals, sets)
 
 
-def _sampler(search: Search, outcome: Outcome, domain: Domain, patterns: Sequence[Pattern]) -> Sampler:
+def _until_agreed(sampler: Sampler, is_outlined: bool) -> tuple[Posterior, list[Outline], bool]:
+    """The chains run on, up to a limit. The last says whether they came to agree."""
+    posterior = None
+    for doublings in range(_DOUBLINGS + 1):
+        if doublings:
+            sampler.run_longer()
+        posterior = Posterior(sampler.joint, sampler.draws, posterior)
+        outlines = find_outlines(posterior) if is_outlined else with_candidates(posterior)
+        if agree := max(disagreement(posterior, outlines), named_disagreement(posterior)) < _AGREED:
+            break
+    assert posterior is not None
+    return posterior, outlines, agree
+
+
+def _sampler(
+    search: Search, outcome: Outcome, domain: Domain, patterns: Sequence[Pattern], named: np.ndarray
+) -> Sampler:
     """It reads only the order of the scores, in their standard direction; if paired, of their working differences."""
     procedure = search.procedure
     y = search.sign * (search.working.y if procedure.design.paired else outcome.y)
@@ -77,9 +107,8 @@ def _sampler(search: Search, outcome: Outcome, domain: Domain, patterns: Sequenc
     seed = procedure.settings.seed
     joint = Joint(coordinates_of(procedure, domain, procedure.sample), order, procedure.background.total, patterns)
     noise = Noise.of(joint, seed)
-    joint = replace(
-        joint, coordinates=coordinates_of(procedure, domain, noise.sample), design_effect=noise.design_effect
-    )
+    coordinates = coordinates_of(procedure, domain, noise.sample)
+    joint = replace(joint, coordinates=coordinates, design_effect=noise.design_effect, named=named)
     return Sampler(joint, windows_of(procedure, joint.coordinates, GUIDES), seed, procedure.jobs)
 
 
@@ -118,7 +147,7 @@ def _of_blocks(
     maps = RegionMaps.of_masks(domain, masks)
     if search.procedure.settings.extent == "auto":
         maps = replace(maps, probability=np.zeros(maps.labels.shape, np.float32), owners=maps.labels.astype(np.int16))
-    return Findings(_with_resting(search, domain, masks, regions, names), maps)
+    return Findings(_with_resting(regions, _resting(search, domain.sums(masks), domain.sums([]), names)), maps)
 
 
 def _stability(search: Search, candidate: int | None) -> float | None:
@@ -140,14 +169,16 @@ def _statistics(search: Search, domain: Domain, outlines: Sequence[Outline]) -> 
     return statistics
 
 
-def _with_resting(
-    search: Search, domain: Domain, masks: list[np.ndarray], regions: Sequence[Region], names: Sequence[str]
-) -> list[Region]:
-    resting = resting_on(search.y, search.procedure.sample, domain.sums(masks))
-    return [
-        replace(region, rests_on=[names[unit] for unit in units] or None)
-        for region, units in zip(regions, resting, strict=True)
-    ]
+def _resting(search: Search, signals: np.ndarray, beside: np.ndarray, names: Sequence[str]) -> list[list[str]]:
+    """For each of the (k, n) `signals`, the names of the few units without whom it is gone."""
+    if not len(signals):
+        return []
+    resting = resting_on(search.y, search.procedure.sample, np.vstack([signals, beside]))
+    return [[names[unit] for unit in units] for units in resting[: len(signals)]]
+
+
+def _with_resting(regions: Sequence[Region], resting: Sequence[list[str]]) -> list[Region]:
+    return [replace(region, rests_on=units or None) for region, units in zip(regions, resting, strict=True)]
 
 
 def _as_hypothesis(region: Region, regions: Sequence[Region], outlines: Sequence[Outline], outcome: Outcome) -> Region:

@@ -50,6 +50,13 @@ def monte_carlo_interval(p: float, n: int) -> list[float]:
     return interval(round(p * (n + 1)) - 1, n)
 
 
+def holm(p_values: Sequence[float]) -> list[float]:
+    """Corrected for their number, by the steps of Holm (1979)."""
+    order = np.argsort(p_values)
+    steps = np.maximum.accumulate(np.array(p_values)[order] * np.arange(len(order), 0, -1))
+    return list(map(float, np.minimum(steps, 1)[np.argsort(order)]))
+
+
 def p_study(statistics: np.ndarray, null: np.ndarray) -> np.ndarray:
     """The step-down of Westfall and Young (1993) across several scores. `null` is (scores, permutations).
 

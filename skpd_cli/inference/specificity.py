@@ -19,7 +19,7 @@ from skpd_cli.regions.coordinates import Coordinates
 from skpd_cli.regions.outlines import EVEN
 from skpd_cli.regions.posterior import Posterior
 from skpd_cli.regions.sampler import Sampler
-from skpd_cli.regions.windows import Rest, Scan, Windows
+from skpd_cli.regions.windows import NamedWindows, Rest, Scan, Windows
 
 WINDOWS = 8000
 
@@ -50,11 +50,12 @@ class NullModel:
     weights: np.ndarray
     design_effect: float
     prior_odds: float  # of the last region of the whole model, beside its others
+    named_odds: float  # of any one named signal
 
     @classmethod
     def of(cls, sampler: Sampler, posterior: Posterior, n_held: int) -> "NullModel":
-        weights = posterior.coordinates.sample.weights
-        return cls(sampler.without_regions(), weights, sampler.joint.design_effect, posterior.prior_odds(n_held))
+        noise = posterior.coordinates.sample.weights, sampler.joint.design_effect
+        return cls(sampler.without_regions(), *noise, posterior.prior_odds(n_held), posterior.named_odds)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
@@ -63,6 +64,7 @@ class NullModel:
             "null_weights": self.weights,
             "null_design_effect": np.array(self.design_effect),
             "null_prior_odds": np.array(self.prior_odds),
+            "null_named_odds": np.array(self.named_odds),
         }
 
     @classmethod
@@ -71,15 +73,19 @@ class NullModel:
         for k, strength in enumerate(arrays["null_strengths"].tolist()):
             signals = arrays[f"null_signals_{k}"]
             rests.append(Rest(strength, signals[1:], signals[0]))
-        return cls(rests, arrays["null_weights"], float(arrays["null_design_effect"]), float(arrays["null_prior_odds"]))
+        numbers = [float(arrays[f"null_{name}"]) for name in ("design_effect", "prior_odds", "named_odds")]
+        return cls(rests, arrays["null_weights"], *numbers)
 
 
 class SpecificityNull:
-    def __init__(self, problem: Problem, domain: Domain, model: NullModel) -> None:
+    """For regions, or for the (signals, n) values that are `named`."""
+
+    def __init__(self, problem: Problem, domain: Domain, model: NullModel, named: np.ndarray | None = None) -> None:
         self.model = model
+        self.prior_odds = model.prior_odds if named is None else model.named_odds
         self.design = problem.design.with_noise(None)  # the model's own weights have made its residuals even
-        self.coordinates = coordinates_of(problem, domain, Sample(problem.design, model.weights))
-        windows = windows_of(problem, self.coordinates, WINDOWS)
+        self.coordinates = coordinates = coordinates_of(problem, domain, Sample(problem.design, model.weights))
+        windows = windows_of(problem, coordinates, WINDOWS) if named is None else NamedWindows(coordinates, named)
         self.scans = [Scan(windows, rest) for rest in model.rests]
         self.residuals = [rest.residuals(self.coordinates) for rest in model.rests]
 
@@ -96,4 +102,4 @@ class SpecificityNull:
             factors = scan.log_factors(rest.scores(self.coordinates, residuals)) / self.model.design_effect
             for place, logs in zip(places, factors, strict=True):
                 statistics[place] = logsumexp(logs[scan.windows.near(int(logs.argmax()))]) - np.log(len(logs))
-        return [evidence(float(np.log(self.model.prior_odds) + statistics[place])) for place in generators]
+        return [evidence(float(np.log(self.prior_odds) + statistics[place])) for place in generators]

@@ -1,6 +1,7 @@
 """Family-wise p-values for the voxel-wise map: each draw's largest |t| over the image (Nichols and Holmes 2002)."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,14 +66,17 @@ def largest_t_of_cells(
     cells: Cells, outcomes: np.ndarray, sample: Sample, jobs: int = 1, sandwich: Sandwich | None = None
 ) -> np.ndarray:
     """Where the voxels were not stored."""
-    directions = _directions(outcomes, sample)
-
-    def largest(piece: np.ndarray) -> np.ndarray:
-        sums = _sums(sample.design.centre(piece).T, slice(None), directions, sample, sandwich)
-        return _largest_correlations(sums, sandwich)
-
+    largest = partial(_largest_in_rows, _directions(outcomes, sample), sample, sandwich)
     pieces = np.array_split(cells.values, min(1 + cells.values.size // _CELL_VALUES_AT_ONCE, len(cells.values)))
     return t_of(np.max(list(thread_map(largest, pieces, jobs)), axis=0)[: len(outcomes)], sample.dof)
+
+
+def largest_t_of_rows(
+    values: np.ndarray, outcomes: np.ndarray, sample: Sample, sandwich: Sandwich | None = None
+) -> np.ndarray:
+    """Over a few centred (k, n) signals."""
+    largest = _largest_in_rows(_directions(outcomes, sample), sample, sandwich, values)
+    return t_of(largest[: len(outcomes)], sample.dof)
 
 
 def corrected_p(t: np.ndarray, null: Sequence[float]) -> np.ndarray:
@@ -88,6 +92,13 @@ def _directions(outcomes: np.ndarray, sample: Sample) -> np.ndarray:
     return np.pad(residuals.astype(np.float32), [(0, -len(outcomes) % _WIDTH), (0, 0)]).reshape(
         -1, _WIDTH, outcomes.shape[1]
     )
+
+
+def _largest_in_rows(
+    directions: np.ndarray, sample: Sample, sandwich: Sandwich | None, values: np.ndarray
+) -> np.ndarray:
+    sums = _sums(sample.design.centre(values).T, slice(None), directions, sample, sandwich)
+    return _largest_correlations(sums, sandwich)
 
 
 def _sums(

@@ -7,7 +7,7 @@ each is in the model with even odds. The background is Gaussian (`coordinates.py
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import islice
 
@@ -19,7 +19,7 @@ from skpd_cli.regions.coordinates import Coordinates
 from skpd_cli.regions.ellipsoids import Lattice
 from skpd_cli.regions.latent import Order, draw_stretches
 from skpd_cli.regions.moves import UNIFORMS, Images, Places, State, add_evidence, find_signal, prior_precision, walk
-from skpd_cli.regions.shapes import COLUMNS, EFFECT, FIRST_PATTERN, KIND, MOST_REGIONS, Pattern
+from skpd_cli.regions.shapes import COLUMNS, EFFECT, FIRST_PATTERN, KIND, MOST_REGIONS, NAMED, Pattern
 from skpd_cli.regions.windows import Rest, Windows
 
 _STEPS_A_SWEEP = 100
@@ -36,6 +36,17 @@ class Joint:
     total: np.ndarray
     patterns: Sequence[Pattern]
     design_effect: float = 1.0  # how many times over the members of a group count the same evidence
+    named: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (signals, n), centred
+
+    @property
+    def first_named(self) -> int:
+        return FIRST_PATTERN + len(self.patterns)
+
+    @cached_property
+    def fixed_signals(self) -> np.ndarray:
+        """(patterns and named signals, n)."""
+        signals = [*(pattern.signal for pattern in self.patterns), *self.named]
+        return np.reshape(signals, (-1, self.coordinates.sample.design.n))
 
     @property
     def dof(self) -> float:
@@ -65,19 +76,20 @@ class Joint:
         design = sample.design
         nothing = np.empty((1, 0), np.int16), np.empty(0, np.float32), read_only(np.empty((1, 0), np.float32))
         sizes = np.bincount(design.units) if design.paired else np.empty(0, int)
-        patterns = self.coordinates.of(np.reshape([pattern.signal for pattern in self.patterns], (-1, design.n)))
+        patterns = self.coordinates.of(self.fixed_signals)
         return Images(*nothing, design.units, sizes, sample.root, self.coordinates.unit_weights, patterns, self.dof)
 
 
 class Births:
-    """Where new regions are proposed: `chances` has each element's and then each pattern's."""
+    """Where new regions are proposed: `chances` has each element's, then each pattern's and each named signal's."""
 
     def __init__(self, joint: Joint, windows: Windows, chances: np.ndarray) -> None:
         self.windows = windows
         self._cumulative = np.cumsum(chances / chances.sum())
-        log_prior = np.r_[np.log(windows.prior), [pattern.log_prior for pattern in joint.patterns]]
+        named = np.full(len(joint.named), NAMED) / len(joint.named)
+        log_prior = np.r_[np.log(windows.prior), [pattern.log_prior for pattern in joint.patterns], np.log(named)]
         log_odds = log_prior - np.log(chances / chances.sum() + 1e-300)
-        self.places = Places(log_prior, log_odds, windows.two_sided)
+        self.places = Places(log_prior, log_odds, windows.two_sided, joint.first_named, len(named))
 
     def propose(self, count: int, rng: np.random.Generator) -> np.ndarray:
         places = np.searchsorted(self._cumulative, rng.random(count) * self._cumulative[-1])

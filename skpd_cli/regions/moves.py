@@ -49,11 +49,13 @@ class Images(NamedTuple):
 
 
 class Places(NamedTuple):
-    """For each element and then each pattern: the log of its prior, and of that over its chance of being proposed."""
+    """For each element, pattern and named signal: the log of its prior, and of that over its chance as a proposal."""
 
     log_prior: np.ndarray
     log_odds: np.ndarray
     two_sided: float
+    first_named: int  # the kind of the first named signal
+    n_named: int
 
 
 class State(NamedTuple):
@@ -67,7 +69,7 @@ class State(NamedTuple):
 
 @compiled
 def place_of(lattice: Lattice, images: Images, shape: np.ndarray) -> int:
-    """The element at an ellipsoid's centre, or -1; a pattern is counted after the elements."""
+    """The element at an ellipsoid's centre, or -1; patterns and named signals are counted after the elements."""
     if shape[KIND] >= FIRST_PATTERN:
         return len(images.rows) + int(shape[KIND]) - FIRST_PATTERN
     flat = 0
@@ -244,6 +246,9 @@ def _change(
     """Write a changed shape. Return the log of the ratio of priors and proposals, but for that of its place."""
     for i in range(COLUMNS):
         new[i] = old[i]
+    if old[KIND] >= places.first_named and move < _SHIFT:
+        new[KIND] = places.first_named + int(uniform * places.n_named)
+        return 0.0
     stride = 0.03**uniform  # a wide range, since an outline may be sharp or vague
     if old[KIND] >= FIRST_PATTERN or move >= _SHIFT:
         # These steps leave the standard normal prior as it is (Cotter et al. 2013).

@@ -1,6 +1,7 @@
 """The posterior's draws on the sites, and the questions that they answer.
 
 A part is one side of one shape in one draw. A region is a group of parts that lie at one place and have one sign.
+A named signal's parts have no outline.
 
 Strong evidence draws an outline that no ellipsoid has with several, of either sign. So parts that overlap are read
 together, by the sum of their coefficients.
@@ -15,7 +16,7 @@ from scipy.sparse import csr_array
 from skpd_cli.regions.chain import Draw, Joint
 from skpd_cli.regions.compiled import read_only
 from skpd_cli.regions.ellipsoids import Lattice, add_side, side_weights, sum_members
-from skpd_cli.regions.shapes import FIRST_PATTERN, KIND, RATIO, TWO_SIDED, Pattern
+from skpd_cli.regions.shapes import FIRST_PATTERN, KIND, NAMED, RATIO, TWO_SIDED
 
 _FAINT = 0.25  # a sum of coefficients under this share of its typical size counts as none
 
@@ -23,13 +24,14 @@ _FAINT = 0.25  # a sum of coefficients under this share of its typical size coun
 class Posterior:
     """A `group` is true or false for each part."""
 
-    def __init__(self, joint: Joint, chains: Sequence[Sequence[Draw]]) -> None:
+    def __init__(self, joint: Joint, chains: Sequence[Sequence[Draw]], earlier: "Posterior | None" = None) -> None:
+        """An `earlier` one of the same chains lends the outlines of the draws that both have."""
         self.joint = joint
         self.coordinates = joint.coordinates
         self.domain = domain = self.coordinates.domain
         self.draws = [draw for chain in chains for draw in chain]
         self._elements = Lattice.of(domain.elements, domain.mirror)
-        sites = Lattice.of(domain.sites, domain.mirror)
+        self._sites = Lattice.of(domain.sites, domain.mirror)
         self._parts = [
             (number, shape, side, slope * weight)
             for number, draw in enumerate(self.draws)
@@ -38,14 +40,18 @@ class Posterior:
         ]
         self.draw_of = np.array([part[0] for part in self._parts], int)
         self.slopes = np.array([part[3] for part in self._parts], float)
-        self.is_pattern = np.array([part[1][KIND] >= FIRST_PATTERN for part in self._parts], bool)
-        outlines = [
-            self._pattern(shape).outline(shape) if shape[KIND] >= FIRST_PATTERN else sites.inside(shape, side)
-            for _, shape, side, _ in self._parts
-        ]
-        self._clusters = np.arange(len(outlines))
-        for first, last in pairwise(np.searchsorted(self.draw_of, range(len(self.draws) + 1))):
-            outlines[first:last], clusters = read_together(outlines[first:last], self.slopes[first:last])
+        kinds = np.array([part[1][KIND] for part in self._parts], int)
+        self.is_pattern = kinds >= FIRST_PATTERN
+        self.signal_of = kinds - joint.first_named
+        """Which named signal each part is. It is negative for the others."""
+        known = {} if earlier is None else earlier._read
+        self._read: dict[int, tuple[list[np.ndarray], np.ndarray]] = {}
+        outlines: list[np.ndarray] = []
+        self._clusters = np.arange(len(kinds))
+        spans = pairwise(np.searchsorted(self.draw_of, range(len(self.draws) + 1)))
+        for draw, (first, last) in zip(self.draws, spans, strict=True):
+            left, clusters = self._read[id(draw)] = known.get(id(draw)) or self._read_together(first, last)
+            outlines += left
             self._clusters[first:last] = first + clusters
         self._corrects = np.array([not outline.size for outline in outlines], bool)
         members = np.concatenate([np.empty(0, np.int32), *outlines], dtype=np.int32)
@@ -53,14 +59,30 @@ class Posterior:
         self.outlines = csr_array((np.ones(len(members), np.float32), members, starts), (len(outlines), domain.n_sites))
         """(parts, sites)."""
 
-    def _pattern(self, shape: np.ndarray) -> Pattern:
-        return self.joint.patterns[int(shape[KIND]) - FIRST_PATTERN]
+    def _read_together(self, first: int, last: int) -> tuple[list[np.ndarray], np.ndarray]:
+        outlines = [self._outline(shape, side) for _, shape, side, _ in self._parts[first:last]]
+        return read_together(outlines, self.slopes[first:last])
+
+    def _outline(self, shape: np.ndarray, side: int) -> np.ndarray:
+        if shape[KIND] >= self.joint.first_named:
+            return np.empty(0, np.int32)
+        if shape[KIND] >= FIRST_PATTERN:
+            return self.joint.patterns[int(shape[KIND]) - FIRST_PATTERN].outline(shape)
+        return self._sites.inside(shape, side)
+
+    @property
+    def _n_shapes(self) -> float:
+        return max(float(np.mean([len(draw.shapes) for draw in self.draws])), 1)
+
+    @property
+    def named_odds(self) -> float:
+        """The prior odds of any one named signal, beside the draws' other shapes."""
+        return RATIO * NAMED * self._n_shapes
 
     def prior_odds(self, n_held: int) -> float:
         """Of one of `n_held` regions beside the draws' others: as a shape of its own, or as another's second side."""
-        n_shapes = max(float(np.mean([len(draw.shapes) for draw in self.draws])), 1)
         two_sided = 0 if self.domain.mirror is None else TWO_SIDED
-        return RATIO * n_shapes + two_sided / (1 - two_sided) * max(n_held - 1, 0)
+        return RATIO * self._n_shapes + two_sided / (1 - two_sided) * max(n_held - 1, 0)
 
     def overlaps(self, mask: np.ndarray) -> np.ndarray:
         """How many of a mask's sites each part holds."""
@@ -95,7 +117,7 @@ class Posterior:
         for part in np.flatnonzero(own | (self._corrects & np.isin(self._clusters, self._clusters[own]))):
             _, shape, side, slope = self._parts[part]
             if self.is_pattern[part]:
-                total += slope * self._pattern(shape).signal
+                total += slope * self.joint.fixed_signals[int(shape[KIND]) - FIRST_PATTERN]
                 continue
             count = add_side(self._elements, shape, side, 1.0, 0)
             sum_members(self._elements.members, self._elements.weights, count, read_only(values), sums)

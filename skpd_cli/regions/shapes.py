@@ -1,4 +1,4 @@
-"""The prior over regions: ellipsoids, on one side or on both, and SKPD's own patterns.
+"""The prior over regions: ellipsoids, on one side or on both, SKPD's own patterns, and signals named in advance.
 
 A shape is a row of numbers. Lengths are in widths of a block, which is about 15 mm by default.
 """
@@ -9,6 +9,8 @@ import numpy as np
 
 RATIO = 0.6  # each further region makes the model so many times as likely beforehand: their number is geometric
 MOST_REGIONS = 12
+NAMED = 0.25  # the named signals, all together, are so many times as likely beforehand as the ellipsoids
+ALIKE = 0.5  # named signals that correlate so much, given the covariates, may stand in for each other
 TWO_SIDED = 0.3  # the chance that an ellipsoid's mirror image belongs to it
 RADIUS = 0.66  # the median of a log-normal radius
 RADIUS_SD = 0.45
@@ -30,7 +32,7 @@ COLUMNS = 13
 
 ONE_SIDE = 0
 BOTH_SIDES = 1
-FIRST_PATTERN = 2  # pattern k is of the kind FIRST_PATTERN + k
+FIRST_PATTERN = 2  # pattern k is of the kind FIRST_PATTERN + k, and the named signals follow the patterns
 
 
 @dataclass(frozen=True)

@@ -72,19 +72,32 @@ def with_effect(region: Region, outcome: Outcome, slopes: np.ndarray, shares: np
     return replace(region, variance_added=share, variance_added_interval=share_interval)
 
 
+def effects_of(
+    posterior: Posterior,
+    outlines: Sequence[Outline],
+    named: Sequence[Outline],
+    outcome: Outcome,
+    sign: int,
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
+    """For each outline and then each named signal (2, 3): its slope and its share of the variance.
+
+    Each is an estimate and then an interval. `sign` is −1 if the latent score runs against the outcome.
+    """
+    effects = draw_effects(posterior, outlines, named, outcome, sign, rng) if outlines or named else []
+    return [np.quantile(drawn, _QUANTILES, axis=0).T for drawn in effects]
+
+
 def describe(
     posterior: Posterior,
     outlines: Sequence[Outline],
     regions: Sequence[Region],
     outcome: Outcome,
-    sign: int,
-    rng: np.random.Generator,
+    effects: Sequence[np.ndarray],
 ) -> list[Region]:
-    """`regions` have their places so far. `sign` is −1 if the latent score runs against the outcome."""
+    """`regions` have their places so far."""
     described = []
-    effects = draw_effects(posterior, outlines, outcome, sign, rng) if outlines else []
-    for region, outline, drawn in zip(regions, outlines, effects, strict=True):
-        slopes, shares = np.quantile(drawn, _QUANTILES, axis=0).T
+    for region, outline, (slopes, shares) in zip(regions, outlines, effects, strict=True):
         region = with_effect(replace(region, chance=outline.chance), outcome, slopes, shares)
         described.append(_with_other_side(posterior, outlines, region))
     return described

@@ -13,7 +13,9 @@ from skpd_cli.regions.coordinates import Coordinates
 from skpd_cli.regions.ellipsoids import Lattice, sum_members
 from skpd_cli.regions.moves import prior_slope
 from skpd_cli.regions.shapes import (
+    ALIKE,
     BOTH_SIDES,
+    EFFECT,
     KIND,
     RADIUS,
     RADIUS_SD,
@@ -109,6 +111,23 @@ class Windows:
         return np.asarray(products)
 
 
+class NamedWindows:
+    """The same for (signals, n) values that were named in advance."""
+
+    def __init__(self, coordinates: Coordinates, values: np.ndarray) -> None:
+        self.coordinates = coordinates
+        signals = coordinates.of(values)
+        self._unit_signals = signals / np.sqrt(np.square(signals) @ coordinates.unit_weights)[:, None]
+        self._signals = EFFECT * np.sqrt(coordinates.sample.dof) * self._unit_signals
+        self.squares = coordinates.weights @ np.square(self._signals).T
+
+    def near(self, window: int) -> np.ndarray:
+        return np.asarray(self._unit_signals @ (self._unit_signals[window] * self.coordinates.unit_weights) >= ALIKE)
+
+    def products(self, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.asarray((weights[:, None] * vectors) @ self._signals.T)
+
+
 @dataclass(frozen=True)
 class Rest:
     """One draw's model, to which a window would be added. All of it is white."""
@@ -132,7 +151,7 @@ class Rest:
 class Scan:
     """The Bayes factor of each window beside one draw's signals. As in a chain, τ is unknown."""
 
-    def __init__(self, windows: Windows, rest: Rest) -> None:
+    def __init__(self, windows: Windows | NamedWindows, rest: Rest) -> None:
         self.windows = windows
         coordinates = windows.coordinates
         signals = coordinates.of(rest.signals / coordinates.sample.root)

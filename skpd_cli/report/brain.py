@@ -1,6 +1,6 @@
 """Pictures of regions on a brain template."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +32,7 @@ class BrainPictures:
         self.maps = maps
         self.regions = regions
         self.source = source
-        self.space = _frame(template, template_space, maps.labels, source)
+        self.space = frame_of(template, template_space, maps.labels, source)
         self.template = resample(template, template_space, self.space)
         self.white = _white(self.template)
         kinds = maps.kinds(regions)
@@ -87,6 +87,18 @@ class BrainPictures:
         figure.text(0.615, 0.055, "t", size=11)
         return png(figure)
 
+    def named(self, footprints: Mapping[str, np.ndarray]) -> bytes:
+        """Each signal's weights or streamlines, projected through the brain."""
+        rows = -(-len(footprints) // 2)
+        figure = new_figure(12, 2.3 * rows, managed=False)
+        for k, (title, weights) in enumerate(footprints.items()):
+            left, top = 0.005 + 0.51 * (k % 2), 1 - k // 2 / rows
+            slices = self._projected(figure, (left, top - 0.98 / rows, 0.485, 0.84 / rows))
+            shown = self._placed(weights / np.quantile(np.abs(weights[weights != 0]), 0.95))
+            slices.image(shown, _FAINTEST, cmap=DIVERGING, vmin=-1, vmax=1)
+            figure.text(left, top - 0.1 / rows, title, size=11, parse_math=False)
+        return png(figure)
+
     def overlap(self, least: int) -> bytes | None:
         """Two sets of slices. Voxels with fewer than `least` subjects stay grey."""
         if self.maps.overlap is None:
@@ -135,11 +147,15 @@ class BrainPictures:
         return sorted(self.regions, key=lambda row: -kind_of(row).code)
 
     def _sliced_and_projected(self, figure: Figure, left: float, point: Sequence[float]) -> tuple[Slices, Slices]:
-        projected = Slices(figure, (left, 0.1, 0.485, 0.41), self.space, None)
+        projected = self._projected(figure, (left, 0.1, 0.485, 0.41))
+        return self._on_template(figure, (left, 0.52, 0.485, 0.41), point), projected
+
+    def _projected(self, figure: Figure, box: Sequence[float]) -> Slices:
+        projected = Slices(figure, box, self.space, None)
         brain = (self.template > 0.2 * self.white).astype(np.float32)
         projected.image(brain, cmap="Greys", vmin=0, vmax=7)
         projected.outline(brain, colors=GREY, linewidths=0.6)
-        return self._on_template(figure, (left, 0.52, 0.485, 0.41), point), projected
+        return projected
 
     def _placed(self, values: np.ndarray) -> np.ndarray:
         return resample(values.astype(np.float32), self.source, self.space)
@@ -179,7 +195,7 @@ class BrainPictures:
         return resample_nearest(relative, self.source, self.space)
 
 
-def _frame(template: np.ndarray, template_space: Space, labels: np.ndarray, source: Space) -> Space:
+def frame_of(template: np.ndarray, template_space: Space, labels: np.ndarray, source: Space) -> Space:
     """A grid of cubes along x, y and z. It holds the template's content, and regions as far as its grid does."""
     world = Space((1, 1, 1), np.eye(4))
     boxes = [template_space.box_in(np.array(nonzero_box(template)), world)]

@@ -1,7 +1,7 @@
 """The images that an export shows, and how specific regions are told from candidates in every picture."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -42,6 +42,7 @@ class Maps:
     association_logp: np.ndarray | None = None
     association_passed: np.ndarray | None = None  # the voxels whose family-wise p reaches the verdict's level
     overlap: np.ndarray | None  # for lesions: the count of subjects in whom each voxel is non-zero
+    named: Mapping[str, np.ndarray] = field(default_factory=dict)  # the weights of the first signals, by a title
 
     def kinds(self, regions: Sequence[RegionRow], beyond_masks: bool = False) -> np.ndarray:
         """Each voxel's `RegionStyle.code`, or 0."""

@@ -2,6 +2,7 @@
 
 from skpd_cli.report.atlas import SHIPPED_NAME
 from skpd_cli.report.methods_images import image_sentences, size
+from skpd_cli.report.methods_questions import QUESTION_REFERENCES, question_sentences
 from skpd_cli.report.verdict import verdict
 from skpd_cli.report.wording import Wording
 from skpd_cli.report.working import covariate_sentences
@@ -41,6 +42,7 @@ def methods(cohort: CohortRecord, results: Results, export: ExportRecord, wordin
         *_model(fit),
         *_regions(fit, wording),
         *_tests(cohort, fit, results.permutation, results.redetection, wording),
+        *question_sentences(results),
     ]
     sentences.append(verdict(results))
     if export.alpha is not None:
@@ -49,7 +51,11 @@ def methods(cohort: CohortRecord, results: Results, export: ExportRecord, wordin
         credit = " (Faria et al., 2012)" if export.atlas == SHIPPED_NAME else ""
         sentences.append(f"Anatomical names and overlaps were taken from the atlas {export.atlas}{credit}.")
     text = " ".join(sentences)
-    return text, [reference for key, reference in (_REFERENCES | wording.references()).items() if key in text]
+    return text, [
+        reference
+        for key, reference in (_REFERENCES | QUESTION_REFERENCES | wording.references()).items()
+        if key in text
+    ]
 
 
 def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:

@@ -2,12 +2,20 @@
 
 from collections.abc import Sequence
 
+from skpd_cli.report.answers import named_sentences, power_sentence, singled_out
 from skpd_cli.run.records.derived import PermutationRecord
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
 
 
 def verdict(results: Results) -> str:
+    """Where no region is singled out, the power of the cohort is a part of it."""
+    test = results.permutation
+    power = power_sentence(results.power) if test is not None and test.verdict != "located" else ""
+    return " ".join(filter(None, [_of_search(results), named_sentences(results.answers), power]))
+
+
+def _of_search(results: Results) -> str:
     fit = results.fit
     test = results.permutation
     if not fit.flips or test is None or test.verdict is None:
@@ -40,10 +48,13 @@ def _finding(results: Results) -> str:
         )
     if test.p_global > test.level:
         chance = " The candidate regions may be chance." if fit.regions else ""
-        return f"This cohort gives no evidence that the images predict {fit.outcome}{beyond}.{chance}"
+        who = "The search over the whole image" if fit.named else "This cohort"
+        return f"{who} gives no evidence that the images predict {fit.outcome}{beyond}.{chance}"
     signal = f"The images predict {fit.outcome}{beyond}"
     if test.verdict is None:
         return f"{signal}. {_untested(fit)}"
+    if test.verdict == "unlocated" and singled_out(results.answers):
+        return f"{signal}. Beside the named signals, this cohort singles out no region."
     if test.verdict == "unlocated":
         candidates = " The candidates may only stand in for differences that are spread widely." if fit.regions else ""
         return f"{signal}, but this cohort does not single out any region.{candidates}"

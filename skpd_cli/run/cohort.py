@@ -22,6 +22,7 @@ from skpd_cli.domain.array import Array
 from skpd_cli.domain.base import Domain
 from skpd_cli.domain.cells import Cells, Sizes
 from skpd_cli.domain.volume import Volume
+from skpd_cli.inference.differences import Levels
 from skpd_cli.outcomes.designs import StudyDesign, study_design
 from skpd_cli.outcomes.families import family_named
 from skpd_cli.outcomes.sample import Sample
@@ -32,6 +33,8 @@ from skpd_cli.run.records.cohort import CohortRecord
 from skpd_cli.run.tables import write_table
 from skpd_cli.system.errors import DamagedError, InputError, plural, some, suggestion
 from skpd_cli.system.files import fingerprint, read_arrays, write_arrays
+
+_FEWEST_IN_A_LEVEL = 10
 
 
 def variables_key(
@@ -50,30 +53,54 @@ def variables_key(
     return fingerprint(y.tolist(), columns.tolist(), adjust, roles)
 
 
-def choose_strata(
-    columns: dict[str, np.ndarray], column: str, option: str, table: str, ids: np.ndarray, groups: np.ndarray | None
-) -> np.ndarray:
-    """Each subject's stratum in one of the `columns`, such as sites, for the `option` that names it."""
+def choose_column(columns: dict[str, np.ndarray], column: str, option: str, table: str) -> str:
+    """Which of the `columns` that put subjects into groups, such as sites, the `option` names."""
     found = [name for name in columns if name == column] or [name for name in columns if fold(name) == fold(column)]
     if len(found) != 1:
         raise InputError(
             f"{option}: {table} had no column '{column}' that puts subjects into groups."
             f"{suggestion(column, columns)} The choices are: {some(columns, 40) or 'none'}."
         )
-    codes = columns[found[0]]
+    return found[0]
+
+
+def choose_levels(columns: dict[str, np.ndarray], column: str, table: str, subjects: np.ndarray | None) -> np.ndarray:
+    """Each image's level of `--by`, or -1. `subjects` are those of paired scans."""
+    codes = columns[choose_column(columns, column, "--by", table)]
+    if np.count_nonzero(np.bincount(codes[codes >= 0]) >= _FEWEST_IN_A_LEVEL) < 2:
+        raise InputError(
+            f"--by: column '{column}' has no two levels with {_FEWEST_IN_A_LEVEL} or more images each. Merge levels "
+            "with --recode, or choose another column."
+        )
+    if subjects is not None and _are_split(codes, subjects).any():
+        raise InputError(
+            f"--by: column '{column}' differs between the scans of one subject, which --paired compares with each "
+            "other. Choose a column that has one value for each subject."
+        )
+    return codes
+
+
+def _are_split(codes: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each image, whether its group's members have several codes."""
+    first_members = np.unique(groups, return_index=True)[1]
+    return np.isin(groups, groups[codes != codes[first_members][groups]])
+
+
+def choose_strata(
+    columns: dict[str, np.ndarray], column: str, option: str, table: str, ids: np.ndarray, groups: np.ndarray | None
+) -> np.ndarray:
+    """Each subject's stratum in one of the `columns`, for the `option` that names it."""
+    codes = columns[choose_column(columns, column, option, table)]
     if (codes < 0).any():
         raise InputError(
             f"{option}: column '{column}' is missing for {plural(int((codes < 0).sum()), 'subject')} "
             f"({some(ids[codes < 0])}). Fill it in, or add it to --covariates, which leaves them out, and fit again."
         )
-    if groups is not None:
-        first_members = np.unique(groups, return_index=True)[1]
-        split = np.isin(groups, groups[codes != codes[first_members][groups]])
-        if split.any():
-            raise InputError(
-                f"{option}: some of the --groups are split between values of '{column}': {some(ids[split])}. Give "
-                f"each group one value there, leave those groups out, or drop {option}."
-            )
+    if groups is not None and (split := _are_split(codes, groups)).any():
+        raise InputError(
+            f"{option}: some of the --groups are split between values of '{column}': {some(ids[split])}. Give "
+            f"each group one value there, leave those groups out, or drop {option}."
+        )
     return codes
 
 
@@ -201,18 +228,24 @@ class Cohort:
 
     def strata(self, column: str, option: str = "--within") -> np.ndarray:
         """Each subject's stratum, from a column of the table."""
+        ids = self.variables["ids"]
+        return choose_strata(self._columns(), column, option, self.record.table, ids, self.variables.get("related"))
+
+    def by(self, column: str) -> Levels:
+        subjects = self.variables["related"] if self.record.paired else None
+        return Levels(self.levels(column, "--by"), choose_levels(self._columns(), column, self.record.table, subjects))
+
+    def _columns(self) -> dict[str, np.ndarray]:
         stored = _read(Layout(self.folder.parent).strata, "names", "codes")
-        columns = dict(zip(json.loads(str(stored["names"])), stored["codes"], strict=True))
-        variables = self.variables
-        return choose_strata(columns, column, option, self.record.table, variables["ids"], variables.get("related"))
+        return dict(zip(json.loads(str(stored["names"])), stored["codes"], strict=True))
 
     def levels(self, column: str, option: str) -> list[str]:
         """The names of a column's strata. They are numbered from 1 if the folder does not have them."""
-        count = self.strata(column, option).max() + 1
+        columns = self._columns()
+        name = choose_column(columns, column, option, self.record.table)
+        count = columns[name].max() + 1
         stored = json.loads(read_arrays(Layout(self.folder.parent).strata).get("levels", np.array(b"{}")).item())
-        found: list[str] = stored.get(column) or next(
-            (names for name, names in stored.items() if fold(name) == fold(column)), []
-        )
+        found: list[str] = stored.get(name, [])
         return found if len(found) == count else [str(number) for number in range(1, count + 1)]
 
     def strata_key(self, column: str | None) -> str | None:

@@ -11,9 +11,13 @@ from skpd_cli.run.record import Record
 from skpd_cli.run.records.cohort import CohortRecord
 from skpd_cli.run.records.derived import AnatomyRecord, ExportRecord, PermutationRecord, RedetectionRecord
 from skpd_cli.run.records.fit import FitRecord
+from skpd_cli.run.records.power import PowerRecord
 
-Command = Literal["preprocess", "fit", "permute", "export --atlas", "export", "summary"]
+Command = Literal["preprocess", "fit", "permute", "power", "export --atlas", "export", "summary"]
 """The "summary" of several scores is brought up to date by each of the others."""
+
+_NAMED = b"name\teffect\teffect_low\teffect_high"
+_DIFFERENCES = b"region\tlevel\tn\teffect"
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,10 @@ class Output:
 
 def _map(name: str) -> Output:
     return Output(f"export/{name}.nii.gz", "export", since=2, when=lambda export: name in export.maps)
+
+
+def _table(name: str, signature: bytes) -> Output:
+    return Output(f"export/{name}.tsv", "export", signature, since=4, when=lambda export: name in (export.tables or ()))
 
 
 class Layout:
@@ -59,10 +67,16 @@ class Layout:
     heldout = Output("heldout.tsv", "fit", b"id\tfold\toutcome\tprediction\tcovariates_only", when=lambda fit: fit.cv)
     probability = Output("probability.nii.gz", "fit", since=2, when=lambda fit: fit.has_probability)
     scores = Output("scores.tsv", "fit", b"id\tregion_1", when=lambda fit: fit.has_scores)  # a mended format 1 has it
+    named = Output("named.tsv", "fit", _NAMED, since=4, when=lambda fit: fit.named)
+    differences = Output("differences.tsv", "fit", _DIFFERENCES, since=4, when=lambda fit: fit.by_level is not None)
 
     permutation = Output("permutation.json", "permute", PermutationRecord)
     redetection = Output("redetection.json", "permute", RedetectionRecord)
     anatomy = Output("anatomy.json", "export --atlas", AnatomyRecord)
+    power_record = Output("power.json", "power", PowerRecord, since=4)
+    power = Output("power.tsv", "power", b"n\tr2\tradius\truns", since=4)
+    power_plot = Output("power.png", "power", since=4)
+    power_map = Output("power_sensitivity.nii.gz", "power", since=4)
     summary = Output("summary.tsv", "summary", b"outcome\tp_global\tp_study", since=2)
     index = Output("index.html", "summary", since=2)
 
@@ -77,6 +91,8 @@ class Layout:
     export_logp = _map("association_logp")
     export_areas = Output("export/areas.tsv", "export", b"region\tarea", since=3, when=lambda export: export.has_areas)
     export_overlap = _map("overlap")
+    export_named = _table("named", _NAMED)
+    export_differences = _table("differences", _DIFFERENCES)
     region_mask = Output("export/region-{:02d}_mask.nii.gz", "export", per="region")
     term_coef = Output("export/term-{:02d}_coef.nii.gz", "export", per="term")
     term_dictionary = Output("export/term-{:02d}_dictionary.png", "export", per="term")

@@ -23,6 +23,7 @@ class Draw:
     specific: list[float] | None = None  # the statistic of the test of specificity; before format 4, one for each round
     half: list[int] | None = None  # the first few also fit a random half of the cohort: the labels that it found again
     mirrors: list[float] | None = None  # in format 3, the z of each region's mirror image
+    further: dict[str, float] | None = None  # the statistics of `--named` and `--by`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +48,7 @@ class Part(OfSeries):
     specific: list[list[float] | None] | None = optional()
     halves: list[list[int] | None] | None = optional()
     mirrors: list[list[float] | None] | None = optional()
+    further: list[dict[str, float] | None] | None = optional()
 
     def __post_init__(self) -> None:
         lists = [isinstance(value, list) for value in self.values]
@@ -57,7 +59,7 @@ class Part(OfSeries):
 
     @property
     def _extras(self) -> list[list[Any] | None]:
-        return [self.specific, self.halves, self.mirrors]
+        return [self.specific, self.halves, self.mirrors, self.further]
 
     @property
     def draws(self) -> list[Draw]:
@@ -87,6 +89,7 @@ class Parts:
             specific=[draw.specific for draw in draws] if any(draw.specific for draw in draws) else None,
             halves=[draw.half for draw in draws] if any(draw.half is not None for draw in draws) else None,
             mirrors=[draw.mirrors for draw in draws] if any(draw.mirrors for draw in draws) else None,
+            further=[draw.further for draw in draws] if any(draw.further for draw in draws) else None,
         )
         part.write(self.folder / f"{unit or series.method}-{series.key}-{indices[0]:07d}-{indices[-1]:07d}.json")
 

@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Parts
+from skpd_cli.run.questions import Answers
 from skpd_cli.run.record import plain
 from skpd_cli.run.records.derived import (
     AnatomyRecord,
@@ -17,6 +18,7 @@ from skpd_cli.run.records.derived import (
     SeriesResult,
 )
 from skpd_cli.run.records.fit import Derived, FitRecord
+from skpd_cli.run.records.power import PowerRecord
 from skpd_cli.run.tables import format_table
 from skpd_cli.system.errors import DamagedError, InputError
 from skpd_cli.system.files import write_text
@@ -58,6 +60,7 @@ class Results:
     permutation: PermutationRecord | None = None
     redetection: RedetectionRecord | None = None
     anatomy: AnatomyRecord | None = None
+    power: PowerRecord | None = None
 
     @classmethod
     def read(cls, run: RunFolder, cohort: Cohort, fit: FitRecord, strict: bool = False) -> Self:
@@ -69,6 +72,7 @@ class Results:
             permutation if permutation is not None and has_same_strata(permutation, cohort) else None,
             redetection if redetection is not None and has_same_strata(redetection, cohort) else None,
             current(AnatomyRecord, run.anatomy, fit),
+            current(PowerRecord, run.power_record, fit),
         )
 
     @property
@@ -125,3 +129,12 @@ class Results:
 
     def write_table(self, path: Path) -> None:
         write_text(path, self.table)
+
+    @property
+    def answers(self) -> Answers:
+        return Answers(self.fit, self.permutation)
+
+    def write_tables(self, run: RunFolder) -> None:
+        """All that a test adds to."""
+        self.write_table(run.regions)
+        self.answers.write(run.named, run.differences)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from skpd_cli.simulate.planting import with_noise
+
 _MEAN_AGE = 63
 _AGEING_STREAM = 1 << 30  # of random numbers; past any subject's index
 
@@ -69,8 +71,7 @@ def ball(shape: Sequence[int], affine: np.ndarray, centre: Sequence[float], radi
 
 def add_noise(signal: np.ndarray, r2: float, rng: np.random.Generator) -> np.ndarray:
     """A standardised outcome of which `signal` explains the share `r2`."""
-    standard = (signal - signal.mean()) / (signal.std() or 1)
-    return np.sqrt(r2) * standard + np.sqrt(1 - r2) * rng.standard_normal(len(signal))
+    return with_noise(signal, rng.standard_normal(len(signal)), r2)
 
 
 def tmt(signal: np.ndarray, age: np.ndarray, sex: np.ndarray, r2: float, rng: np.random.Generator) -> np.ndarray:

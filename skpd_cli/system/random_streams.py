@@ -20,10 +20,14 @@ class RandomStream(Enum):
     NOISE = 11
     BASIS = 12
     IMAGE_VARIANCES = 13
+    POWER_SUBSETS = 14
+    PLANTING = 15
+    TIES = 16
     PERMUTATIONS = ()
     SPECIFICITY = (1,)
     HALVES = (2,)
     MIRRORS = (3,)
+    DIFFERENCES = (4,)
 
     def generator(self, seed: int, index: int = 0) -> np.random.Generator:
         """`index` counts permutations or repeats. The numbers depend on it and the seed alone."""

@@ -65,14 +65,17 @@ def run_locally(
 
 def call_each(calls: Sequence[Callable[[], Result]], jobs: int) -> list[Result]:
     """For work that threads cannot share: in forked processes, or else one after another. Only results are pickled."""
-    if not _can_fork():
-        return [call() for call in calls]
+    results = dict(each_called(calls, jobs))
+    return [results[k] for k in range(len(calls))]
+
+
+def each_called(calls: Sequence[Callable[[], Result]], jobs: int) -> Generator[tuple[int, Result], None, None]:
+    """As `call_each`, but each result comes with its place as soon as it is there."""
     _inherited[:] = calls
     try:
-        results = dict(run_locally(_call_inherited, range(len(calls)), jobs))
+        yield from run_locally(_call_inherited, range(len(calls)), jobs if _can_fork() else 1)
     finally:
         _inherited.clear()
-    return [results[k] for k in range(len(calls))]
 
 
 def _call_inherited(k: int) -> Any:

@@ -66,11 +66,11 @@ def _declarations(images: Sequence[Image]) -> Iterator[tuple[Path, str | None, s
     # Folders above the one that holds them all say nothing of these images.
     top = Path(os.path.commonpath([path.absolute().parent for path in headers])).parent
     for path, header in headers.items():
-        named = next(filter(None, map(_named_space, reversed(path.absolute().relative_to(top).parts))), None)
+        named = next(filter(None, map(named_space, reversed(path.absolute().relative_to(top).parts))), None)
         yield path, named, header.space
 
 
-def _named_space(name: str) -> str | None:
+def named_space(name: str) -> str | None:
     entity = _ENTITY.search(name)
     if entity is None:
         return next((space for space, words in _WORDS.items() if words.search(name.lower())), None)

@@ -14,3 +14,10 @@ def study_design(
     if groups is None:
         return StudyDesign(covariates, strata, keys)
     return (PairedDesign if paired else GroupedDesign)(covariates, groups, strata, keys)
+
+
+def among(design: StudyDesign, members: np.ndarray) -> StudyDesign:
+    """The same kind of design for some of the images."""
+    groups = design.units[members] if isinstance(design, GroupedDesign) else None
+    keys = None if design.keys is None else design.keys[members]
+    return study_design(design.covariates[members], groups, design.strata[members], keys, design.paired)

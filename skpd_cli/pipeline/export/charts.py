@@ -20,7 +20,7 @@ Drawings = dict[str, Callable[[], Any]]
 def chart_drawings(
     run: RunFolder, cohort: Cohort, results: Results, export: ExportRecord, model: Model, means: np.ndarray | None
 ) -> Drawings:
-    from skpd_cli.report import arrays, charts
+    from skpd_cli.report import answer_pictures, arrays, charts
 
     fit = results.fit
     tuning = read_table(run.tuning)
@@ -36,6 +36,8 @@ def chart_drawings(
         drawings["null"] = partial(charts.null_distribution, results.permutation)
     if results.permutation is not None and results.permutation.null_specific:
         drawings["null_specific"] = partial(charts.specific_null, results.permutation, fit)
+    if fit.by_level:
+        drawings["forest"] = partial(answer_pictures.forest, results.answers)
     for term in export.terms:
         grid = next(k for k, factors in enumerate(model.factors) if len(factors.b) >= term)
         title = f"Dictionary of term {term}, grid {grid}" if len(model.factors) > 1 else f"Dictionary of term {term}"

@@ -12,6 +12,7 @@ from skpd_cli.cohort.images.registration import is_mni
 from skpd_cli.cohort.images.template import misplacement, mni_doubt, mni_template, read_volume
 from skpd_cli.cohort.store.image_store import MEND_COHORT
 from skpd_cli.cohort.store.stamps import files_of
+from skpd_cli.domain.signals import Signals
 from skpd_cli.kronecker.fitted import Model
 from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.export.anatomy import name_regions, write_areas
@@ -19,6 +20,7 @@ from skpd_cli.pipeline.export.association import association_map
 from skpd_cli.pipeline.export.placing import Placing
 from skpd_cli.pipeline.export.report import Template, load_plotting, write_report
 from skpd_cli.pipeline.scores import PerScore, scores_in, update_summary
+from skpd_cli.report.answers import difference_sentence, leading_signals, signal_caption
 from skpd_cli.report.atlas import load_atlas, shipped_atlas
 from skpd_cli.report.maps import Maps
 from skpd_cli.report.verdict import verdict
@@ -34,6 +36,8 @@ from skpd_cli.run.results import Results, current
 from skpd_cli.run.tables import write_table
 from skpd_cli.system.errors import InputError, RunError, log, some
 from skpd_cli.system.parallel import side_by_side
+
+_DRAWN_SIGNALS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,6 +149,7 @@ def _export(run: RunFolder, request: ExportRequest) -> Exported:
         raise RunError(f"{'; '.join(failures)}. The masks, the tables and the rest of the report are in {run.export}.")
     places = [f"Region {row.region}: {text}" for row in record.regions if (text := where(results, row))]
     findings = [*places, *filter(None, [association_sentence(record.association, record.regions)])]
+    findings += [difference_sentence(results.answers)] * (fit.by_level is not None)
     return Exported(record, run.report, verdict(results), findings, has_own_atlas)
 
 
@@ -166,6 +171,7 @@ def _plan(request: ExportRequest, cohort: Cohort, results: Results) -> ExportRec
         terms=sorted(set(request.terms)) or all_terms,
         maps=[name for name in wanted if wanted[name]],
         has_areas=bool(results.anatomy or request.atlas or request.takes_for_mni(cohort)),
+        tables=results.answers.tables or None,
         n_regions=len(rows),
         n_dropped=fit.n_regions - len(rows),
         columns=results.columns,
@@ -245,6 +251,7 @@ def _write(
         association_logp=association.logp,
         association_passed=association.passed,
         overlap=cohort.summary.get("overlap") if "overlap" in plan.maps else None,
+        named=_footprints(results, arrays),
     )
     images = {
         aside.export_coef: maps.coef,
@@ -268,12 +275,24 @@ def _write(
     if results.anatomy is not None:
         write_areas(aside.export_areas, results.anatomy, record.labels)
     write_table(aside.export_regions, record.columns, plain(record.regions))
+    results.answers.write(aside.export_named, aside.export_differences)
     record.write(aside.export_record)
     placing.write(aside, placed, record.labels, images)
     shows_icbm = template is not None and not request.template
     all_means = arrays.get("region_means")
     failures = write_report(transaction, cohort, results, record, model, maps, all_means, template, shows_icbm, jobs)
     return record, failures
+
+
+def _footprints(results: Results, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    signals = Signals.from_arrays(arrays)
+    if signals is None:
+        return {}
+    shown = [row for row in leading_signals(results.answers, _DRAWN_SIGNALS) if row.effect is not None]
+    return {
+        signal_caption(row): signals.footprint(signals.names.index(row.name)).reshape(arrays["labels"].shape)
+        for row in shown[: 2 * _DRAWN_SIGNALS]
+    }
 
 
 def _unlike_template(cohort: Cohort, template: Template) -> str | None:

@@ -16,6 +16,7 @@ from skpd_cli.cohort.quality import FLAG_TEXT
 from skpd_cli.kronecker.fitted import Model
 from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.export.charts import Drawings, chart_drawings
+from skpd_cli.report.answers import difference_sentence, leading_signals, power_sentence
 from skpd_cli.report.maps import Maps
 from skpd_cli.report.methods import methods
 from skpd_cli.report.page import render
@@ -36,6 +37,7 @@ from skpd_cli.system.workers import call_each
 Template = tuple[np.ndarray, Space]
 _FAINT_GREY = 0.2
 _MOST_DRAWERS = 4  # the slowest picture takes a quarter of the time
+_SHOWN_SIGNALS = 12
 _SHOWN_ARGUMENTS = 40
 _SHOWN_VALUES = 2  # of each option, in a command with more arguments
 
@@ -80,6 +82,8 @@ def write_report(
     for path in transaction.aside.export_files(export, export.labels, export.terms, cohort.record.spatial):
         if path.suffix == ".png" and path.stem in pictures:
             write_bytes(path, pictures[path.stem])
+    if results.power is not None and transaction.owned.is_intact(run.power_plot):
+        pictures["power"] = run.power_plot.read_bytes()
     wording = edition_of(fit).wording
     text, references = methods(cohort.record, results, export, wording)
     page = render(
@@ -95,6 +99,11 @@ def write_report(
         working_model=" ".join([*wording.scale(), *covariate_sentences(fit)]),
         scale=scale_name(fit),
         permutation=results.permutation,
+        answers=results.answers,
+        leading_signals=leading_signals(results.answers, _SHOWN_SIGNALS),
+        difference_sentence=difference_sentence(results.answers),
+        power=results.power,
+        power_sentence=power_sentence(results.power),
         redetection=results.redetection,
         viewer=pictures.pop("viewer", None),
         pictures=pictures,
@@ -141,6 +150,7 @@ def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, temp
     return {
         "overlay": lambda: brain().overlay("The regions lie outside the template" if regions else empty_text),
         "association": lambda: brain().two_maps(),
+        "named": lambda: brain().named(maps.named) if maps.named else None,
         "overlap": lambda: brain().overlap(cohort.record.min_overlap or 1),
         "coverage": lambda: brain().coverage(summary["lacking"], summary["covered"]) if has_gaps else None,
         "registration": lambda: brain().registration(summary["mean"]) if template else None,

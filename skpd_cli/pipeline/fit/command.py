@@ -22,16 +22,18 @@ from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.fit.feasibility import check_folds, feasible_folds
 from skpd_cli.pipeline.fit.files import Fitted, describe, model_arrays, write_fit, write_from_model
 from skpd_cli.pipeline.fit.means import measure_regions
+from skpd_cli.pipeline.fit.questions import answer_by, described, measure_named, questions_of
+from skpd_cli.pipeline.named.sources import read_signals, source_files
 from skpd_cli.pipeline.preprocess.command import each_score
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs
 from skpd_cli.pipeline.preprocess.staging import stage_cohort
 from skpd_cli.pipeline.scores import PerScore, scores_in, update_summary
 from skpd_cli.pipeline.sharing import SharedPasses
-from skpd_cli.run.cohort import Cohort, choose_strata
+from skpd_cli.run.cohort import Cohort, choose_levels, choose_strata
 from skpd_cli.run.commit.ownership import Ownership
 from skpd_cli.run.commit.transaction import Transaction, begin, holding
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.records.fit import FitRecord, Folds
+from skpd_cli.run.records.fit import FitRecord, Folds, Questions
 from skpd_cli.run.results import Results, tested_fits
 from skpd_cli.system.errors import DamagedError, InputError, log, some
 from skpd_cli.system.parallel import side_by_side, single_blas_thread
@@ -53,10 +55,17 @@ class FitRequest:
     jobs: int = 1
     force: bool = False
     command: Sequence[str] = ()
+    named: Sequence[str | Path] = ()
+    by: str | None = None
 
     @property
     def folds(self) -> Folds:
         return Folds(self.cv, self.cv_repeats, self.cv_by)
+
+    @property
+    def sources(self) -> list[str]:
+        """Of the named signals."""
+        return list(dict.fromkeys(map(str, [self.named] if isinstance(self.named, str | Path) else self.named)))
 
     def check(self, study: Study, shape: Sizes, cells_only: bool) -> None:
         """Refuse a study that cannot be fitted, before its images are stored."""
@@ -66,17 +75,19 @@ class FitRequest:
         if self.cv_by:
             table = str(self.inputs.outcome)
             strata = choose_strata(study.strata, self.cv_by, "--cv-by", table, np.array(study.ids), study.groups)
+        if self.by:
+            choose_levels(study.strata, self.by, str(self.inputs.outcome), study.groups if self.inputs.paired else None)
         design = study_design(study.covariate_columns, study.groups, paired=bool(self.inputs.paired))
         feasible_folds(settings, self.folds, study.outcome, study.y, design, strata)
         if cells_only:
             require_stored_cell(settings.cell, shape)
 
-    def resolve(self, run: RunFolder, cohort: Cohort) -> tuple[Settings, Folds]:
+    def resolve(self, run: RunFolder, cohort: Cohort) -> tuple[Settings, Folds, Questions | None]:
         settings = _settings(self._meant(run), tuple(cohort.record.grid.shape), cohort.record.adjust)
         strata = cohort.strata(self.cv_by, "--cv-by") if self.cv_by else None
         y = cohort.variables["outcome"]
         folds = feasible_folds(settings, self.folds, cohort.outcome, y, cohort.design(), strata)
-        return settings, folds
+        return settings, folds, questions_of(cohort, self.sources, self.by)
 
     def files(self, run: RunFolder) -> list[Path]:
         """What this fit must be free to write."""
@@ -84,6 +95,8 @@ class FitRequest:
             run.heldout: not self.folds.count,
             run.probability: self._meant(run).chosen_extent == "blocks",
             run.scores: True,
+            run.named: not self.named,
+            run.differences: not self.by,
         }
         return [path for path in run.files("fit") if not unwritten.get(path)]
 
@@ -108,6 +121,7 @@ def fit(options: Options | None = None, out: Path | str = DEFAULT_FOLDER, **furt
 def run_fit(run: RunFolder, request: FitRequest) -> PerScore[Results]:
     request.options.check()
     check_folds(request.folds)
+    source_files(request.sources)
     shared = SharedPasses()
     done = []
     with _folders(run, request) as work:
@@ -141,6 +155,7 @@ def _fit_folder(
     results = run.read(lambda: reusable(run.require_cohort())) if cohort_request is None else None
     if results is None:
         with begin(run, "fit") as transaction:
+            transaction.protect(source_files(request.sources))
             if cohort_request is None:
                 transaction.check(request.files(run))
                 cohort = run.require_cohort()
@@ -149,8 +164,7 @@ def _fit_folder(
                 cohort = stage_cohort(transaction, cohort_request, request.jobs, request.force, request.check, later)
             results = reusable(cohort) or (None if request.force else _mended(transaction, cohort))
             if results is None:
-                settings, folds = request.resolve(run, cohort)
-                fitted = _fit_cohort(transaction, cohort, settings, folds, request.jobs, shared)
+                fitted = _fit_cohort(transaction, cohort, request, shared)
                 results = _write_aside(transaction, fitted, request)
             transaction.commit()
     for note in results.fit.warnings:
@@ -158,12 +172,14 @@ def _fit_folder(
     return results
 
 
-def _reusable(run: RunFolder, cohort: Cohort, settings: Settings, folds: Folds) -> Results | None:
+def _reusable(
+    run: RunFolder, cohort: Cohort, settings: Settings, folds: Folds, questions: Questions | None
+) -> Results | None:
     """The fit in the folder if it is this one and whole; an error if it is another."""
     old = FitRecord.read(run.fit)
     if old is None:
         return None
-    changed = old.differences(settings, folds)
+    changed = old.differences(settings, folds, questions)
     if changed or old.cohort != cohort.record.fingerprint:
         raise InputError(f"{run.root} holds a fit that differs in {some(changed) or 'its cohort'}. {_ADD_FORCE}")
     try:
@@ -197,9 +213,10 @@ def _mended(transaction: Transaction, cohort: Cohort) -> Results | None:
     return results
 
 
-def _fit_cohort(
-    transaction: Transaction, cohort: Cohort, settings: Settings, folds: Folds, jobs: int, shared: SharedPasses
-) -> Fitted:
+def _fit_cohort(transaction: Transaction, cohort: Cohort, request: FitRequest, shared: SharedPasses) -> Fitted:
+    settings, folds, questions = request.resolve(transaction.run, cohort)
+    jobs = request.jobs
+    signals = read_signals(request.sources, cohort) if request.sources else None
     y = cohort.response(settings.family)
     if advice := family_named(settings.family).advice(cohort.outcome.name, y):
         log.warning("%s", advice)
@@ -208,13 +225,17 @@ def _fit_cohort(
         load_cells = partial(cohort.store.cells, settings.cell, jobs, build_in=transaction.aside.cohort)
         procedure = shared.procedure(load_cells, settings, cohort.design(), jobs)
         cells = procedure.cells
+        named = measure_named(cohort, cells, signals, jobs)
 
         def find_regions() -> Fitted:
-            analysis = Analysis.fit(procedure, y, cohort.domain(cells, settings.block), cohort.unit_names)
+            analysis = Analysis.fit(procedure, y, cohort.domain(cells, settings.block), cohort.unit_names, named)
             means, affected = measure_regions(cohort, cells, analysis.findings.maps.labels, jobs)
-            arrays = model_arrays(analysis)
+            described_signals, of_signals = described(cohort, analysis, signals)
+            by_level, of_levels = answer_by(cohort, analysis, means, request.by)
+            arrays = model_arrays(analysis) | of_signals | of_levels
             advance(1)
-            return Fitted(cohort, settings, folds, analysis, arrays, means, affected)
+            answers = questions, described_signals, by_level
+            return Fitted(cohort, settings, folds, analysis, arrays, means, affected, *answers)
 
         def predict_held_out() -> list[HeldOut]:
             if folds.by:

@@ -14,7 +14,9 @@ from skpd_cli.cohort.tables.categories import coded_outcome
 from skpd_cli.cohort.tables.table import fold
 from skpd_cli.inference.analysis import Analysis
 from skpd_cli.inference.crossval import HeldOut, bootstrap_intervals
+from skpd_cli.inference.differences import Difference
 from skpd_cli.inference.emptiness import share_within_groups
+from skpd_cli.inference.named import NamedSignal
 from skpd_cli.kronecker.fitted import Model
 from skpd_cli.kronecker.settings import Settings
 from skpd_cli.outcomes.families import family_named
@@ -22,7 +24,7 @@ from skpd_cli.outcomes.influence import is_thin
 from skpd_cli.outcomes.working import Choice
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.folder import RunFolder
-from skpd_cli.run.records.fit import FitRecord, FoldAccuracy, Folds
+from skpd_cli.run.records.fit import FitRecord, FoldAccuracy, Folds, Questions
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import write_table
 from skpd_cli.run.volumes import write_volume
@@ -41,6 +43,9 @@ class Fitted:
     arrays: dict[str, np.ndarray]
     means: np.ndarray
     affected: list[int] | None
+    questions: Questions | None
+    named: list[NamedSignal] | None
+    by_level: list[Difference] | None
     held_out: Sequence[HeldOut] = ()  # one for each repeat
 
     @property
@@ -59,7 +64,7 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
     regions = findings.regions
     if fitted.affected is not None:
         regions = [replace(region, n_affected=count) for region, count in zip(regions, fitted.affected, strict=True)]
-    key = FitRecord.make_key(cohort.record.fingerprint, settings, folds)
+    key = FitRecord.make_key(cohort.record.fingerprint, settings, folds, fitted.questions)
     record = FitRecord(
         key=key,
         fingerprint=fingerprint(key, f"{result.statistic:.5g}", [region.voxels for region in regions]),
@@ -77,6 +82,10 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
         **_accuracies(fitted),
         statistic=result.statistic,
         regions=regions,
+        questions=fitted.questions,
+        named=fitted.named,
+        named_sets=list(findings.sets) or None,
+        by_level=fitted.by_level,
         rank=fitted.analysis.model.rank,
         combination=result.combination,
         whole_blocks=result.whole_blocks,
@@ -120,7 +129,7 @@ def write_from_model(run: RunFolder, cohort: Cohort, results: Results, arrays: M
     if results.fit.has_scores:
         means = {f"region_{label}": mean for label, mean in enumerate(arrays["region_means"], 1)}
         _write_columns(run.scores, {"id": cohort.variables["ids"], **means})
-    results.write_table(run.regions)
+    results.write_tables(run)
 
 
 def write_fit(run: RunFolder, fitted: Fitted, results: Results) -> None:
@@ -214,7 +223,11 @@ def _accuracies(fitted: Fitted) -> dict[str, Any]:
 def _warnings(fit: FitRecord) -> list[str]:
     settings = fit.settings
     notes = [*fit.warnings, *filter(None, [fit.design_advice])]
-    notes += [_thin_evidence(fit, region.region, region.rests_on) for region in fit.regions if region.rests_on]
+    resting = {f"Region {region.region}": region.rests_on for region in fit.regions}
+    resting |= {
+        f"The signal '{fit.named[each.members[0]].name}'": each.rests_on for each in fit.named_sets or () if fit.named
+    }
+    notes += [_thin_evidence(fit, what, subjects) for what, subjects in resting.items() if subjects]
     if not fit.converged and not fit.warnings:
         notes.append("The solver did not converge in every cross-validation fold; its last iterates were used.")
     if fit.chains_agree is False:
@@ -231,9 +244,9 @@ def _warnings(fit: FitRecord) -> list[str]:
     return notes
 
 
-def _thin_evidence(fit: FitRecord, label: int, subjects: list[str]) -> str:
+def _thin_evidence(fit: FitRecord, what: str, subjects: list[str]) -> str:
     barred = is_thin(subjects) and fit.has_background
     return (
-        f"Region {label} rests on {plural(len(subjects), 'subject')}: without {', '.join(subjects)} it is gone. "
+        f"{what} rests on {plural(len(subjects), 'subject')}: without {', '.join(subjects)} it is gone. "
         f"{'So it cannot be called specific. ' if barred else ''}Check those images and scores."
     )

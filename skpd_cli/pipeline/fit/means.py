@@ -17,7 +17,7 @@ def measure_regions(
     cohort: Cohort, cells: Cells, labels: np.ndarray, jobs: int = 1
 ) -> tuple[np.ndarray, list[int] | None]:
     """The (regions, n) means, and the counts."""
-    images = _stored_images(cohort)
+    images = stored_images(cohort)
     means = _from_cells(cells, labels) if images is None else _from_images(images, labels, jobs)
     if not cohort.record.lesions:
         return means, None
@@ -31,7 +31,7 @@ def measure_regions(
     return means, counts
 
 
-def _stored_images(cohort: Cohort) -> Images | None:
+def stored_images(cohort: Cohort) -> Images | None:
     try:
         return None if cohort.store.cells_only else cohort.images
     except DamagedError:

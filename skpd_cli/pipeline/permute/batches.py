@@ -9,6 +9,7 @@ from skpd_cli.inference.permutation import PermutationTest
 from skpd_cli.inference.redetection import HALVES, Redetection, can_halve, found_again, random_half
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.pipeline.editions import edition_of
+from skpd_cli.pipeline.permute.further import further_nulls
 from skpd_cli.pipeline.sharing import SharedPasses
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.parts import Draw
@@ -81,8 +82,15 @@ def _permutations(run: RunFolder, batch: Batch, jobs: int, shared: SharedPasses)
     tested = fit.working(response, original.sample)
     test = PermutationTest(original.on(tested), tested.y, series.seed)
 
+    further = further_nulls(cohort, fit, run.model_arrays(fit), test.procedure, tested.y) if fit.questions else None
+
     def draw_global(indices: range) -> list[Draw]:
-        return [Draw(*result) for result in test.null_statistics(indices)]
+        draws = [Draw(*result) for result in test.null_statistics(indices)]
+        if further is None:
+            return draws
+        return [
+            replace(draw, further=each) for draw, each in zip(draws, further.draw(series.seed, indices), strict=True)
+        ]
 
     if not (fit.tests_specificity and fit.regions):
         test.procedure.jobs = batch.threads

@@ -208,7 +208,8 @@ def _require_room(run: RunFolder, owned: Ownership, series: Series, force: bool)
             f"{'--within ' + old.within if old.within else 'no --within'}, unlike this test. Add --force to "
             "replace it."
         )
-    owned.require_free([_target(run, series), run.regions])
+    tables = [path for path in run.files("fit", results.fit) if path in (run.regions, run.named, run.differences)]
+    owned.require_free([_target(run, series), *tables])
     return results
 
 
@@ -225,7 +226,7 @@ def _commit(run: RunFolder, series: Series, record: PermutationRecord | Redetect
         has_export = transaction.owned.owns(run.export_record)
         if outdates:
             transaction.drop(transaction.owned.export_files())
-        results.write_table(transaction.aside.regions)
+        results.write_tables(transaction.aside)
         transaction.commit()
     if has_export and outdates:
         log.warning(

@@ -6,6 +6,7 @@ from typing import Any
 
 from skpd_cli.inference.p_values import interval, monte_carlo_interval, p_value
 from skpd_cli.pipeline.editions import edition_of
+from skpd_cli.pipeline.permute.further import further_tests
 from skpd_cli.regions.region import Region
 from skpd_cli.run.parts import Draw
 from skpd_cli.run.records.derived import (
@@ -54,6 +55,7 @@ def summarise(
         null_max=values,
         null_specific=edition.specific_null(draws),
         association=association,
+        further=further_tests(fit, draws) if fit.questions else None,
     )
     if fit.tests_specificity:
         return edition.judged(replace(record, n_halves=len(halves)), alpha)

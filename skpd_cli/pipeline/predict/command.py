@@ -25,6 +25,7 @@ from skpd_cli.cohort.tables.table import Table, read_table
 from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.cohort.tables.variables import Variable, encode_new, numbered
 from skpd_cli.cohort.within import centred
+from skpd_cli.domain.signals import Signals
 from skpd_cli.inference.effects import spreads
 from skpd_cli.kronecker.fitted import Model, WithBackground
 from skpd_cli.pipeline.predict.new_cohort import NewCohort, replicate
@@ -106,6 +107,8 @@ class _Loaded:
     labels: np.ndarray
     means: np.ndarray | None  # (regions, n) in the cohort that was fitted, unless the fit is of format 1
     thresholds: np.ndarray
+    signals: Signals | None
+    named: np.ndarray | None  # (signals, n) in the cohort that was fitted
 
 
 def _load(run: RunFolder, background: bool) -> _Loaded:
@@ -119,7 +122,9 @@ def _load(run: RunFolder, background: bool) -> _Loaded:
         arrays = run.model_arrays(fit)
         model = (WithBackground if background else Model).from_arrays(arrays)
         thresholds = arrays.get("both_thresholds" if background else "thresholds", np.empty(0))
-        return _Loaded(cohort, fit, cohort.recipe, model, arrays["labels"], arrays.get("region_means"), thresholds)
+        regions = arrays["labels"], arrays.get("region_means")
+        named = Signals.from_arrays(arrays), arrays.get("named_values")
+        return _Loaded(cohort, fit, cohort.recipe, model, *regions, thresholds, *named)
 
     return run.read(load)
 
@@ -155,7 +160,7 @@ def _predict(
     needed = record.covariates[: -1 if record.adjust_total else None]
     values = None if table is None else Values(table, request.rules or Rules(), earlier=record.rules)
     scans = _from_table(loaded, listing, values, needed, request) if values else _from_names(record, listing, needed)
-    from_images, totals, means = _measure(loaded, scans.images, request.jobs)
+    from_images, totals, means, named = _measure(loaded, scans.images, request.jobs)
     covariates = np.column_stack([scans.covariates, totals]) if record.adjust_total else scans.covariates
     eta = from_images + covariates @ loaded.model.covariate_coef
     if scans.subjects is not None:
@@ -168,9 +173,10 @@ def _predict(
         return rows, None
     design = loaded.cohort.design()
     scaled = means / spreads(means if loaded.means is None else loaded.means, design) if len(rows) > 1 else means
+    named = named if loaded.named is None else named / spreads(loaded.named, design)
     files = [image.name for image in scans.images]
     predicted = fit.family.on_own_scale(eta, loaded.thresholds)
-    new = NewCohort(values, list(scans.rows), files, covariates, predicted, scaled, scans.subjects)
+    new = NewCohort(values, list(scans.rows), files, covariates, predicted, scaled, scans.subjects, named)
     return rows, _replication(loaded, new, scans.repeats_ungrouped, required=request.replication is not None)
 
 
@@ -256,8 +262,8 @@ def _replication(loaded: _Loaded, new: NewCohort, repeats_ungrouped: bool, requi
     return record
 
 
-def _measure(loaded: _Loaded, images: Sequence[Image], jobs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each image's linear predictor without the covariates, its total, and the (regions, n) means."""
+def _measure(loaded: _Loaded, images: Sequence[Image], jobs: int) -> tuple[np.ndarray, ...]:
+    """Each image's linear predictor without the covariates, its total, the regions' means and the named signals."""
     recipe = loaded.recipe
     first = images[0]
     if recipe.spatial != (first.affine is not None) or (not recipe.spatial and first.shape != recipe.source.shape):
@@ -276,14 +282,15 @@ def _measure(loaded: _Loaded, images: Sequence[Image], jobs: int) -> tuple[np.nd
         means = np.bincount(owners, image.ravel()[voxels]) / np.bincount(owners)
         wild = 0 if piece.level.is_mask else wildest(image)
         checks = piece.level, level_of(image), piece.not_finite, recipe.has_gap(prepared), wild
-        return loaded.model.from_image(image), recipe.total(piece, image), means, *checks
+        named = np.empty(0) if loaded.signals is None else loaded.signals.measure(image)
+        return loaded.model.from_image(image), recipe.total(piece, image), means, named, *checks
 
     results = []
     with single_blas_thread(), progress("Predicting", len(images)) as advance:
         for result in reader.each(measure, range(len(images))):
             results.append(result)
             advance(1)
-    from_images, totals, means, levels, placed, not_finite, has_gap, wild = zip(*results, strict=True)
+    from_images, totals, means, named, levels, placed, not_finite, has_gap, wild = zip(*results, strict=True)
     names = [image.name for image in images]
     if gapped := list(compress(names, has_gap)):
         log.warning(
@@ -299,4 +306,4 @@ def _measure(loaded: _Loaded, images: Sequence[Image], jobs: int) -> tuple[np.nd
         log.warning("Empty on the analysis grid; are they in the fit's space? %s", some(empty))
     if any(not_finite):
         log.warning("%s NaN or infinite voxels set to 0.", f"{sum(not_finite):,}")
-    return np.array(from_images), np.array(totals), np.array(means).T
+    return np.array(from_images), np.array(totals), np.array(means).T, np.array(named).T

@@ -8,10 +8,13 @@ from skpd_cli.cohort.tables.values import Values, category
 from skpd_cli.cohort.tables.variables import encode, numbered
 from skpd_cli.inference.crossval import HeldOut, bootstrap_intervals, partial_correlation
 from skpd_cli.inference.effects import slopes
+from skpd_cli.inference.named import varies
+from skpd_cli.inference.p_values import holm
 from skpd_cli.outcomes.designs import study_design
+from skpd_cli.outcomes.families.base import Outcome
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.run.cohort import Cohort
-from skpd_cli.run.records.derived import RegionReplication, ReplicationRecord
+from skpd_cli.run.records.derived import NamedReplication, RegionReplication, ReplicationRecord
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.system.errors import InputError, some
 
@@ -29,6 +32,7 @@ class NewCohort:
     eta: np.ndarray
     means: np.ndarray
     subjects: np.ndarray | None = None  # a number for each scan, if the fit is of paired scans
+    named: np.ndarray | None = None  # (signals, n), in the same SDs
 
 
 def replicate(cohort: Cohort, fit: FitRecord, new: NewCohort, known_files: set[str]) -> ReplicationRecord:
@@ -84,7 +88,27 @@ def replicate(cohort: Cohort, fit: FitRecord, new: NewCohort, known_files: set[s
         auc_covariates=accuracy.get("cv_auc_covariates"),
         correlation=partial_correlation(held.eta, y, sample),
         regions=regions,
+        named=_named(fit, new.named[:, scored], family(y, sample)) if fit.named and new.named is not None else None,
     )
+
+
+def _named(fit: FitRecord, values: np.ndarray, outcome: Outcome) -> list[NamedReplication]:
+    signals = fit.named or []
+    no_effect = outcome.effect(np.zeros(1))[0]
+    tested = [k for k in np.flatnonzero(varies(values, outcome.sample)).tolist() if signals[k].effect_alone is not None]
+    found = [slopes(values[k, None], outcome) for k in tested]
+    corrected = holm([float(each.p_values[0]) for each in found])
+    rows = [NamedReplication(name=signal.name) for signal in signals]
+    for k, each, p_fwe in zip(tested, found, corrected, strict=True):
+        rows[k] = NamedReplication(
+            name=signals[k].name,
+            effect=float(outcome.effect(each.fit.coef[0])),
+            effect_interval=outcome.effect(each.intervals[0]).tolist(),
+            p=float(each.p_values[0]),
+            p_fwe=p_fwe,
+            same_sign=bool(each.fit.coef[0] * (signals[k].effect_alone - no_effect) > 0),
+        )
+    return rows
 
 
 def _outcome(cohort: Cohort, fit: FitRecord, values: Values, column: int, rows: list[int]) -> np.ndarray:

@@ -66,6 +66,17 @@ class RegionTest:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class FurtherTests:
+    """Of `--named` and `--by`. Each list goes by one in `fit.json`: `named`, `named_sets` or `by_level`."""
+
+    p_fwe: list[float | None]
+    p_specific: list[float | None]
+    p_set: list[float | None]
+    p_difference: list[float | None]
+    nulls: dict[str, list[float]]  # "named", "named_specific" and "difference", as far as they apply
+
+
 @dataclass(frozen=True)
 class VoxelwiseNull:
     """Each permutation's largest |t| over the image's "voxels" or "cells"."""
@@ -90,6 +101,7 @@ class PermutationRecord(SeriesResult):
     null_max: list[float]
     null_specific: list[float] | None = optional()
     association: VoxelwiseNull | None = optional()
+    further: FurtherTests | None = optional()
 
     @property
     def level(self) -> float:
@@ -196,6 +208,7 @@ class ExportRecord(Derived):
     terms: list[int]
     maps: list[str] = field(default_factory=list)  # the further images that were written, such as "probability"
     has_areas: bool | None = optional()
+    tables: list[str] | None = optional()  # the further ones, such as "named"
     association: AssociationSummary | None = optional()
     n_regions: Count
     n_dropped: Count
@@ -222,6 +235,18 @@ class RegionReplication:
 
 
 @dataclass(frozen=True, kw_only=True)
+class NamedReplication:
+    """Its effect alone. A signal that does not vary in one of the cohorts has only its name."""
+
+    name: str
+    effect: float | None = None
+    effect_interval: Interval | None = None
+    p: float | None = None
+    p_fwe: float | None = None  # by Holm's steps, over the named signals
+    same_sign: bool | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class ReplicationRecord(Derived):
     """What `predict --replication` writes. It lies wherever the user says."""
 
@@ -236,3 +261,4 @@ class ReplicationRecord(Derived):
     auc_covariates: float | None
     correlation: float | None
     regions: list[RegionReplication]
+    named: list[NamedReplication] | None = optional()

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from msgspec import Meta
 
+from skpd_cli.inference.differences import Difference
+from skpd_cli.inference.named import NamedSet, NamedSignal
 from skpd_cli.kronecker.settings import Options, Settings
 from skpd_cli.outcomes.families import family_named
 from skpd_cli.outcomes.families.base import Family, Words
@@ -29,6 +31,16 @@ class Folds:
     repeats: int = 1
     by: str | None = None
     key: str | None = None
+
+
+@dataclass(frozen=True)
+class Questions:
+    """What is asked beside the regions: `--named` and `--by`, each with a fingerprint of its content."""
+
+    named: list[str] | None = optional()
+    named_key: str | None = optional()
+    by: str | None = optional()
+    by_key: str | None = optional()
 
 
 @dataclass(frozen=True)
@@ -90,6 +102,10 @@ class FitRecord(Record):
     cv_folds: list[FoldAccuracy] | None = optional()
     statistic: float
     regions: list[Region]
+    questions: Questions | None = optional()
+    named: list[NamedSignal] | None = optional()
+    named_sets: list[NamedSet] | None = optional()
+    by_level: list[Difference] | None = optional()  # the regions' and then the named signals'
     rank: Count
     combination: str
     whole_blocks: bool
@@ -174,28 +190,38 @@ class FitRecord(Record):
         return self.has_background and all(region.specific_statistic is not None for region in self.regions)
 
     @staticmethod
-    def make_key(cohort: str, settings: Settings, folds: Folds) -> str:
+    def make_key(cohort: str, settings: Settings, folds: Folds, questions: Questions | None = None) -> str:
         """A setting at its default is left out, so that adding one changes no earlier fit's key."""
         defaults = {field.name: field.default for field in fields(settings)}
         chosen = {name: value for name, value in asdict(settings).items() if value != defaults[name]}
-        return fingerprint(cohort, chosen, folds.count if folds == Folds(folds.count) else plain(folds))
+        further = [plain(questions)] if questions else []
+        return fingerprint(cohort, chosen, folds.count if folds == Folds(folds.count) else plain(folds), *further)
 
-    def differences(self, settings: Settings, folds: Folds) -> list[str]:
+    def differences(self, settings: Settings, folds: Folds, questions: Questions | None = None) -> list[str]:
         """The names of the settings that this fit has otherwise."""
         names = [name for name, value in asdict(settings).items() if getattr(self.settings, name) != value]
         old = self.folds
-        differ = old.count != folds.count, old.repeats != folds.repeats, old.key != folds.key
-        return names + [name for name, changed in zip(_FOLD_KEYS, differ, strict=True) if changed]
+        asked = self.questions or Questions()
+        questions = questions or Questions()
+        differ = {
+            "cv": old.count != folds.count,
+            "cv_repeats": old.repeats != folds.repeats,
+            "cv_by": old.key != folds.key,
+            "named": asked.named_key != questions.named_key,
+            "by": asked.by_key != questions.by_key,
+        }
+        return names + [name for name in differ if differ[name]]
 
     def same_result(self, other: "FitRecord") -> bool:
         """But for rounding, as between two kinds of processor."""
         return (
             self.cohort == other.cohort
             and self.procedure == other.procedure
-            and not self.differences(other.settings, other.folds)
+            and not self.differences(other.settings, other.folds, other.questions)
             and isclose(self.statistic, other.statistic, rel_tol=1e-5)
             and [region.voxels for region in self.regions] == [region.voxels for region in other.regions]
             and [region.chance for region in self.regions] == [region.chance for region in other.regions]
+            and [signal.chance for signal in self.named or ()] == [signal.chance for signal in other.named or ()]
         )
 
 
