@@ -17,9 +17,9 @@ SPLITS = 4
 
 
 def held_out(images: Images, name: str) -> list[str]:
-    """Means over the splits. The ridge has all the cells, and its strength by leave-one-out inside each fold."""
+    """Means over the splits. The ridge has all the cells or vertices, and is tuned by leave-one-out in each fold."""
     y = images.outcome
-    cells = images.cells.values.T
+    cells = images.cells.values.T if images.mesh is None else images.values - images.cells.image_mean
     gram = (cells @ cells.T).astype(float)
     values, vectors = np.linalg.eigh(gram)
     coordinates = vectors * np.sqrt(np.maximum(values, 0) / gram.diagonal().mean())  # the same ridge, in n columns

@@ -20,11 +20,13 @@ from skpd_cli.cohort.images.space import Space, nonzero_box
 from skpd_cli.cohort.images.template import anatomy, mni_template
 from skpd_cli.domain.array import Array
 from skpd_cli.domain.base import Domain
-from skpd_cli.domain.cells import Cells, build_cells, summarise
+from skpd_cli.domain.cells import Cells, cells_of
+from skpd_cli.domain.mesh import Mesh
+from skpd_cli.domain.surface import Surface
 from skpd_cli.domain.volume import Volume
 from skpd_cli.inference.power import prepared
 from skpd_cli.kronecker.procedure import Procedure
-from skpd_cli.kronecker.settings import Options
+from skpd_cli.kronecker.settings import Options, Settings
 from skpd_cli.outcomes.designs import study_design
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
 from skpd_cli.simulate.brains import Brains
@@ -54,16 +56,21 @@ class Images:
     keys: np.ndarray | None = None
     """What `skpd permute` ties its draws to. Without IDs it is each subject's number."""
     has_sides: bool = True
+    mesh: Mesh | None = None
+
+    def settings(self, **options: Any) -> Settings:
+        return Options(block=self.block, **options).resolve(self.space.shape, self.mesh)
 
     @cached_property
     def domain(self) -> Domain:
-        block = Options(block=self.block).resolve(self.space.shape).block
+        block = self.settings().block
+        if self.mesh is not None:
+            return Surface(self.cells, block, self.mesh)
         return Volume(self.cells, block, self.space.affine) if self.has_sides else Array(self.cells, block)
 
     @cached_property
     def cells(self) -> Cells:
-        cell = Options(block=self.block).resolve(self.space.shape).cell
-        return build_cells(self.values, cell, *summarise(self.values, JOBS), JOBS)
+        return cells_of(self.values, self.settings().cell, self.mesh and self.mesh.binning, JOBS)
 
     def procedure(
         self,
@@ -76,15 +83,14 @@ class Images:
         n = len(self.values)
         keys = np.arange(n) if self.keys is None else self.keys
         design = study_design(np.empty((n, 0)) if covariates is None else covariates, groups, strata, keys, paired)
-        settings = Options(block=self.block, **options).resolve(self.space.shape)
+        settings = self.settings(**options)
         alike = not paired and options.keys() <= {"family", "seed"}
         return Procedure(self.cells, settings, design, shared=self._plain if alike else None)
 
     @cached_property
     def _plain(self) -> Procedure:
         """It lends its blocks and its background."""
-        settings = Options(block=self.block).resolve(self.space.shape)
-        return Procedure(self.cells, settings, study_design(np.empty((len(self.values), 0))))
+        return Procedure(self.cells, self.settings(), study_design(np.empty((len(self.values), 0))))
 
     def shared_procedure(self, family: str = "gaussian", subjects: np.ndarray | None = None) -> Procedure:
         """Without covariates. Outcomes that use it share all that does not depend on them, as several scores do."""

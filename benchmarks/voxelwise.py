@@ -1,4 +1,4 @@
-"""False evidence in the corrected voxel-wise map, under the null hypotheses of `benchmarks.scores`.
+"""False evidence in the corrected voxel-wise map and its clusters, under the null hypotheses of `benchmarks.scores`.
 
 python -m benchmarks.voxelwise [--runs 400] [--stream 7005]
 """
@@ -15,6 +15,8 @@ import numpy as np
 from benchmarks.common import ALPHA, smoothed
 from benchmarks.results import publish, resumable
 from benchmarks.scores import DRAWS, NULLS, VARIANTS, Cohort, real_cohorts, shown, subset
+from skpd_cli.domain.neighbours import OnLattice
+from skpd_cli.inference.clusters import Excursions
 from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
@@ -23,7 +25,7 @@ from skpd_cli.outcomes.families import family_named
 SUSPECT = 0.075
 
 
-def rejections(name: str, cohort: Cohort, stream: int, runs: int, variant: int) -> list[bool]:
+def rejections(name: str, cohort: Cohort, stream: int, runs: int, variant: int) -> list[np.ndarray]:
     """Outcomes whose working models have the same terms share a pass over the images."""
     rng = np.random.default_rng([stream, crc32(name.encode()), variant])
     images, procedure, draw = NULLS[name](subset(cohort, stream, variant), rng, variant)
@@ -39,26 +41,31 @@ def rejections(name: str, cohort: Cohort, stream: int, runs: int, variant: int) 
     centre = 0 * images.cells.mean if cohort.lesions else images.cells.mean
     for terms, sample in samples.items():
         strips = Strips(images.values, centre, images.cells.support, sample.design)
-        maxima = largest_t(strips, np.array(outcomes[terms]), sample, 1, Sandwich.of(outcomes[terms][0], sample))
-        rejected += [corrected_p(data, null) <= ALPHA for data, *null in maxima.reshape(-1, 1 + DRAWS)]
+        excursions = Excursions(sample.dof, OnLattice(centre.shape))
+        sandwich = Sandwich.of(outcomes[terms][0], sample)
+        maxima = largest_t(strips, np.array(outcomes[terms]), sample, 1, sandwich, excursions)
+        both = np.array([maxima, excursions.largest_masses(len(maxima))]).reshape(2, -1, 1 + DRAWS).swapaxes(0, 1)
+        rejected += [np.array([corrected_p(data, null) <= ALPHA for data, *null in run]) for run in both]
     return rejected
 
 
-def rate(name: str, cohort: Cohort, stream: int, runs: int) -> float:
+def rate(name: str, cohort: Cohort, stream: int, runs: int) -> np.ndarray:
+    """Of voxels, and of clusters."""
     found = resumable(
         f"voxelwise {cohort.name} {name} {stream} {runs}",
         lambda variant: rejections(name, cohort, stream, runs // VARIANTS, variant),
         range(VARIANTS),
     )
-    return float(np.mean(found))
+    return np.mean(found, axis=(0, 1))
 
 
 def entry(name: str, cohort: Cohort, stream: int, runs: int) -> str:
     """Among so many entries one may be high by chance. That is checked on other seeds, with more runs."""
     first = rate(name, cohort, stream, runs)
-    if first <= SUSPECT:
-        return f"{first:.1%}"
-    return f"{first:.1%} (again: {rate(name, cohort, stream + 1000, 4 * runs):.1%})"
+    text = "{:.1%}; {:.1%}".format
+    if first.max() <= SUSPECT:
+        return text(*first)
+    return f"{text(*first)} (again: {text(*rate(name, cohort, stream + 1000, 4 * runs))})"
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from skpd_cli.inference.differences import Levels, compare_levels, null_differences
+from skpd_cli.inference.differences import Compared, Levels, compare_levels, null_differences
 from skpd_cli.inference.p_values import p_value
 from skpd_cli.outcomes.families import family_named
 from skpd_cli.outcomes.sample import Sample
@@ -14,7 +14,7 @@ from tests.helpers import design_for, read_tsv, refused, skpd, smooth_images, wr
 def compared(signals, y, codes, family="gaussian", **design):
     design = design_for(len(y), **design)
     levels = Levels(list("abc")[: codes.max() + 1], codes)
-    comparison = compare_levels([(1, signals)], family_named(family)(y, Sample(design)), levels)
+    comparison = compare_levels([Compared(1, signals)], family_named(family)(y, Sample(design)), levels)
     (difference,) = comparison.differences
     return difference, p_value(difference.statistic, null_differences(comparison.scores, design, 0, range(99)))
 

@@ -16,7 +16,9 @@ def command(
     template: Path | None = option("FILE", "A template in place of nilearn's MNI152."),
     alpha: float | None = option("P", "Keep only the regions with p_fwe at or under this."),
     specific: bool = option.flag("--specific", "Apply --alpha, then 0.05 by default, to p_specific."),
-    atlas: str | None = option("FILE|aal|jhu", "Name the regions from this label image.  [default: jhu]"),
+    atlas: str | None = option(
+        "FILE|aal|jhu", "Name the regions from this label image.  [default: jhu; on a surface, desikan]"
+    ),
     atlas_labels: Path | None = option("FILE", "Its names: FSL XML, BIDS TSV, or index and name a line."),
     terms: list[int] | None = option(
         "N", "Write this term alone, with its dictionary. Repeatable.  [default: all, if several]", "--term"

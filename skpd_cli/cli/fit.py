@@ -41,7 +41,8 @@ def command(
     ),
     extent: str | None = MODEL("auto|blocks", "How a region's edge is found.  [default: auto]"),
     named: list[str] | None = EVERYDAY(
-        "FILE|tracts|jhu", "Signals named in advance: a mask, weight map, label image or streamlines. Repeatable."
+        "FILE|tracts|jhu|desikan",
+        "Signals named in advance: a mask, weight map, label image or streamlines. Repeatable.",
     ),
     by: str | None = DESIGN("COLUMN", "Does each region's effect differ between this column's levels?"),
     cv: int = ACCURACY("K", "Folds for the held-out accuracy; 0 is off.", default=5),
@@ -120,6 +121,8 @@ def _headline(fit: "FitRecord") -> str:
     accuracy = fit.accuracy
     if accuracy is None:
         return text
+    if not fit.rank:
+        return f"{text}; SKPD kept no block"
     text += f", held-out {fit.words.accuracy} {accuracy.value:.3f}"
     if fit.covariates:
         alone = accuracy.covariates
@@ -133,10 +136,11 @@ def _background(fit: "FitRecord") -> str:
     accuracy = fit.accuracy
     if accuracy is None or accuracy.both is None:
         return ""
-    return (
-        f"Held-out {fit.words.accuracy} of the diffuse background: {accuracy.background:.3f} alone, "
-        f"{accuracy.both:.3f} with the regions."
-    )
+    text = f"Held-out {fit.words.accuracy} of the diffuse background: {accuracy.background:.3f} alone, "
+    text += f"{accuracy.both:.3f} with the regions."
+    if fit.covariates and accuracy.gain_interval:
+        text += f" Gain over the covariates: {accuracy.gain:+.3f} ({_between(accuracy.gain_interval, '.3f')})."
+    return text
 
 
 def _folds(fit: "FitRecord") -> str:

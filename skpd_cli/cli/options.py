@@ -129,6 +129,7 @@ def input_options(
     sheet: str | None = SHEET,
     shape: str | None = IMAGES("X,Y,Z|native", "The analysis grid.  [default: 80,96,80; native for .npy]"),
     space: str | None = IMAGES("NAME", "The images' space, where names or headers say otherwise."),
+    mesh: str | None = IMAGES("LEFT,RIGHT", "The meshes, for surfaces that are on no standard one."),
     mask: Path | None = IMAGES("FILE", "Use only the voxels inside this mask."),
     normalize: str | None = IMAGES("none|max|mean|zscore", "Put every image on one scale.  [default: none]"),
     normalize_by: Path | None = IMAGES("FILE", "Divide each image by its mean in this mask: PET's reference region."),

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from skpd_cli.system.errors import log
+from skpd_cli.system.errors import P_FORMAT, log
 
 if TYPE_CHECKING:
     from skpd_cli.pipeline.scores import PerScore
@@ -24,6 +24,7 @@ _TEXT = ("label", "name")
 _FORMATS = {"sign": "+d", "n_subjects": "d", "n_affected": "d", "stability": ".2f", "replication": ".2f"}
 _FORMATS |= {"chance": ".3f", "n": "d"}
 _FORMATS |= dict.fromkeys("xyz", ".1f") | dict.fromkeys(["volume_mm3", "volume_low", "volume_high"], ".0f")
+_FORMATS |= dict.fromkeys(["area_mm2", "area_low", "area_high"], ".0f") | {"vertex": "d"}
 
 
 class _Formatter(logging.Formatter):
@@ -55,7 +56,8 @@ def wrapped(text: str) -> str:
 
 def region_table(columns: Sequence[str], rows: Sequence["RegionRow"]) -> str:
     """Effect sizes would make it too wide."""
-    return aligned([name for name in columns if not name.startswith(("effect", "variance_added"))], rows)
+    hidden = ("effect", "variance_added", *["volume"] * ("area_mm2" in columns))
+    return aligned([name for name in columns if not name.startswith(hidden)], rows)
 
 
 def answer_tables(results: "Results") -> list[str]:
@@ -109,7 +111,7 @@ def aligned(columns: Sequence[str], rows: Sequence[Any]) -> str:
 def _cell(column: str, value: Any) -> str:
     if value is None or isinstance(value, str):
         return value or "n/a"
-    return format(value, _FORMATS.get(column, ".4g"))
+    return format(value, _FORMATS.get(column, P_FORMAT if column.startswith("p_") else ".4g"))
 
 
 def _printable(text: str) -> str:

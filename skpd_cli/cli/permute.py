@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 from skpd_cli.cli.help import option
 from skpd_cli.cli.options import OUT, Common, call_with_options, common_options, with_options
 from skpd_cli.cli.output import answer_tables, region_table, show_each, wrapped
+from skpd_cli.system.errors import P_FORMAT
 
 if TYPE_CHECKING:
     from skpd_cli.pipeline.permute.command import ShardDone, Tested
@@ -50,7 +51,7 @@ def _lines(done: "ShardDone | Tested", alpha: float) -> list[str]:
     table = region_table(done.results.columns, done.results.rows)
     if not isinstance(record, PermutationRecord):
         return [f"Redetection in {record.n_permutations} shuffles of the regions. The rate is not a p-value.", table]
-    headline = f"Global p = {record.p_global:.4g} from {record.n_permutations} permutations"
+    headline = f"Global p = {record.p_global:{P_FORMAT}} from {record.n_permutations} permutations"
     headline += " (Monte Carlo 95% interval {:.3g} to {:.3g})".format(*record.p_global_interval)
     unsure = ", ".join(
         str(row.region)

@@ -11,14 +11,14 @@ def command(
     *,
     study: str = option(
         "NAME",
-        "brains, or from the paper: circle, circles, butterfly, nonlinear, random-signs, one-ball, "
+        "brains, surface, or from the paper: circle, circles, butterfly, nonlinear, random-signs, one-ball, "
         "two-balls; or colour.",
         default="brains",
     ),
-    n: int | None = option("N", "Subjects.  [default: 240 for brains, else as in the paper]", "--n"),
-    r2: float = option("X", "brains: the share of the score, beyond age and sex, that the ball explains.", default=0.4),
-    centre: str = option("X,Y,Z", "brains: the ball's centre in MNI mm.", default="34,-52,38"),
-    radius: float = option("MM", "brains: the ball's radius.", default=12),
+    n: int | None = option("N", "Subjects.  [default: 240 for brains and surface, else as in the paper]", "--n"),
+    r2: float = option("X", "brains, surface: the ball's share of the score, beyond age and sex.", default=0.4),
+    centre: str = option("X,Y,Z", "brains, surface: the ball's centre in MNI mm.", default="34,-52,38"),
+    radius: float = option("MM", "brains, surface: the ball's radius.", default=12),
     voxel_size: float = option("MM", "brains: the images' resolution.", default=4),
     sigma: float | None = option("X", "Other studies: the noise's standard deviation.  [default: as in the paper]"),
     seed: int = option("N", "Seed for the cohort.", default=0),
@@ -35,7 +35,9 @@ def command(
     from skpd_cli.pipeline.simulate import simulate
 
     result = call_with_options(simulate, locals(), centre=numbers(centre, float, "--centre", "34,-52,38"))
-    extra = {"brains": " --covariates age,sex", "nonlinear": " --activation relu"}.get(study, "")
+    extra = dict.fromkeys(["brains", "surface"], " --covariates age,sex").get(
+        study, " --activation relu" * (study == "nonlinear")
+    )
     images, outcome = quote(result["images"]), quote(result["outcome"])
     done = f"Simulated {result['n_subjects']} subjects; the truth is {result['true_mask']}. To fit them:"
     show(common.json, result, done, f"  skpd fit --images {images} --outcome {outcome}{extra}")

@@ -1,8 +1,8 @@
 """Images and rows, paired; and who is left out, with the reason."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
@@ -11,6 +11,8 @@ from skpd_cli.cohort.matching import Choice, match_files, match_stack
 from skpd_cli.cohort.matching.by_id import short_names
 from skpd_cli.cohort.matching.ids import natural_order
 from skpd_cli.cohort.matching.scans import scan_names
+from skpd_cli.cohort.surfaces.files import are_surfaces
+from skpd_cli.cohort.surfaces.maps import MeshFor, open_subjects
 from skpd_cli.cohort.tables.file import decode, read_content
 from skpd_cli.cohort.tables.table import is_id_name
 from skpd_cli.cohort.tables.values import Values
@@ -18,6 +20,7 @@ from skpd_cli.system.errors import InputError, log, plural, some
 
 NO_ROW = "no row in the table"
 NO_IMAGE = "no image"
+NO_HEMISPHERE = "missing the {} hemisphere"
 NOT_CHOSEN = "not chosen by --where"
 OTHER_CLASS = "of neither class in this comparison"
 NOT_STORED = "not among the stored images"
@@ -37,12 +40,24 @@ class Listing:
 
     paths: Sequence[Path]
     volumes: int | None = None
-    stack: Sequence[Image] = ()
+    stack: Sequence[Image] = ()  # or the surfaces, which are open already
     stored: Collection[str] | None = None  # for a store, the names of its images; their files are never opened
-    merged_from: Sequence[Path] = ()  # for a stack, the ID or the former file of each volume
+    merged_from: Sequence[
+        Path
+    ] = ()  # for a stack, the ID or the former file of each volume; for surfaces, the left file
+    lacking: Mapping[int, str] = field(default_factory=dict)  # the hemisphere that some surfaces lack
 
     @classmethod
-    def of_files(cls, paths: Sequence[Path]) -> Self:
+    def of_files(cls, paths: Sequence[Path], mesh_for: MeshFor | None = None, sides: str = "") -> Self:
+        """The other arguments are for surfaces, as `open_subjects` takes them."""
+        if are_surfaces(paths):
+            subjects = open_subjects(paths, mesh_for, sides)
+            images = [image for subject in subjects for image in subject.images]
+            if len(images) > len(subjects):
+                return cls([images[0].path], len(images), images)
+            names = [subject.name if subject.lacks else subject.images[0].path for subject in subjects]
+            lacking = {k: subject.lacks for k, subject in enumerate(subjects) if subject.lacks}
+            return cls([image.path for image in images], stack=images, merged_from=names, lacking=lacking)
         stack = open_stack(paths[0]) if len(paths) == 1 else None
         return cls(paths) if stack is None else cls(paths, len(stack), stack)
 
@@ -69,7 +84,7 @@ class Listing:
     @property
     def named_as(self) -> Sequence[Path]:
         """The path that tells whose each image is. A stack without `--ids` has none."""
-        return self.paths if self.volumes is None else self.merged_from
+        return self.merged_from or (self.paths if self.volumes is None else ())
 
     @property
     def names(self) -> list[str]:
@@ -80,7 +95,7 @@ class Listing:
     def open(self, files: Sequence[int]) -> list[Image]:
         if self.stored is not None:
             return []
-        return open_images([self.paths[k] for k in files]) if self.volumes is None else [self.stack[k] for k in files]
+        return [self.stack[k] for k in files] if self.stack else open_images([self.paths[k] for k in files])
 
 
 class Pairing:
@@ -136,6 +151,9 @@ class Pairing:
             excluded.extend(Exclusion(self.ids[row], self.file(row), reason) for row in rows if row in absent)
             return [row for row in rows if row not in absent]
 
+        for side in sorted(set(self.listing.lacking.values())):
+            absent = {row for row in rows if self.listing.lacking.get(match.files[row]) == side}
+            rows = leave_out(absent, NO_HEMISPHERE.format(side))
         for column in columns:
             absent = {row for row, cell in zip(rows, values.cells(column, rows), strict=True) if cell is None}
             rows = leave_out(absent, f"missing {values.table.names[column]}")

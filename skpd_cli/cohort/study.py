@@ -8,6 +8,7 @@ import numpy as np
 from skpd_cli.cohort import grouping, within
 from skpd_cli.cohort.comparisons import Target, targets_of
 from skpd_cli.cohort.images.reader import Image
+from skpd_cli.cohort.left_out import LeftOut, describe_left_out
 from skpd_cli.cohort.matching import Choice
 from skpd_cli.cohort.matching.events import share_subject_values
 from skpd_cli.cohort.pairing import (
@@ -59,6 +60,7 @@ class Study:
     paired: bool = False
     notes: list[str] = field(default_factory=list)  # the warnings about the scans and the design, for the report
     levels: dict[str, list[str]] = field(default_factory=dict)  # the names of the strata, where they are few
+    left_out: LeftOut | None = None
 
 
 def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, list[Study]]:
@@ -112,7 +114,9 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
             if note not in told:
                 log.warning("%s", note)
         told.update(study.notes)
-        studies.append(replace(study, excluded=excluded))
+        described = dict(zip([score, *covariates], [study.outcome, *study.covariates], strict=True))
+        left_out = describe_left_out(values, _rows_left_out(values, pairing, rows, target), described)
+        studies.append(replace(study, excluded=excluded, left_out=left_out))
         members.update(rows)
     for variable in studies[0].covariates:
         kind = f"categories {some(variable.levels)}" if variable.levels else "numeric"
@@ -121,6 +125,15 @@ def assemble(values: Values, listing: Listing, roles: Roles) -> tuple[Study, lis
         study = replace(studies[0], images=pairing.images(rows))
         return study, [study]
     return _everyone(values, pairing, members), studies
+
+
+def _rows_left_out(values: Values, pairing: Pairing, rows: Sequence[int], target: Target) -> list[int]:
+    """Those that `--where` or a comparison passes over do not belong to the study."""
+    others = [row for row in sorted(set(range(len(pairing.ids))) - set(rows)) if pairing.choice.keeps(row)]
+    if target.comparison is None:
+        return others
+    classes = zip(others, values.categories(target.column, others), strict=True)
+    return [row for row, name in classes if not name or name in target.comparison.levels]
 
 
 def _group_columns(table: Table, roles: Roles) -> list[int]:

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,7 +19,7 @@ class Array(Domain):
     def __init__(self, cells: Cells, block: Sizes, spacing: np.ndarray | None = None) -> None:
         shape = cells.support.shape
         self.cells = cells
-        self.site_size = 1.0
+        self.site_size = 1.0  # in mm³ for a volume
         self.mirror = None
         self._axes = [axis for axis, size in enumerate(shape) if block[axis] < size][:3]
         self._lengths = np.eye(len(shape))[self._axes]  # from a step in voxels to one in the units of a radius
@@ -46,10 +47,6 @@ class Array(Domain):
         if np.array_equal(owners, np.arange(len(owners))):
             return self.cells.values
         return csr_array((np.ones(len(owners), np.float32), (owners, np.arange(len(owners))))) @ self.cells.values
-
-    def sums(self, masks: list[np.ndarray]) -> np.ndarray:
-        sums = [self.cells.sum_over(self.image(np.bincount(mask, minlength=self.n_sites))) for mask in masks]
-        return np.reshape(sums, (len(masks), self.cells.n))
 
     def piece(self, inside: np.ndarray, site: int) -> np.ndarray:
         from scipy.ndimage import label
@@ -84,7 +81,13 @@ class Array(Domain):
         np.maximum.at(values, self._site_of_voxel, image[self.cells.support])
         return values
 
+    def measures(self, inside: np.ndarray, peak: int) -> dict[str, Any]:
+        voxel, (x, y, z) = self.locate(peak)
+        volume = round(int(inside.sum()) * self.site_size, 2)
+        return {"x": x, "y": y, "z": z, "peak_voxel": voxel, "volume_mm3": volume}
+
     def locate(self, site: int) -> tuple[list[int], list[float]]:
+        """Its index in the files, and its x, y and z."""
         flat = np.flatnonzero(self.cells.support)[np.argmax(self._site_of_voxel == site)]
         voxel = [int(k) for k in np.unravel_index(flat, self.cells.support.shape)]
         return voxel, _in_three(np.array(voxel[:3], float), 0.0).tolist()

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,12 +34,12 @@ class Domain(ABC):
     values: np.ndarray  # (elements, n): each subject's centred sum over each element
     sites: Points
     n_sites: int
-    site_size: float  # in mm³ for a volume
     mirror: np.ndarray | None  # (3, 4): the affine from a position to that on the other side
 
-    @abstractmethod
     def sums(self, masks: list[np.ndarray]) -> np.ndarray:
         """(masks, n): each subject's centred sum over each."""
+        sums = [self.cells.sum_over(self.image(np.bincount(mask, minlength=self.n_sites))) for mask in masks]
+        return np.reshape(sums, (len(masks), self.cells.n))
 
     @abstractmethod
     def piece(self, inside: np.ndarray, site: int) -> np.ndarray:
@@ -65,5 +66,5 @@ class Domain(ABC):
         """The inverse of `image`."""
 
     @abstractmethod
-    def locate(self, site: int) -> tuple[list[int], list[float]]:
-        """Its index in the files, and its x, y and z."""
+    def measures(self, inside: np.ndarray, peak: int) -> dict[str, Any]:
+        """The fields of a `Region` that give the size of a true-or-false image, and the place of the site `peak`."""

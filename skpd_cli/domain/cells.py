@@ -1,8 +1,9 @@
 """The images as the solver reads them: centred sums over small cells, one row a cell."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any, Protocol
 
 import numpy as np
@@ -85,6 +86,31 @@ class Cells:
         return rows
 
     @property
+    def image_support(self) -> np.ndarray:
+        """An image has the layout of the stored ones. That is the lattice's own, unless the cells are binned."""
+        return self.support
+
+    @property
+    def image_mean(self) -> np.ndarray:
+        return self.mean
+
+    def as_image(self, lattice: np.ndarray) -> np.ndarray:
+        return lattice
+
+    def spread(self, by_row: np.ndarray) -> np.ndarray:
+        """An image in which all that varies has its cell's number."""
+        voxels = unpool(np.append(by_row, by_row.dtype.type(0))[self.rows], self.cell, self.support.shape)
+        return np.asarray(self.as_image(voxels) * self.image_support)
+
+    def pooled(self, image: np.ndarray) -> np.ndarray:
+        """For each row, an image's sum over what varies in that cell."""
+        return pool(image * self.support, self.cell)[self.rows >= 0]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return self.pooled(np.ones(self.image_support.shape, np.float32))
+
+    @property
     def pieces(self) -> list[np.ndarray]:
         """The rows, cut the same way however many threads share them, so that sums round the same way."""
         return np.split(self.values, range(_ROWS_AT_ONCE, len(self.values), _ROWS_AT_ONCE))
@@ -96,9 +122,10 @@ class Cells:
         values = self.values.compress(members, axis=1)
         shifts = values.mean(axis=1, dtype=float).astype(np.float32)
         values -= shifts[:, None]
-        by_voxel = np.append(shifts, 0)[self.rows] / np.maximum(pool(1.0 * self.support, self.cell), 1)
-        mean = self.mean + self.support * unpool(by_voxel, self.cell, self.support.shape)
-        return Cells(values, self.cell, mean, self.support)
+        return self._with(values, self.image_mean + self.spread(shifts / self.sizes.astype(float)))
+
+    def _with(self, values: np.ndarray, image_mean: np.ndarray) -> "Cells":
+        return replace(self, values=values, mean=image_mean)
 
     def times(self, matrix: np.ndarray, jobs: int = 1) -> np.ndarray:
         """values @ matrix, in float32."""
@@ -106,11 +133,63 @@ class Cells:
 
     def sum_over(self, weights: np.ndarray) -> np.ndarray:
         """Each subject's centred sum over an image of weights. A cell counts by the mean weight of its voxels."""
-        sums = pool(weights.astype(np.float32) * self.support, self.cell)
-        used = sums != 0
-        shares = sums[used] / pool(self.support.astype(np.float32), self.cell)[used]
-        weighting = csr_array((shares, self.rows[used], [0, len(shares)]), shape=(1, len(self.values)))
-        return (weighting @ self.values)[0].astype(float)
+        shares = self.pooled(weights.astype(np.float32)) / self.sizes
+        return (csr_array(shares[None]) @ self.values)[0].astype(float)
+
+
+@dataclass(frozen=True)
+class Binning:
+    """The values of a flat image each lie in one cell of a lattice: `bins` has that cell's flat index."""
+
+    shape: Sizes
+    bins: np.ndarray
+
+    def sums(self, image: np.ndarray) -> np.ndarray:
+        return np.bincount(self.bins, image, prod(self.shape)).reshape(self.shape)
+
+    def as_image(self, lattice: np.ndarray) -> np.ndarray:
+        return np.asarray(lattice.ravel()[self.bins])
+
+
+@dataclass(frozen=True)
+class BinnedCells(Cells):
+    """Those of flat images. They fill a thin sheet of the lattice, so its `support` is widened to hold together."""
+
+    binning: Binning
+    flat_mean: np.ndarray
+    flat_support: np.ndarray
+
+    @classmethod
+    def of(cls, flat: Cells, binning: Binning) -> "BinnedCells":
+        """`flat` has a row for each value that varies."""
+        from scipy.ndimage import binary_dilation
+
+        owners = np.unique(binning.bins[flat.support], return_inverse=True)[1]
+        values = csr_array((np.ones(len(owners), np.float32), (owners, np.arange(len(owners))))) @ flat.values
+        support = binary_dilation(binning.sums(flat.support) > 0)
+        return cls(values, (1,) * support.ndim, binning.sums(flat.mean), support, binning, flat.mean, flat.support)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        live = self.binning.sums(self.flat_support) > 0
+        return np.where(live, np.cumsum(live).reshape(live.shape) - 1, -1).astype(np.int32)
+
+    @property
+    def image_support(self) -> np.ndarray:
+        return self.flat_support
+
+    @property
+    def image_mean(self) -> np.ndarray:
+        return self.flat_mean
+
+    def as_image(self, lattice: np.ndarray) -> np.ndarray:
+        return np.asarray(self.binning.as_image(lattice) * self.flat_support)
+
+    def pooled(self, image: np.ndarray) -> np.ndarray:
+        return np.asarray(self.binning.sums(image * self.flat_support)[self.rows >= 0], image.dtype)
+
+    def _with(self, values: np.ndarray, image_mean: np.ndarray) -> Cells:
+        return replace(self, values=values, mean=self.binning.sums(image_mean), flat_mean=image_mean)
 
 
 def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -132,6 +211,14 @@ def summarise(images: np.ndarray, jobs: int = 1) -> tuple[np.ndarray, np.ndarray
         mean += total / len(images)
         support |= varies
     return mean, support
+
+
+def cells_of(images: np.ndarray, cell: Sizes, binning: Binning | None = None, jobs: int = 1) -> Cells:
+    """Of (n, *shape) images in memory."""
+    with np.errstate(invalid="ignore"):
+        mean, support = summarise(images, jobs)
+        cells = build_cells(images, cell if binning is None else (1,), mean, support, jobs)
+    return cells if binning is None else BinnedCells.of(cells, binning)
 
 
 def build_cells(

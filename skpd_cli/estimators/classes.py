@@ -17,9 +17,12 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.domain.array import Array
-from skpd_cli.domain.cells import build_cells, summarise
+from skpd_cli.domain.base import Domain
+from skpd_cli.domain.cells import Cells, Sizes, cells_of
+from skpd_cli.domain.mesh import Cortex
+from skpd_cli.domain.surface import Surface
 from skpd_cli.domain.volume import Volume
-from skpd_cli.estimators import images
+from skpd_cli.estimators import images, surfaces
 from skpd_cli.estimators.docstrings import documented
 from skpd_cli.inference.analysis import Analysis
 from skpd_cli.kronecker.fitted import WithBackground
@@ -51,6 +54,7 @@ class _SKPD(BaseEstimator):
 
     _family = "gaussian"
     space_ = cast(Space | None, None)
+    cortex_ = cast(Cortex | None, None)
     with_background_ = cast(WithBackground | None, None)
     _paired = False
 
@@ -66,7 +70,8 @@ class _SKPD(BaseEstimator):
         state = self.random_state
         seed = int(state.randint(1 << 31)) if isinstance(state, np.random.RandomState) else state or 0
         transform = getattr(self, "outcome_transform", "none")
-        settings = Options(**given, family=self._family, seed=seed, transform=transform).resolve(X.shape[1:])
+        mesh = None if self.cortex_ is None else self.cortex_.mesh
+        settings = Options(**given, family=self._family, seed=seed, transform=transform).resolve(X.shape[1:], mesh)
         self._paired = paired is not None
         units = _units(paired, "paired", len(X)) if self._paired else _units(groups, "groups", len(X))
         design = study_design(_covariates(covariates, len(X)), units, paired=self._paired)
@@ -76,15 +81,9 @@ class _SKPD(BaseEstimator):
         jobs = self.n_jobs or 1
         jobs = jobs if jobs > 0 else max(1, available_cpus() + 1 + jobs)
         with single_blas_thread():
-            with np.errstate(invalid="ignore"):
-                mean, support = summarise(X, jobs)
-            assert_all_finite(mean, input_name="X")  # saves a pass over the images
-            cells = build_cells(X, settings.cell, mean, support, jobs)
-            domain = (
-                Array(cells, settings.block)
-                if self.space_ is None
-                else Volume(cells, settings.block, self.space_.affine)
-            )
+            cells = cells_of(X, settings.cell, None if mesh is None else mesh.binning, jobs)
+            assert_all_finite(cells.mean, input_name="X")  # saves a pass over the images
+            domain = self._domain(cells, settings.block)
             analysis = Analysis.fit(Procedure(cells, settings, design, jobs), y.astype(np.float64), domain)
             self.with_background_ = analysis.with_background
         result = analysis.search.result
@@ -105,8 +104,7 @@ class _SKPD(BaseEstimator):
             "probability": self.probability_,
         }
         for name, values in maps.items():
-            image = None if self.space_ is None or values is None else Nifti1Image(values, self.space_.affine)
-            setattr(self, f"{name}_img_", image)
+            setattr(self, f"{name}_img_", None if values is None else self._as_image(values))
         self.converged_ = not result.unconverged
         if result.unconverged:
             warnings.warn(result.convergence_warning(), ConvergenceWarning, stacklevel=3)
@@ -116,8 +114,25 @@ class _SKPD(BaseEstimator):
             )
         return self
 
+    def _domain(self, cells: Cells, block: Sizes) -> Domain:
+        if self.cortex_ is not None:
+            return Surface(cells, block, self.cortex_.mesh)
+        return Array(cells, block) if self.space_ is None else Volume(cells, block, self.space_.affine)
+
+    def _as_image(self, values: np.ndarray) -> Any:
+        if self.cortex_ is not None:
+            return surfaces.as_image(values, self._meshes, self.cortex_)
+        return None if self.space_ is None else Nifti1Image(values, self.space_.affine)
+
     def _validate(self, X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
-        mask, self.space_ = (None, None) if self.mask is None else images.load_mask(self.mask)
+        mask = self.space_ = self.cortex_ = None
+        if surfaces.is_surfaces(X):
+            self._meshes = surfaces.meshes_of(X)
+            X, self.cortex_ = surfaces.load(X, None)
+        if surfaces.is_surfaces(self.mask):
+            mask = surfaces.load(self.mask, self.cortex_)[0][0] > 0
+        elif self.mask is not None:
+            mask, self.space_ = images.load_mask(self.mask)
         if images.is_images(X):
             X, self.space_ = images.load(X, self.space_)
         X, y = validate_data(self, X, y, allow_nd=True, ensure_min_samples=2, ensure_all_finite=False, **options)
@@ -133,6 +148,10 @@ class _SKPD(BaseEstimator):
             raise ValueError(
                 "`paired`, each scan's subject, must be given to both `fit` and `predict`, or to neither. " + _ROUTING
             )
+        if surfaces.is_surfaces(X):
+            if self.cortex_ is None:
+                raise ValueError("The fit was not made from surface images. Pass what it was made from.")
+            X = surfaces.load(X, self.cortex_)[0]
         if images.is_images(X):
             if self.space_ is None:
                 raise ValueError("The fit was made from an array, which has no place in the world. Pass an array.")
@@ -170,7 +189,7 @@ class _Regressor(RegressorMixin, _SKPD):
     outcome_transform: str = "none"
 
     def fit(self, X: Any, y: Any, covariates: Any = None, groups: Any = None, paired: Any = None) -> Self:
-        """`X` is an (n, *image_shape) array, paths, Nifti images or a 4D image, in the order of `y`.
+        """`X` is an (n, *image_shape) array, paths, Nifti images, a 4D image or surface images, in the order of `y`.
 
         `covariates` is (n, q) numbers, and `groups` labels relatives or repeated scans. `paired` labels each scan's
         subject, if only differences within subjects are to count; predictions are then such differences too.

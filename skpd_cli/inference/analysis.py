@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from skpd_cli.domain.base import Domain
-from skpd_cli.inference.differences import Comparison, Levels, compare_levels
+from skpd_cli.inference.differences import Compared, Comparison, Levels, compare_levels
 from skpd_cli.inference.findings import Findings, find_regions
 from skpd_cli.inference.further import FurtherNulls
 from skpd_cli.inference.named import Named
@@ -37,13 +37,23 @@ class Analysis:
 
     @classmethod
     def fit(
-        cls, procedure: Procedure, y: np.ndarray, domain: Domain, names: Sequence[str] = (), named: Named | None = None
+        cls,
+        procedure: Procedure,
+        y: np.ndarray,
+        domain: Domain,
+        names: Sequence[str] = (),
+        named: Named | None = None,
+        for_levels: bool = False,
     ) -> "Analysis":
-        """`names` are those of the design's independent units; without them they are numbered from 0."""
+        """`names` are those of the design's independent units; without them they are numbered from 0.
+
+        A region that acts in one level only is weak in the whole cohort, so `for_levels` lists the unlikely ones too.
+        """
         search = Search.run(procedure, y)
         names = names or [str(unit) for unit in range(procedure.design.n_units)]
         named = named or Named()
-        findings = find_regions(search, procedure.family(y, search.procedure.sample), domain, names, named)
+        outcome = procedure.family(y, search.procedure.sample)
+        findings = find_regions(search, outcome, domain, names, named, faint_too=for_levels)
         return cls(procedure, y, domain, search, findings, named)
 
     @cached_property
@@ -109,11 +119,16 @@ class Analysis:
         regions = self.findings.regions
         leads = [self.named.values[found.members[0]] for found in self.findings.sets]
         held = [k for k, region in enumerate(regions) if region.chance is None or region.chance > EVEN]
-        signals: list[tuple[int | str, np.ndarray]] = [
-            (region.region, np.array([means[k], *(means[other] for other in held if other != k), *leads]))
+        places = self.procedure.blocks[0].p
+        signals = [
+            Compared(
+                region.region, np.array([means[k], *(means[other] for other in held if other != k), *leads]), places
+            )
             for k, region in enumerate(regions)
         ]
-        signals += [(name, values[None]) for name, values in zip(self.named.names, self.named.values, strict=True)]
+        signals += [
+            Compared(name, values[None]) for name, values in zip(self.named.names, self.named.values, strict=True)
+        ]
         return compare_levels(signals, self.procedure.family(self.y, self.procedure.sample), levels)
 
     def further_nulls(self, comparison: Comparison | None = None) -> FurtherNulls:

@@ -37,6 +37,8 @@ class HeldOut:
         for name, eta in (("_background", self.background), ("_both", self.both)):
             if eta is not None:
                 found[name] = family.accuracies(y, eta[subjects], baseline, sites)[""]
+        if "_covariates" in found:
+            found["_gain"] = found.get("_both", found[""]) - found["_covariates"]
         return {f"cv_{family.measure}{name}": value for name, value in found.items()}
 
 

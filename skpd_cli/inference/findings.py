@@ -42,7 +42,9 @@ class Findings:
     sets: Sequence[NamedSet] = ()
 
 
-def find_regions(search: Search, outcome: Outcome, domain: Domain, names: Sequence[str], named: Named) -> Findings:
+def find_regions(
+    search: Search, outcome: Outcome, domain: Domain, names: Sequence[str], named: Named, faint_too: bool
+) -> Findings:
     """`outcome` is in its own units. `names` are those of the design's independent units."""
     procedure = search.procedure
     patterns = patterns_of(search, domain)
@@ -54,7 +56,7 @@ def find_regions(search: Search, outcome: Outcome, domain: Domain, names: Sequen
         return replace(_of_blocks(search, outcome, domain, patterns, names), named=signals)
 
     sampler = _sampler(search, outcome, domain, patterns, values)
-    posterior, outlines, agree = _until_agreed(sampler, is_outlined)
+    posterior, outlines, agree = _until_agreed(sampler, is_outlined, faint_too)
     outlines, regions = _numbered(search, domain, outlines)
     masks = [outline.mask for outline in outlines]
     found = find_sets(posterior)
@@ -83,14 +85,14 @@ def find_regions(search: Search, outcome: Outcome, domain: Domain, names: Sequen
     return Findings(regions, maps, null_model, agree, signals, sets)
 
 
-def _until_agreed(sampler: Sampler, is_outlined: bool) -> tuple[Posterior, list[Outline], bool]:
+def _until_agreed(sampler: Sampler, is_outlined: bool, faint_too: bool) -> tuple[Posterior, list[Outline], bool]:
     """The chains run on, up to a limit. The last says whether they came to agree."""
     posterior = None
     for doublings in range(_DOUBLINGS + 1):
         if doublings:
             sampler.run_longer()
         posterior = Posterior(sampler.joint, sampler.draws, posterior)
-        outlines = find_outlines(posterior) if is_outlined else with_candidates(posterior)
+        outlines = find_outlines(posterior, faint_too) if is_outlined else with_candidates(posterior)
         if agree := max(disagreement(posterior, outlines), named_disagreement(posterior)) < _AGREED:
             break
     assert posterior is not None

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skpd_cli.domain.base import Domain
-from skpd_cli.domain.cells import Cells, unpool
+from skpd_cli.domain.cells import BinnedCells, Cells
 from skpd_cli.inference.analysis import Analysis
 from skpd_cli.inference.specificity import WINDOWS, coordinates_of, windows_of
 from skpd_cli.kronecker.memo import Memo
@@ -49,8 +49,9 @@ def sensitivity(cells: Cells, sample: Sample) -> np.ndarray:
     Where it is a half, an effect must be twice as large, for each unit of the images, to explain as much.
     """
     spreads = np.sqrt(sample.variances(cells.values))
-    shares = np.append(spreads / (np.quantile(spreads, 0.99) or 1), 0)[cells.rows]
-    return np.asarray(unpool(shares, cells.cell, cells.support.shape) * cells.support, np.float32)
+    if isinstance(cells, BinnedCells):  # where the number of vertices in a cell is an accident
+        spreads = spreads / cells.sizes
+    return cells.spread(spreads / (np.quantile(spreads, 0.99) or 1)).astype(np.float32)
 
 
 class Scores:

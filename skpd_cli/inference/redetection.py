@@ -35,12 +35,13 @@ def found_again(
     maps = half.run(standard, paths=False).maps
     if maps is None:
         return []
-    inside = maps.labels > 0
-    new = maps.labels[inside]
+    found, levels = map(procedure.cells.as_image, (maps.labels, maps.levels))
+    inside = found > 0
+    new = found[inside]
     shared = np.zeros((len(signs) + 1, new.max() + 1))
     np.add.at(shared, (labels[inside], new), 1)
     smaller = np.minimum.outer(np.bincount(labels.ravel(), minlength=len(shared)), shared.sum(axis=0))
-    same_sign = np.outer([0, *signs], unit * np.bincount(new, maps.levels[inside])) > 0
+    same_sign = np.outer([0, *signs], unit * np.bincount(new, levels[inside])) > 0
     return np.flatnonzero((same_sign & (shared >= _OVERLAP * smaller)).any(axis=1)).tolist()
 
 

@@ -1,13 +1,13 @@
 """Family-wise p-values for the voxel-wise map: each draw's largest |t| over the image (Nichols and Holmes 2002)."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skpd_cli.domain.cells import Cells
 from skpd_cli.inference.association import correlations, t_of
+from skpd_cli.inference.clusters import Excursions
 from skpd_cli.inference.p_values import TIE
 from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.strips import Strips, Subjects
@@ -39,9 +39,14 @@ def null_outcomes(outcome: Outcome, seed: int, indices: Iterable[int]) -> np.nda
 
 
 def largest_t(
-    strips: Strips, outcomes: np.ndarray, sample: Sample, jobs: int = 1, sandwich: Sandwich | None = None
+    strips: Strips,
+    outcomes: np.ndarray,
+    sample: Sample,
+    jobs: int = 1,
+    sandwich: Sandwich | None = None,
+    excursions: Excursions | None = None,
 ) -> np.ndarray:
-    """For each of the (draws, n) outcomes. It reads the images once."""
+    """For each of the (draws, n) outcomes. It reads the images once, and tells the `excursions` what it meets."""
     directions = _directions(outcomes, sample)
     batches = strips.batches(_SUBJECTS_AT_ONCE)
 
@@ -54,7 +59,7 @@ def largest_t(
                 for total, earlier in zip(sums, so_far.pop(k, ()), strict=False):
                     total += earlier
                 if subjects is batches[-1]:
-                    maxima.append(_largest_correlations(sums, sandwich))
+                    maxima.append(_largest_correlations(sums, sandwich, excursions, strip.voxels))
                 else:
                     so_far[k] = sums
         return np.max(maxima, axis=0)
@@ -63,11 +68,22 @@ def largest_t(
 
 
 def largest_t_of_cells(
-    cells: Cells, outcomes: np.ndarray, sample: Sample, jobs: int = 1, sandwich: Sandwich | None = None
+    cells: Cells,
+    outcomes: np.ndarray,
+    sample: Sample,
+    jobs: int = 1,
+    sandwich: Sandwich | None = None,
+    excursions: Excursions | None = None,
 ) -> np.ndarray:
     """Where the voxels were not stored."""
-    largest = partial(_largest_in_rows, _directions(outcomes, sample), sample, sandwich)
-    pieces = np.array_split(cells.values, min(1 + cells.values.size // _CELL_VALUES_AT_ONCE, len(cells.values)))
+    directions = _directions(outcomes, sample)
+    places = np.flatnonzero(cells.rows >= 0)
+
+    def largest(rows: np.ndarray) -> np.ndarray:
+        sums = _sums_of_rows(cells.values[rows[0] : rows[-1] + 1], directions, sample, sandwich)
+        return _largest_correlations(sums, sandwich, excursions, places[rows])
+
+    pieces = np.array_split(np.arange(len(places)), min(1 + cells.values.size // _CELL_VALUES_AT_ONCE, len(places)))
     return t_of(np.max(list(thread_map(largest, pieces, jobs)), axis=0)[: len(outcomes)], sample.dof)
 
 
@@ -75,7 +91,7 @@ def largest_t_of_rows(
     values: np.ndarray, outcomes: np.ndarray, sample: Sample, sandwich: Sandwich | None = None
 ) -> np.ndarray:
     """Over a few centred (k, n) signals."""
-    largest = _largest_in_rows(_directions(outcomes, sample), sample, sandwich, values)
+    largest = _largest_correlations(_sums_of_rows(values, _directions(outcomes, sample), sample, sandwich), sandwich)
     return t_of(largest[: len(outcomes)], sample.dof)
 
 
@@ -94,11 +110,8 @@ def _directions(outcomes: np.ndarray, sample: Sample) -> np.ndarray:
     )
 
 
-def _largest_in_rows(
-    directions: np.ndarray, sample: Sample, sandwich: Sandwich | None, values: np.ndarray
-) -> np.ndarray:
-    sums = _sums(sample.design.centre(values).T, slice(None), directions, sample, sandwich)
-    return _largest_correlations(sums, sandwich)
+def _sums_of_rows(values: np.ndarray, directions: np.ndarray, sample: Sample, sandwich: Sandwich | None) -> _Sums:
+    return _sums(sample.design.centre(values).T, slice(None), directions, sample, sandwich)
 
 
 def _sums(
@@ -112,8 +125,13 @@ def _sums(
     return _Sums(squares.astype(float), along_covariates.astype(float), directions[:, :, subjects] @ values, further)
 
 
-def _largest_correlations(sums: _Sums, sandwich: Sandwich | None) -> np.ndarray:
+def _largest_correlations(
+    sums: _Sums, sandwich: Sandwich | None, excursions: Excursions | None = None, places: np.ndarray | None = None
+) -> np.ndarray:
     squares, along_covariates, products, further = sums
     factors = np.ones(len(squares)) if sandwich is None else sandwich.shrinkage(further, squares, along_covariates)
     products *= correlations(factors, squares, along_covariates).astype(np.float32)
-    return np.abs(products, out=products).max(axis=2).ravel()
+    sizes = np.abs(products)
+    if excursions is not None and places is not None:
+        excursions.add(places, products, sizes)
+    return np.asarray(sizes.max(axis=2).ravel())

@@ -62,9 +62,10 @@ def cut_candidates(
             weights = np.hypot(np.maximum(sharp * np.sign(level), 0), texture)  # without the overshoot at edges
         weights[box] = ndimage.gaussian_filter(weights[box], _SMOOTH * _steps(grids), mode="constant")
         labels[box] = _grow(agreed[box], negative, weights[box] * cells.support[box])
-    present = np.bincount(labels.ravel()) > 0
+    present = np.bincount(cells.as_image(labels).ravel(), minlength=labels.max() + 1) > 0
     present[0] = False
-    return CandidateMaps(np.cumsum(present, dtype=np.int32)[labels], weights, votes, level) if present.any() else None
+    numbers = np.cumsum(present, dtype=np.int32) * present
+    return CandidateMaps(numbers[labels], weights, votes, level) if present.any() else None
 
 
 def _block_means(grids: Sequence[Blocks], grid_terms: Sequence[Terms]) -> list[np.ndarray]:

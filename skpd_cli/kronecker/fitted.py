@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from skpd_cli.domain.cells import unpool
+from skpd_cli.domain.cells import BinnedCells, Binning, unpool
 from skpd_cli.kronecker.prediction import Blend
 from skpd_cli.kronecker.procedure import Procedure, Result
 from skpd_cli.kronecker.rearrange import BlockGrid
@@ -42,6 +42,7 @@ class Model:
     covariate_coef: np.ndarray
     mean: np.ndarray
     support: np.ndarray
+    binning: Binning | None = None  # from a surface's vertices to the lattice of the factors
 
     @classmethod
     def from_result(cls, procedure: Procedure, result: Result) -> "Model":
@@ -58,9 +59,10 @@ class Model:
                 bias[:, blocks.index[terms.blocks]] = terms.bias.T
             b = unpool(b, (1, *cells.cell), (terms.rank, *settings.block))
             factors.append(Factors(grid, a.reshape(-1, *grid.counts), b, bias.reshape(-1, *grid.counts)))
-        model = cls(factors, settings.activation, float(result.gamma[0]), result.gamma[1:], cells.mean, cells.support)
+        images = cells.image_mean, cells.image_support, cells.binning if isinstance(cells, BinnedCells) else None
+        model = cls(factors, settings.activation, float(result.gamma[0]), result.gamma[1:], *images)
         if model.is_linear:
-            return replace(model, intercept=model.intercept - float(np.vdot(model.coef, cells.mean)))
+            return replace(model, intercept=model.intercept - float(np.vdot(model.coef, model.mean)))
         return model
 
     @property
@@ -83,7 +85,8 @@ class Model:
         total = np.zeros(self.support.shape)
         for factors in self.factors:
             if len(factors.a):
-                total += factors.image(terms)
+                image = factors.image(terms)
+                total += image if self.binning is None else self.binning.as_image(image)
         return total * self.support / len(self.factors)
 
     def from_image(self, image: np.ndarray) -> float:
@@ -91,11 +94,14 @@ class Model:
         if self.is_linear:
             return self.intercept + float(np.vdot(self.coef, image))
         centred = (image - self.mean) * self.support
+        centred = centred if self.binning is None else self.binning.sums(centred)
         contributions = [factors.contribution(centred, self.activation) for factors in self.factors]
         return self.intercept + float(np.mean(contributions))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        arrays = {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)[1:]}
+        arrays = {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)[1:-1]}
+        if self.binning is not None:
+            arrays |= {"lattice": np.array(self.binning.shape), "bins": self.binning.bins}
         arrays["offsets"] = np.array([factors.grid.offset for factors in self.factors])
         for k, factors in enumerate(self.factors):
             arrays |= {f"A_{k}": factors.a, f"B_{k}": factors.b, f"bias_{k}": factors.bias}
@@ -104,12 +110,15 @@ class Model:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Model":
         support = arrays["support"]
+        binning = Binning(tuple(arrays["lattice"].tolist()), arrays["bins"]) if "bins" in arrays else None
+        shape = (binning or support).shape
         factors = []
         for k, offset in enumerate(arrays["offsets"].tolist()):
             a, b, bias = (arrays[f"{name}_{k}"] for name in ("A", "B", "bias"))
-            factors.append(Factors(BlockGrid(support.shape, b.shape[1:], tuple(offset)), a, b, bias))
+            factors.append(Factors(BlockGrid(shape, b.shape[1:], tuple(offset)), a, b, bias))
         activation = str(arrays["activation"])
-        return cls(factors, activation, float(arrays["intercept"]), arrays["covariate_coef"], arrays["mean"], support)
+        images = arrays["mean"], support, binning
+        return cls(factors, activation, float(arrays["intercept"]), arrays["covariate_coef"], *images)
 
 
 @dataclass(frozen=True)
@@ -119,15 +128,16 @@ class WithBackground:
     coef: np.ndarray
     intercept: float
     covariate_coef: np.ndarray
+    share: float | None = None  # how much of SKPD's coefficients `coef` holds; the rest is the background's
 
     @classmethod
     def from_blend(cls, procedure: Procedure, model: Model, blend: Blend) -> "WithBackground":
         cells = procedure.cells
-        weights = np.zeros(cells.rows.shape)
+        weights = np.zeros(len(cells.values))
         for kernel, dual in zip(procedure.background.kernels, blend.duals, strict=True):
-            weights[cells.rows >= 0] += kernel.weights(dual)
-        coef = blend.share * model.coef + unpool(weights, cells.cell, cells.support.shape) * cells.support
-        return cls(coef, float(blend.gamma[0] - np.vdot(coef, cells.mean)), blend.gamma[1:])
+            weights += kernel.weights(dual)
+        coef = blend.share * model.coef + cells.spread(weights)
+        return cls(coef, float(blend.gamma[0] - np.vdot(coef, model.mean)), blend.gamma[1:], blend.share)
 
     def from_image(self, image: np.ndarray) -> float:
         return self.intercept + float(np.vdot(self.coef, image))
@@ -137,7 +147,8 @@ class WithBackground:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "WithBackground":
-        return cls(arrays["both_coef"], float(arrays["both_intercept"]), arrays["both_covariate_coef"])
+        share = float(arrays["both_share"]) if "both_share" in arrays else None
+        return cls(arrays["both_coef"], float(arrays["both_intercept"]), arrays["both_covariate_coef"], share)
 
 
 def _rows(terms: np.ndarray) -> np.ndarray:

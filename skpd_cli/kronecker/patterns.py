@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from skpd_cli.domain.base import Domain
-from skpd_cli.domain.cells import pool
 from skpd_cli.kronecker.candidates import CUT, CandidateMaps
 from skpd_cli.kronecker.combining import best_block
 from skpd_cli.kronecker.search import Search
@@ -26,11 +25,11 @@ def patterns_of(search: Search, domain: Domain) -> list[Pattern]:
     for_blocks = np.log(procedure.sample.n) * ranked.weights / len(result.solutions) + 2 * np.log(procedure.blocks[0].p)
     for_dictionary = result.dictionary_cost * ranked.weights / max(ranked.weights.sum(), 1)
     log_priors = -(2 * for_blocks + for_dictionary) / 2
-    labels = domain.on_sites(ranked.maps.labels)
+    labels = domain.on_sites(domain.cells.as_image(ranked.maps.labels))
     patterns = []
     for k, contribution in enumerate(ranked.contributions):
         mask = np.flatnonzero(labels == k + 1)
-        heights = domain.on_sites(_heights(ranked.maps, k + 1, procedure.settings.block))
+        heights = domain.on_sites(domain.cells.as_image(_heights(ranked.maps, k + 1, procedure.settings.block)))
         signal, mean = procedure.sample.whiten(np.vstack([contribution, domain.sums([mask])]))
         sign = 1 if signal @ mean >= 0 else -1
         scale = sign * np.linalg.norm(mean) / (np.linalg.norm(signal) or 1)
@@ -57,6 +56,6 @@ def best_block_in(search: Search, inside: np.ndarray, beside: np.ndarray) -> flo
     """The z of the best single block that overlaps a true-or-false image, beside some (k, n) signals."""
     procedure = search.procedure
     outcome = procedure.outcome(search.y)
-    touched = pool(inside, procedure.cells.cell)[procedure.cells.rows >= 0]
+    touched = procedure.cells.pooled(inside)
     overlapping = [grid.blocks.arrange(touched).max(axis=1) for grid in procedure.grids]
     return best_block(procedure, outcome, outcome.refit(beside), overlapping)

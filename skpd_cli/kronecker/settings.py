@@ -1,12 +1,13 @@
 """The options of a fit, the presets, and the settings that they come to for images of a given shape."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite, prod
 from numbers import Integral, Real
 from typing import Any
 
 from skpd_cli.domain.cells import Sizes
+from skpd_cli.domain.mesh import Mesh
 from skpd_cli.kronecker.rearrange import BlockGrid, shifted_grids
 from skpd_cli.kronecker.solvers.base import Solver
 from skpd_cli.kronecker.solvers.nonlinear import NonlinearSolver
@@ -108,8 +109,10 @@ class Options:
         if self.transform in ("ranks", "log") and not family_named(self.family).is_continuous:
             raise InputError(f"--transform {self.transform} needs a continuous outcome. Drop it, or drop --family.")
 
-    def resolve(self, shape: Sizes) -> "Settings":
+    def resolve(self, shape: Sizes, mesh: Mesh | None = None) -> "Settings":
         self.check()
+        if mesh is not None:
+            return self._on_surface().resolve(mesh.binning.shape)
         preset = PRESETS[self.preset]
         solver = _solver_for(self.preset, self.activation)
         block = self._block(shape)
@@ -136,6 +139,16 @@ class Options:
         )
         settings.check_size(shape)
         return settings
+
+    def _on_surface(self) -> "Options":
+        """A surface's cells are two voxels wide already. Each block cuts it otherwise, so they share no texture."""
+        if self.cell is not None or len(_sequence(self.block)) > 1:
+            raise InputError(
+                "On a surface, --block is one size, in steps of 2 mm, and there is no --cell. Change that."
+            )
+        is_plain = _solver_for(self.preset, self.activation) is PathSolver and self.rank in (None, 1)
+        dictionary = self.dictionary or ("flat" if is_plain else None)
+        return replace(self, block=max(_sequence(self.block)[0] // 2, 1), cell=1, dictionary=dictionary)
 
     def _transform(self) -> str:
         """The nonlinear model is there to fit the outcome on its own scale."""

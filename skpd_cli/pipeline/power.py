@@ -22,6 +22,7 @@ from skpd_cli.inference.power import PlantedRun, Planter, Scores, Trial
 from skpd_cli.kronecker.procedure import Procedure
 from skpd_cli.outcomes.designs import among
 from skpd_cli.outcomes.sample import Sample
+from skpd_cli.pipeline.painters import painter_for
 from skpd_cli.pipeline.scores import PerScore, scores_in, summary_rows
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.ownership import Ownership
@@ -32,7 +33,6 @@ from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.records.power import PowerRecord, PowerRow
 from skpd_cli.run.results import Results, current
 from skpd_cli.run.tables import write_table
-from skpd_cli.run.volumes import write_volume
 from skpd_cli.system.errors import InputError, log, plural, some
 from skpd_cli.system.files import write_bytes
 from skpd_cli.system.parallel import single_blas_thread
@@ -76,7 +76,7 @@ class PowerRequest:
         least = min(_FEWEST_SUBJECTS + design.covariates.shape[1], most)
         if wrong := [n for n in self.n if not least <= n <= most]:
             raise InputError(f"--n {some(wrong)}: the runs use this cohort's own images, so give {least} to {most:,}.")
-        usual = _RADIUS_MM if cohort.record.spatial else _RADIUS_IN_BLOCKS * max(fit.settings.block)
+        usual = _RADIUS_IN_BLOCKS * max(fit.settings.block) if cohort.record.is_array else _RADIUS_MM
         radii = sorted(set(map(float, self.radius or [usual])))
         settings = product(sorted(set(self.n or [most])), range(self.runs), radii, sorted(set(map(float, self.r2))))
         return [Trial(n, r2, radius, index) for n, index, radius, r2 in settings]
@@ -117,7 +117,7 @@ def _plan(run: RunFolder, request: PowerRequest) -> tuple[Cohort, FitRecord, Pow
         n_subjects=planting.count_subjects(cohort.sample.design),
         seed=request.seed,
         alpha=results.answers.level,
-        unit="mm" if cohort.record.spatial else "voxels",
+        unit="voxels" if cohort.record.is_array else "mm",
         rows=[],
         runs=[],
     )
@@ -236,13 +236,13 @@ def _write(run: RunFolder, cohort: Cohort, record: PowerRecord, sensitivity: np.
         from skpd_cli.report.power import power_picture
 
         in_mni = cohort.record.spatial and is_mni(cohort.record.space)
-        space = cohort.recipe.target if cohort.record.spatial else None
-        picture = power_picture(record, sensitivity, space, mni_template() if in_mni else None)
+        painter = painter_for(cohort, mni_template() if in_mni else None, in_mni, sensitivity >= planting.BLIND)
+        picture = power_picture(record, sensitivity, painter)
     with begin(run, "power") as transaction:
         aside = transaction.aside
         _joined(record, _stored(transaction, record)).write(aside.power_record)
         write_table(aside.power, [column.name for column in fields(PowerRow)], plain(record.rows))
-        write_volume(aside.power_map, sensitivity, cohort.recipe.target.affine)
+        cohort.write_map(aside.power_map, sensitivity)
         write_bytes(aside.power_plot, picture)
         has_export = transaction.owned.owns(run.export_record)
         transaction.commit()

@@ -53,6 +53,15 @@ class PerScore(Generic[Result]):
 
 
 @dataclass(frozen=True)
+class InStudy:
+    """What one score's report says of the others."""
+
+    n_scores: int
+    p_study: float | None
+    has_index: bool
+
+
+@dataclass(frozen=True)
 class _Fitted:
     """A score's results, and the options that one command gives to all the scores alike."""
 
@@ -119,24 +128,47 @@ def scores_in(run: RunFolder) -> dict[str, RunFolder]:
     return folders
 
 
+def score_of(run: RunFolder, folder: RunFolder) -> str:
+    """The name of a folder's score among several, as the folder has it; empty for an ordinary run."""
+    return "" if folder is run else folder.root.name
+
+
 def summary_rows(run: RunFolder) -> list[ScoreRow]:
     """Without their results, for shards, which write no summary."""
     return [ScoreRow(outcome=outcome, folder=folder.root.name) for outcome, folder in scores_in(run).items()]
 
 
-def update_summary(run: RunFolder, index: bool = False) -> list[ScoreRow]:
-    """Bring `summary.tsv` up to date, if `run` holds several scores or is one of them. An outdated index goes."""
+def in_study(run: RunFolder, gets_index: bool) -> InStudy | None:
+    """From `summary.tsv`, if `run` is one of several scores."""
+    parent = _parent(run)
+    with suppress(InputError):
+        for row in (rows := read_table(parent.summary) if parent else []):
+            if parent and row.get("folder") == run.root.resolve().name:
+                p = row.get("p_study", "n/a")
+                return InStudy(len(rows), None if p == "n/a" else float(p), gets_index or parent.index.exists())
+    return None
+
+
+def _parent(run: RunFolder) -> RunFolder | None:
+    """The folder of several scores that has this one among them."""
     record = CohortRecord.read_if_sound(run.cohort_record)
-    if record is not None and record.scores is None and record.store is not None:
-        parent = RunFolder(run.root.resolve().parent)
-        above = CohortRecord.read_if_sound(parent.cohort_record)
-        if above is not None and run.root.resolve().name in [score.folder for score in above.scores or ()]:
-            with suppress(InputError, OSError):  # the next command on the parent does it, or says why not
-                _write_summary(parent, index=False)
+    if record is None or record.scores is not None or record.store is None:
+        return None
+    parent = RunFolder(run.root.resolve().parent)
+    above = CohortRecord.read_if_sound(parent.cohort_record)
+    return parent if above and run.root.resolve().name in [score.folder for score in above.scores or ()] else None
+
+
+def update_summary(run: RunFolder, index: bool = False, quiet: bool = False) -> list[ScoreRow]:
+    """Bring `summary.tsv` up to date, if `run` holds several scores or is one of them. An outdated index goes."""
+    if parent := _parent(run):
+        with suppress(InputError, OSError):  # the next command on the parent does it, or says why not
+            _write_summary(parent, index=False)
+    record = CohortRecord.read_if_sound(run.cohort_record)
     if record is None or record.scores is None:
         return []
     rows, warning = _write_summary(run, index)
-    if warning is not None:
+    if warning is not None and not quiet:
         log.warning("%s", warning)
     return rows
 

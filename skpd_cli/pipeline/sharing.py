@@ -50,7 +50,7 @@ def _is_alike(lender: Procedure, settings: Settings, design: StudyDesign) -> boo
 def _are_equal(first: Cells, second: Cells) -> bool:
     return (
         first.cell == second.cell
-        and np.array_equal(first.support, second.support)
-        and np.array_equal(first.mean, second.mean)
+        and np.array_equal(first.image_support, second.image_support)
+        and np.array_equal(first.image_mean, second.image_mean)
         and all(map(np.array_equal, first.pieces, second.pieces))
     )

@@ -11,10 +11,14 @@ import numpy as np
 from skpd_cli.cohort.images.space import Space, nonzero_box
 from skpd_cli.cohort.images.template import anatomy, mni_template, template_notice
 from skpd_cli.cohort.store.image_store import create_array
+from skpd_cli.cohort.surfaces.files import GIFTI
+from skpd_cli.domain.mesh import SIDES, Cortex
 from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import RunFolder
+from skpd_cli.run.surfaces import spellings, write_surface
 from skpd_cli.run.volumes import write_array, write_volume
 from skpd_cli.simulate.brains import Brains, ball, tmt
+from skpd_cli.simulate.cortices import Cortices
 from skpd_cli.simulate.studies import PAPER_VOLUME, STUDIES, SimulatedStudy
 from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.files import atomic, require_disk, write_text
@@ -41,7 +45,7 @@ def simulate(
     jobs: int = 1,
     force: bool = False,
 ) -> dict[str, Any]:
-    """`r2`, `centre`, `radius` and `voxel_size` shape the study "brains"; `sigma` is the others' noise."""
+    """`r2`, `centre`, `radius` and `voxel_size` shape "brains" and "surface"; `sigma` is the other studies' noise."""
     if study not in STUDIES:
         raise InputError(f"--study must be one of {', '.join(STUDIES)}, not {study!r}.")
     plan = STUDIES[study]
@@ -62,14 +66,19 @@ def simulate(
         raise InputError("--centre takes three numbers: x,y,z in MNI millimetres.")
 
     rng = np.random.default_rng([seed, _STUDY_STREAM])
-    if plan.coefficients:
+    point = ",".join(f"{mm:g}" for mm in centre)
+    cortices = brains = None
+    if plan.on_surface:
+        cortices = Cortices(seed)
+        truth = -1.0 * cortices.disc(tuple(centre), radius)
+        options = f"--r2 {r2:g} --centre {point} --radius {radius:g}"
+    elif plan.coefficients:
         brains = _brains(None, seed) if plan.on_brains else None
         truth = plan.coefficients(rng)
         options = f"--sigma {sigma:g}"
     else:
         brains = _brains(voxel_size, seed)
         truth = -1.0 * (ball(brains.brain.shape, brains.affine, centre, radius) & brains.brain)
-        point = ",".join(f"{mm:g}" for mm in centre)
         options = f"--r2 {r2:g} --centre {point} --radius {radius:g} --voxel-size {voxel_size:g}"
     if not truth.any():
         raise InputError("The ball holds no voxel of the brain. Move --centre, or raise --radius.")
@@ -79,7 +88,9 @@ def simulate(
         require_disk(run.root, n * (4 * truth.size if brains is None else int(brains.brain.sum())), "lower --n")
         folder = transaction.aside.root
         write_text(folder / _README, _readme(plan, f"skpd simulate --study {study} --n {n} --seed {seed} {options}"))
-        if brains is None:
+        if cortices is not None:
+            signal, people = _write_cortices(folder, cortices, truth, n)
+        elif brains is None:
             signal, people = _write_noise(folder, plan, truth, n, rng)
         else:
             signal, people = _write_brains(folder, plan, brains, truth, n, jobs)
@@ -94,9 +105,9 @@ def simulate(
     return {
         "study": study,
         "n_subjects": n,
-        "images": str(run.root / ("images" if plan.on_brains else "images.npy")),
+        "images": str(run.root / ("images" if plan.on_brains or plan.on_surface else "images.npy")),
         "outcome": str(run.root / f"{plan.score}.csv"),
-        "true_mask": str(run.root / ("true_mask.nii.gz" if plan.on_brains else "true_mask.npy")),
+        "true_mask": str(next(path for path in _files(run.root, plan, 0) if path.name.startswith("true_mask"))),
     }
 
 
@@ -108,6 +119,9 @@ def _files(folder: Path, plan: SimulatedStudy, n: int) -> list[Path]:
     """All that a study writes."""
     if plan.on_brains:
         names = ["true_mask.nii.gz", *(f"images/{id}_sim.nii.gz" for id in _ids(n))]
+    elif plan.on_surface:
+        volumes = ["true_mask.nii.gz", *(f"images/{id}_sim.nii.gz" for id in _ids(n))]
+        names = [str(path) for volume in volumes for path in spellings(Path(volume), "".join(SIDES))]
     else:
         names = ["images.npy", "true_mask.npy", "true_coef.npy"]
     return [folder / name for name in (_README, f"{plan.score}.csv", *names)]
@@ -163,6 +177,20 @@ def _write_brains(folder: Path, plan: SimulatedStudy, brains: Brains, truth: np.
     return signal, {"age": age, "sex": sex, "site": site}
 
 
+def _write_cortices(folder: Path, cortices: Cortices, truth: np.ndarray, n: int) -> _Drawn:
+    cortex = Cortex(cortices.mesh, "".join(SIDES), GIFTI)
+    rows = []
+    with progress("Simulating", n) as advance:
+        for index, id in enumerate(_ids(n)):
+            person = cortices.person(index)
+            write_surface(folder / "images" / f"{id}_sim.nii.gz", person.thickness, cortex)
+            rows.append((person.thickness @ truth, person.age, person.sex))
+            advance(1)
+    write_surface(folder / "true_mask.nii.gz", truth != 0, cortex)
+    signal, age, sex = map(np.array, zip(*rows, strict=True))
+    return signal, {"age": age, "sex": sex}
+
+
 def _write_noise(folder: Path, plan: SimulatedStudy, truth: np.ndarray, n: int, rng: np.random.Generator) -> _Drawn:
     signal = np.empty(n)
     with atomic(folder / "images.npy") as scratch:
@@ -182,5 +210,7 @@ def _readme(plan: SimulatedStudy, command: str) -> str:
         if plan.on_brains
         else "Every voxel of the images is independent standard normal noise."
     )
+    if plan.on_surface:
+        images = "The maps are made-up cortical thickness on fsaverage5: smooth random variation, and an effect of age."
     lines = [_HEADING, "Nothing here comes from a real participant.", images, plan.about, "", "Written by:", ""]
     return "\n".join([*lines, f"    {command}", ""])

@@ -10,6 +10,7 @@ from skpd_cli.regions.posterior import Posterior
 
 EVEN = 0.5  # a region whose chance is over this is held to be there
 _LEAST_PEAK = 0.1  # no region is sought where no site has this probability
+_FAINT_PEAK = 0.02  # the same, where unlikely regions are wanted too
 _LEVELS = 100  # at which a mask may be cut
 _SUMMIT = 0.95  # probabilities over this share of the highest differ by Monte Carlo error alone
 
@@ -29,9 +30,10 @@ class Outline:
         return float(self.present.sum() / (len(self.present) + 1))
 
 
-def find_outlines(posterior: Posterior) -> list[Outline]:
+def find_outlines(posterior: Posterior, faint_too: bool = False) -> list[Outline]:
     """The regions that are likelier there than not, and one for each of SKPD's candidates, however unlikely."""
-    outlines = [outline for outline in _hills(posterior) if outline.chance > EVEN]
+    hills = _hills(posterior, _FAINT_PEAK if faint_too else _LEAST_PEAK)
+    outlines = [outline for outline in hills if faint_too or outline.chance > EVEN]
     absorbed = []
     for k, pattern in enumerate(posterior.joint.patterns):
         touching = posterior.overlaps(pattern.mask) > 0
@@ -85,7 +87,7 @@ def _taken(posterior: Posterior, outlines: Sequence[Outline]) -> np.ndarray:
     return np.asarray(np.any([np.zeros(len(posterior.slopes), bool), *(outline.group for outline in outlines)], axis=0))
 
 
-def _hills(posterior: Posterior) -> list[Outline]:
+def _hills(posterior: Posterior, least_peak: float) -> list[Outline]:
     """From the likeliest site down. A hill takes the parts of its sign that reach its upper half."""
     outlines: list[Outline] = []
     positions = posterior.domain.sites.positions
@@ -95,7 +97,7 @@ def _hills(posterior: Posterior) -> list[Outline]:
         by_sign = {sign: left & (posterior.slopes * sign > 0) for sign in (1, -1)}
         maps = {sign: free * (parts.astype(np.float32) @ posterior.outlines) for sign, parts in by_sign.items()}
         sign = max(maps, key=lambda sign: maps[sign].max())
-        if maps[sign].max() < _LEAST_PEAK * len(posterior.draws):
+        if maps[sign].max() < least_peak * len(posterior.draws):
             return outlines
         hill = posterior.domain.piece(maps[sign] > maps[sign].max() / 2, int(maps[sign].argmax()))
         group = by_sign[sign] & (posterior.overlaps(hill) > 0)

@@ -13,12 +13,16 @@ class Region:
     x: float
     y: float
     z: float
-    volume_mm3: float
+    volume_mm3: float | None  # none on a surface
     sign: int
     stability: float | None  # the share of SKPD's grids that chose it, if it is one of SKPD's candidates
     statistic: float  # of `p_fwe`
     voxels: int
     peak_voxel: list[int]
+    hemisphere: str | None = optional()  # on a surface, "L" or "R"
+    vertex: int | None = optional()  # the peak's number in that hemisphere, from 0
+    area_mm2: float | None = optional()
+    area_mm2_interval: Interval | None = optional()
     chance: float | None = optional()  # that a true region of its sign overlaps its mask
     extent: str | None = optional()  # the shape that most of its draws have: "ellipsoid" or "blocks"
     volume_mm3_interval: Interval | None = optional()

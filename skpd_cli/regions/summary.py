@@ -55,11 +55,9 @@ class RegionMaps:
 
 
 def placed(domain: Domain, number: int, mask: np.ndarray, peak: int, **further: Any) -> Region:
-    """A region with its place and volume. `further` are its other fields."""
-    voxel, (x, y, z) = domain.locate(peak)
-    voxels = int(domain.image(np.bincount(mask, minlength=domain.n_sites)).sum())
-    volume = round(voxels * domain.site_size, 2)
-    return Region(region=number, x=x, y=y, z=z, volume_mm3=volume, voxels=voxels, peak_voxel=voxel, **further)
+    """A region with its place and size. `further` are its other fields."""
+    inside = domain.image(np.bincount(mask, minlength=domain.n_sites)) > 0
+    return Region(region=number, voxels=int(inside.sum()), **domain.measures(inside, peak), **further)
 
 
 def with_effect(region: Region, outcome: Outcome, slopes: np.ndarray, shares: np.ndarray) -> Region:
@@ -109,9 +107,13 @@ def with_extent(posterior: Posterior, outline: Outline, region: Region) -> Regio
         return replace(region, extent="blocks")
     sizes = np.diff(posterior.covered(outline.group).indptr)[outline.present] / len(outline.mask)
     low, high = np.quantile(sizes, _QUANTILES[1:])
-    interval = [round(region.volume_mm3 * share, 2) for share in (min(float(low), 1), max(float(high), 1))]
+    shares = min(float(low), 1), max(float(high), 1)
+    volumes, areas = (
+        size and [round(size * share, 2) for share in shares] for size in (region.volume_mm3, region.area_mm2)
+    )
     is_pattern = posterior.has(outline.group & posterior.is_pattern).sum() > EVEN * outline.present.sum()
-    return replace(region, extent="blocks" if is_pattern else "ellipsoid", volume_mm3_interval=interval)
+    extent = "blocks" if is_pattern else "ellipsoid"
+    return replace(region, extent=extent, volume_mm3_interval=volumes or None, area_mm2_interval=areas or None)
 
 
 def other_side(region: Region, specific: Collection[int]) -> str:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from skpd_cli.report.answers import leading_differences, signal_title
-from skpd_cli.report.canvas import GREY, new_figure, png
+from skpd_cli.report.canvas import GREY, PRINT_DPI, new_figure, png
 from skpd_cli.run.questions import Answers, DifferenceRow
 
 _MOST_ROWS = 80
@@ -26,7 +26,7 @@ def forest(answers: Answers) -> bytes | None:
     groups = groups[: max(1, _MOST_ROWS // (len(groups[0]) + 1))]
     figure = new_figure(9, 0.9 + _ROW_INCHES * sum(len(some) + 1 for some in groups))
     _forest(figure, answers, groups)
-    return png(figure)
+    return png(figure, PRINT_DPI)
 
 
 def _forest(figure: Figure, answers: Answers, groups: Sequence[Sequence[DifferenceRow]]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skpd_cli.report.canvas import DIVERGING, new_figure, png
+from skpd_cli.report.canvas import DIVERGING, PRINT_DPI, SCREEN_DPI, new_figure, png
 from skpd_cli.report.maps import KINDS, LEGEND, Maps
 from skpd_cli.run.records.derived import RegionRow
 
@@ -19,18 +19,18 @@ _MOST_CHANNELS = 4  # a third axis no longer than RGBA is shown whole
 
 def overlay(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | None, empty_text: str) -> bytes:
     """The probabilities or, without them, the coefficients."""
-    values, name = (maps.coef, "Coefficients") if maps.probability is None else (maps.probability, "Probability")
+    values, name = (
+        (maps.coef, "Coefficients")
+        if maps.probability is None
+        else (maps.signed_probability(regions), "Probability × sign")
+    )
     title = f"{name}\n{LEGEND}" if peak else empty_text
     return _draw(values, maps.kinds(regions), _planes(values.shape, peak), title, maps.probability is not None)
 
 
-def association(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | None) -> bytes | None:
-    if maps.association is None:
-        return None
-    passed = maps.association_passed
-    t = maps.association if passed is None else maps.association * passed
-    title = f"Voxel-wise map (t), {'uncorrected' if passed is None else 'corrected'}"
-    return _draw(t, maps.kinds(regions), _planes(maps.coef.shape, peak), title)
+def association(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | None, note: str) -> bytes | None:
+    t = maps.association_shown
+    return None if t is None else _draw(t, maps.kinds(regions), _planes(t.shape, peak), f"Voxel-wise map (t)\n{note}")
 
 
 def overlap(maps: Maps, regions: Sequence[RegionRow], peak: Sequence[int] | None) -> bytes | None:
@@ -77,6 +77,7 @@ def _draw(values: np.ndarray, kinds: np.ndarray | None, cuts: list[Plane], title
     rows = ceil(len(cuts) / columns)
     inches = (2.2 if kinds is None else 3.0) * (1.6 if len(cuts) == 1 else 1)
     figure = new_figure(inches * columns + 1.4, inches * rows + 0.7)
+    dpi = SCREEN_DPI if kinds is None else PRINT_DPI
     figure.suptitle(title)
     panels = figure.subplots(rows, columns, squeeze=False).ravel()
     masks = {} if kinds is None else {kind: kinds == kind.code for kind in KINDS}
@@ -85,11 +86,10 @@ def _draw(values: np.ndarray, kinds: np.ndarray | None, cuts: list[Plane], title
         band: dict[str, Any] = {"alpha": 0.2, "transform": panels[0].get_xaxis_transform()}
         for kind, mask in masks.items():
             panels[0].fill_between(range(len(values)), 0, 1, mask, linestyle=kind.line, color=kind.colour, **band)
-        return png(figure)
-    limit = float(np.abs(values).max()) or 1
-    colours, low, high = ("Greys", 0, 1) if chances else (DIVERGING, -limit, limit)
+        return png(figure, dpi)
+    limit = 1 if chances else float(np.abs(values).max()) or 1
     for axes, (name, index) in zip(panels, cuts, strict=False):
-        shown = axes.imshow(values[index], interpolation="nearest", cmap=colours, vmin=low, vmax=high)
+        shown = axes.imshow(values[index], interpolation="nearest", cmap=DIVERGING, vmin=-limit, vmax=limit)
         axes.set_title(name, size=10)
         axes.set_autoscale_on(False)
         for kind, mask in masks.items():
@@ -100,4 +100,4 @@ def _draw(values: np.ndarray, kinds: np.ndarray | None, cuts: list[Plane], title
     for axes in panels[len(cuts) :]:
         axes.set_axis_off()
     figure.colorbar(shown, ax=panels, shrink=0.8)
-    return png(figure)
+    return png(figure, dpi)

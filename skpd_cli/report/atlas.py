@@ -61,6 +61,12 @@ class Atlas:
         shares = weighting.sum(axis=1) / weighting.shape[1]
         return [(names[k], float(shares[k])) for k in np.argsort(-shares, kind="stable") if shares[k]]
 
+    def name_at(self, voxel: np.ndarray, space: Space) -> str:
+        """The area that holds most of a voxel; any named one goes before none."""
+        names, weighting = self.weighting(voxel[None], space)
+        shares = weighting.toarray()[:, 0] * np.not_equal(names, UNLABELLED)
+        return names[shares.argmax()]
+
     def weighting(self, voxels: np.ndarray, space: Space) -> tuple[list[str], csr_array]:
         """The distinct names, and the (names, voxels) share of each voxel in each, from eight points in the voxel."""
         names = list(dict.fromkeys([UNLABELLED, *self.names]))

@@ -1,61 +1,81 @@
-"""A methods paragraph that says what this run did, and the works that it cites."""
+"""The methods of a paper, which say what this run did; its results; and the works that they cite."""
 
+from dataclasses import dataclass
+
+from skpd_cli.domain.mesh import CELL_MM
+from skpd_cli.domain.meshes.standard import DESIKAN
 from skpd_cli.report.atlas import SHIPPED_NAME
+from skpd_cli.report.findings import accuracy_sentence, finding
 from skpd_cli.report.methods_images import image_sentences, size
 from skpd_cli.report.methods_questions import QUESTION_REFERENCES, question_sentences
+from skpd_cli.report.methods_tests import map_sentences, test_sentences
+from skpd_cli.report.references import REFERENCES
 from skpd_cli.report.verdict import verdict
+from skpd_cli.report.where import association_sentence
 from skpd_cli.report.wording import Wording
 from skpd_cli.report.working import covariate_sentences
 from skpd_cli.run.records.cohort import CohortRecord
-from skpd_cli.run.records.derived import ExportRecord, PermutationRecord, RedetectionRecord
+from skpd_cli.run.records.derived import ExportRecord
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
+from skpd_cli.system.errors import P_FORMAT
 
-_REFERENCES = {
-    "Wu & Feng, 2023": "Wu, S., & Feng, L. (2023). Sparse Kronecker product decomposition: a general framework of "
-    "signal region detection in image regression. Journal of the Royal Statistical Society Series B, 85(3), 783–809.",
-    "Freedman & Lane, 1983": "Freedman, D., & Lane, D. (1983). A nonstochastic interpretation of reported "
-    "significance levels. Journal of Business & Economic Statistics, 1(4), 292–298.",
-    "Berrett et al., 2020": "Berrett, T. B., Wang, Y., Barber, R. F., & Samworth, R. J. (2020). The conditional "
-    "permutation test for independence while controlling for confounders. Journal of the Royal Statistical "
-    "Society Series B, 82(1), 175–197.",
-    "Winkler et al., 2015": "Winkler, A. M., Webster, M. A., Vidaurre, D., Nichols, T. E., & Smith, S. M. (2015). "
-    "Multi-level block permutation. NeuroImage, 123, 253–268.",
-    "Faria et al., 2012": "Faria, A. V., et al. (2012). Atlas-based analysis of resting-state functional connectivity: "
-    "evaluation for reproducibility and multi-modal anatomy-function correlation studies. NeuroImage, 61(3), 613–621.",
-    "Nichols & Holmes, 2002": "Nichols, T. E., & Holmes, A. P. (2002). Nonparametric permutation tests for functional "
-    "neuroimaging: a primer with examples. Human Brain Mapping, 15(1), 1–25.",
-    "Abney, 2015": "Abney, M. (2015). Permutation testing in the presence of polygenic variation. Genetic "
-    "Epidemiology, 39(4), 249–258.",
-    "Phipson & Smyth, 2010": "Phipson, B., & Smyth, G. K. (2010). Permutation p-values should never be zero: "
-    "calculating exact p-values when permutations are randomly drawn. Statistical Applications in Genetics and "
-    "Molecular Biology, 9(1), Article 39.",
-}
+_CREDITS = {SHIPPED_NAME: " (Faria et al., 2012)", DESIKAN: " (Desikan et al., 2006)"}
 
 
-def methods(cohort: CohortRecord, results: Results, export: ExportRecord, wording: Wording) -> tuple[str, list[str]]:
+@dataclass(frozen=True)
+class Methods:
+    paragraphs: dict[str, str]  # by their headings
+    results: str
+    references: list[str]
+
+
+def methods(
+    cohort: CohortRecord,
+    results: Results,
+    export: ExportRecord,
+    wording: Wording,
+    rare_groups: bool,
+    n_scores: int | None,
+) -> Methods:
     fit = results.fit
+    sentences = {
+        "Data": [*_data(cohort, fit), *wording.scale(), *covariate_sentences(fit)],
+        "SKPD": _model(fit),
+        "Regions": [*_regions(fit, wording), *_reported(export)],
+        "Prediction": _prediction(fit),
+        "Tests": test_sentences(cohort, results, wording, rare_groups, n_scores),
+        f"The {'vertex' if cohort.surface else 'voxel'}-wise map": map_sentences(cohort, results, export),
+        "Further questions": question_sentences(results),
+    }
+    paragraphs = {heading: " ".join(some) for heading, some in sentences.items() if some}
+    text = " ".join(paragraphs.values())
+    cited = [work for key, work in (REFERENCES | QUESTION_REFERENCES | wording.references()).items() if key in text]
+    return Methods(paragraphs, _results(cohort, results, export), sorted(cited))
+
+
+def _results(cohort: CohortRecord, results: Results, export: ExportRecord) -> str:
+    test = results.permutation
+    specific = [finding(results, row) for row in export.regions if row.status == "specific"]
     sentences = [
-        *_data(cohort, fit),
-        *wording.scale(),
-        *covariate_sentences(fit),
-        *_model(fit),
-        *_regions(fit, wording),
-        *_tests(cohort, fit, results.permutation, results.redetection, wording),
-        *question_sentences(results),
+        verdict(results),
+        f"For the global test, p_global = {test.p_global:{P_FORMAT}}." if test else None,
+        *(f"{each.name} (region {each.region}): {each.text[0].lower()}{each.text[1:]}" for each in specific),
+        accuracy_sentence(results.fit),
+        association_sentence(export, cohort),
     ]
-    sentences.append(verdict(results))
+    return " ".join(filter(None, sentences))
+
+
+def _reported(export: ExportRecord) -> list[str]:
+    sentences = []
     if export.alpha is not None:
-        sentences.append(f"Regions with {'specific ' if export.specific else ''}p ≤ {export.alpha:g} are reported.")
+        sentences.append(
+            f"Regions with {'p_specific' if export.specific else 'p_fwe'} ≤ {export.alpha:g} are reported."
+        )
     if export.atlas:
-        credit = " (Faria et al., 2012)" if export.atlas == SHIPPED_NAME else ""
-        sentences.append(f"Anatomical names and overlaps were taken from the atlas {export.atlas}{credit}.")
-    text = " ".join(sentences)
-    return text, [
-        reference
-        for key, reference in (_REFERENCES | QUESTION_REFERENCES | wording.references()).items()
-        if key in text
-    ]
+        sentences.append(f"Anatomical names were taken from the atlas {export.atlas}{_CREDITS.get(export.atlas, '')}.")
+    return sentences
 
 
 def _data(cohort: CohortRecord, fit: FitRecord) -> list[str]:
@@ -103,10 +123,15 @@ def _model(fit: FitRecord) -> list[str]:
         penalty = "was chosen by inner five-fold cross-validation with a one-standard-error rule"
     else:
         penalty = f"was chosen by {solver.tuning_rule}"
+    blocks = f"blocks of {size(settings.block)} voxels"
+    if fit.surface:
+        blocks = (
+            f"as blocks the patches that cubes of {CELL_MM * settings.block[0]:g} mm cut from each unfolded hemisphere,"
+        )
     sentences = [
         f"The outcome ({fit.outcome}) was regressed on the images{fit.words.link} by {kind}Sparse Kronecker Product "
         f"Decomposition (Wu & Feng, 2023; skpd-cli {fit.versions.get('skpd-cli', '')}, {settings.preset} preset), "
-        f"using blocks of {size(settings.block)} voxels and {terms}.",
+        f"using {blocks} and {terms}.",
         f"The dictionary {dictionary}, and the L1 penalty on the location weights {penalty}.",
     ]
     if fit.classes and (fit.paired or fit.flips):
@@ -124,16 +149,36 @@ def _model(fit: FitRecord) -> list[str]:
 
 
 def _regions(fit: FitRecord, wording: Wording) -> list[str]:
-    """How they were cut, and their accuracy and effects measured."""
+    """How they were cut, and their effects measured."""
+    if not fit.regions:
+        return [
+            "SKPD gave no candidate region"
+            + (", and a Bayesian model of regions added none." if _had_posterior(fit) else ".")
+        ]
     sentences = []
     if fit.whole_blocks:
         sentences.append("Regions were the connected sets of non-zero coefficients.")
     else:
         sentences.append(
-            "Candidate regions were the connected sets of voxels whose smoothed location weight exceeded a third of "
-            "the local peak and that held a voxel selected on at least half of the grids."
+            "Candidate regions were the connected places whose smoothed location weight exceeded a third of "
+            "the local peak and that held a place selected on at least half of the grids."
         )
     sentences += wording.regions()
+    if any(region.effect is not None for region in fit.regions):
+        sentences.append(wording.effects())
+    return sentences
+
+
+def _had_posterior(fit: FitRecord) -> bool:
+    return fit.procedure == "posterior" and fit.has_probability and fit.statistic > 0
+
+
+def _prediction(fit: FitRecord) -> list[str]:
+    sentences = []
+    if fit.cv and fit.has_background:
+        sentences.append(
+            "For prediction, SKPD was stacked with ridge regressions on the whole image, the diffuse background."
+        )
     if fit.cv:
         folds = f"{fit.cv}-fold cross-validation" + (f", {fit.cv_repeats} times over" if fit.cv_repeats else "")
         folds = f"holding out each of the {fit.cv} values of {fit.cv_by} in turn" if fit.cv_by else folds
@@ -142,53 +187,5 @@ def _regions(fit: FitRecord, wording: Wording) -> list[str]:
         sentences.append(
             f"Accuracy was measured by {folds}, with all adjustment and tuning repeated inside each "
             f"training set{interval}."
-        )
-    if any(region.effect is not None for region in fit.regions):
-        sentences.append(wording.effects())
-    return sentences
-
-
-def _tests(
-    cohort: CohortRecord,
-    fit: FitRecord,
-    permutation: PermutationRecord | None,
-    redetection: RedetectionRecord | None,
-    wording: Wording,
-) -> list[str]:
-    sentences = []
-    if permutation is not None:
-        what = fit.words.permuted_with_covariates if fit.covariates else fit.words.permuted
-        within = f", within levels of {permutation.within}" if permutation.within else ""
-        draws = "sign changes" if fit.flips else "permutations"
-        if fit.flips:
-            what = "the outcome's residuals"
-            within += ", a whole group at a time" if cohort.groups else ""
-        elif cohort.paired:
-            what = "the outcome's residuals"
-            within += ", exchanging whole subjects and changing their signs at random (Winkler et al., 2015)"
-        elif cohort.groups:
-            within += ", exchanging whole groups of equal size (Winkler et al., 2015)"
-        sentences.append(
-            f"SKPD was repeated on {permutation.n_permutations:,} {draws} of {what}{within}. "
-            "Each region's statistic was compared with the largest of each permutation, with p = (1 + count) / (1 + "
-            "N) (Phipson & Smyth, 2010); this bounds the chance of any false region when the images carry no signal."
-        )
-    if permutation is not None and permutation.verdict is not None and fit.regions:
-        sentences += wording.specificity(permutation.level)
-        if permutation.n_halves:
-            sentences.append(
-                f"Replication is the share of {permutation.n_halves} random halves of the cohort in "
-                "which SKPD found a candidate again."
-            )
-    if permutation is not None and permutation.association is not None:
-        sentences.append(
-            f"For comparison, the t of each of the {permutation.association.unit} was corrected by the largest |t| in "
-            "each of the same permutations (Nichols & Holmes, 2002)."
-        )
-    if redetection is not None and redetection.n_permutations:
-        sentences.append(
-            f"The regions' voxels were shuffled between subjects {redetection.n_permutations:,} times and the model "
-            "refitted; the share of refits that covered half of a region is its redetection rate, which is not a "
-            "p-value."
         )
     return sentences

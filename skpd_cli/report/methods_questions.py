@@ -16,6 +16,7 @@ QUESTION_REFERENCES = {
 }
 _SHIPPED = {
     "tracts": "the bundles of the HCP tractography atlas (Yeh et al., 2018)",
+    "desikan": "the areas of the Desikan-Killiany atlas (Desikan et al., 2006)",
     "jhu": "the areas of the JHU atlas (Faria et al., 2012)",
 }
 
@@ -60,6 +61,7 @@ def _by(answers: Answers) -> list[str]:
     if answers.tests is not None:
         sentences.append(
             "Their equality was tested by a score test with a sandwich variance, corrected by its largest value over "
-            "all regions and signals under random changes of sign (Hemerik et al., 2020)."
+            "all regions and signals under random changes of sign (Hemerik et al., 2020). For a region, the most that "
+            "its selection could explain was taken off first."
         )
     return sentences

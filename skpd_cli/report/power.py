@@ -1,48 +1,39 @@
 """The picture of `skpd power`: how often planted regions were found, and where the cohort is blind."""
 
 from itertools import groupby
-from typing import Any
 
 import numpy as np
-from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from skpd_cli.cohort.images.space import Space, resample, resample_nearest
 from skpd_cli.inference.power import BLIND
-from skpd_cli.report.brain import frame_of
-from skpd_cli.report.canvas import GREY, new_figure, png
-from skpd_cli.report.slices import Slices
+from skpd_cli.report.canvas import GREY, Layer, Marked, Painter, colour_bar, new_figure, png
 from skpd_cli.run.records.power import PowerRecord
 
-_BOUNDS = (0, BLIND, 0.5, 0.75, 1)
-_STYLE: dict[str, Any] = {
-    "cmap": ListedColormap(["#bbbbbb", "#a1dab4", "#41b6c4", "#225ea8"]),
-    "norm": BoundaryNorm(_BOUNDS, 4),
-}
-_LEAST_BRAIN = 0.2  # of the template's brightest value
+_STEPS = 12
+_SHARES = (np.arange(_STEPS) + 0.5) / _STEPS
+_COLOURS = ListedColormap(
+    np.array(["#f3d9a4", "#a1dab4", "#41b6c4", "#225ea8"])[np.searchsorted([BLIND, 0.5, 0.75], _SHARES)]
+)
 
 
-def power_picture(
-    record: PowerRecord, sensitivity: np.ndarray, space: Space | None, template: tuple[np.ndarray, Space] | None
-) -> bytes:
-    """`sensitivity` lies on `space`, unless it is a plain array."""
+def power_picture(record: PowerRecord, sensitivity: np.ndarray, painter: Painter | None) -> bytes:
     figure = new_figure(10, 6.6, managed=False)
     _curves(figure, record)
-    if space is None:
-        axes = figure.add_axes((0.1, 0.02, 0.7, 0.38))
+    layer = Layer(sensitivity, _COLOURS, 0, 1, label="SD / its 99th percentile")
+    if painter is None:
+        axes = figure.add_axes((0.1, 0.08, 0.8, 0.33))
         axes.set_axis_off()
-        drawn = axes.imshow(np.atleast_2d(sensitivity.max(axis=tuple(range(2, sensitivity.ndim)))), **_STYLE)
+        axes.imshow(np.atleast_2d(sensitivity.max(axis=tuple(range(2, sensitivity.ndim)))), _COLOURS, vmin=0, vmax=1)
     else:
-        brain, brain_space = template or (1.0 * (sensitivity > 0), space)
-        frame = frame_of(brain, brain_space, sensitivity >= BLIND, space)
-        inside = resample(brain, brain_space, frame) > _LEAST_BRAIN
-        shown = np.maximum(resample_nearest(sensitivity, space, frame), 1e-3 * inside)
-        drawn = Slices(figure, (0.02, 0.02, 0.83, 0.38), frame, (-24, -18, 18)).image(shown, **_STYLE)
+        painter.cut(figure, (0, 0.08, 1, 0.34), layer, Marked(), ())
     figure.text(
-        0.02, 0.43, "Where the images vary. In the grey, this cohort is blind, and nothing was planted.", size=11
+        0.02,
+        0.44,
+        "Where the images vary. In the beige and the grey this cohort is blind: nothing was planted.",
+        size=11,
     )
-    bar = figure.add_axes((0.88, 0.06, 0.015, 0.3))
-    figure.colorbar(drawn, bar, label="SD / its 99th percentile", format="%.2f", spacing="proportional")
+    colour_bar(figure, (0.7, 0.04, 0.25, 0.015), layer)
     return png(figure)
 
 

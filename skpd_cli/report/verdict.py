@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from skpd_cli.report.answers import named_sentences, power_sentence, singled_out
+from skpd_cli.report.where import area_name
 from skpd_cli.run.records.derived import PermutationRecord
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
@@ -25,7 +26,7 @@ def _of_search(results: Results) -> str:
     if test.p_global > test.level:
         return f"{_finding(results)} {spread}"
     if test.verdict == "located":
-        return f"{spread} That alone can make the global test pass. Allowing for it, {_located(test)}"
+        return f"{spread} That alone can make the global test pass. Allowing for it, {_located(results, test)}"
     return (
         f"{spread} That alone can make the global test pass, so it does not show that they predict {fit.outcome}. "
         "This cohort does not single out any region."
@@ -44,7 +45,7 @@ def _finding(results: Results) -> str:
     if test.p_global > test.level and test.verdict == "located":
         return (
             f"The evidence on {fit.outcome}{beyond} is mixed. The global test, which reads whole blocks, does not "
-            f"pass. In the model of the regions, {_located(test)} Seek it again in another cohort."
+            f"pass. In the model of the regions, {_located(results, test)} Seek it again in another cohort."
         )
     if test.p_global > test.level:
         chance = " The candidate regions may be chance." if fit.regions else ""
@@ -58,7 +59,7 @@ def _finding(results: Results) -> str:
     if test.verdict == "unlocated":
         candidates = " The candidates may only stand in for differences that are spread widely." if fit.regions else ""
         return f"{signal}, but this cohort does not single out any region.{candidates}"
-    return f"{signal}, and {_located(test)}"
+    return f"{signal}, and {_located(results, test)}"
 
 
 def study_verdict(results: Results, p_study: float | None) -> str:
@@ -74,11 +75,13 @@ def study_verdict(results: Results, p_study: float | None) -> str:
     return verdict(results)
 
 
-def _located(test: PermutationRecord) -> str:
+def _located(results: Results, test: PermutationRecord) -> str:
     specific = [row.region for row in test.regions if test.is_specific(row)]
     others = [row.region for row in test.regions if row.region not in specific]
     adds = "it adds" if len(specific) == 1 else "each adds"
-    text = f"this cohort singles out {_listed(specific)}: {adds} to what the rest of the image says."
+    names = [f"{name} (region {k})" if (name := area_name(results, k, 1)) else f"region {k}" for k in specific]
+    listed = _listed(specific) if results.anatomy is None else _and(names)
+    text = f"this cohort singles out {listed}: {adds} to what the rest of the image says."
     if others:
         text += f" {_listed(others).capitalize()} {'remains a candidate' if len(others) == 1 else 'remain candidates'}."
     return text
@@ -96,5 +99,9 @@ def _untested(fit: FitRecord) -> str:
 
 
 def _listed(labels: Sequence[int]) -> str:
-    *first, last = map(str, labels)
-    return f"regions {', '.join(first)} and {last}" if first else f"region {last}"
+    return f"region{'s' * (len(labels) > 1)} {_and(list(map(str, labels)))}"
+
+
+def _and(words: Sequence[str]) -> str:
+    *first, last = words
+    return f"{', '.join(first)} and {last}" if first else last

@@ -1,10 +1,11 @@
 """Where the regions are, in words: their areas, their other sides, and how they stand to the voxel-wise map."""
 
-from collections.abc import Sequence
-
-from skpd_cli.report.areas import areas_text
-from skpd_cli.run.records.derived import AssociationSummary, RegionRow
+from skpd_cli.report.areas import areas_text, likely_areas
+from skpd_cli.report.atlas import UNLABELLED
+from skpd_cli.run.records.cohort import CohortRecord
+from skpd_cli.run.records.derived import ExportRecord, RegionRow
 from skpd_cli.run.results import Results
+from skpd_cli.system.errors import plural
 
 _OTHER_SIDE = {
     "adds": "The other side is involved as well",
@@ -28,22 +29,41 @@ def other_side_sentence(results: Results, row: RegionRow) -> str | None:
     return f"{_OTHER_SIDE[row.other_side]}{named}."
 
 
-def association_sentence(summary: AssociationSummary | None, regions: Sequence[RegionRow]) -> str | None:
+def area_name(results: Results, region: int, most: int = 2) -> str:
+    """As in `left putamen or left insula`. Empty without an atlas, or outside it."""
+    if results.anatomy is None:
+        return ""
+    anatomy = results.anatomy.regions[region - 1]
+    areas = likely_areas(anatomy.probabilities) if anatomy.probabilities else list(anatomy.shares)[:1]
+    named = [area for area in areas if area != UNLABELLED]
+    shown = named[:most]
+    return " or ".join(shown + ["nearby"] * (0 < len(shown) < len(areas)))
+
+
+def association_sentence(export: ExportRecord, cohort: CohortRecord) -> str | None:
+    summary = export.association
     if summary is None:
         return None
-    level = f"at a family-wise p ≤ {summary.alpha:g}"
-    if not summary.n_voxels:
-        return f"In the voxel-wise map, no voxel passes {level}."
-    text = f"In the voxel-wise map, {summary.n_voxels:,} {'voxel passes' if summary.n_voxels == 1 else 'voxels pass'}"
-    if not regions:
-        return f"{text} {level}."
-    text = f"{text} {level}, and {summary.share_inside:.0%} of those lie in the regions."
-    if summary.share_explained is None:
-        return text
-    text += f" The regions account for {summary.share_explained:.0%}: with them as covariates, those no longer pass."
-    if any(row.status != "specific" for row in regions):
-        text += " A candidate that only stands in for a widely spread signal would do that too."
-    return text
+    one, several = ("vertex", "vertices") if cohort.surface else ("voxel", "voxels")
+    count = summary.n_voxels
+    passing = f"{count:,} {several} pass" if count > 1 else f"{count or 'no'} {one} passes"
+    sentences = [f"In the {one}-wise map, {passing} at a family-wise p ≤ {summary.alpha:g}."]
+    if count and export.regions:
+        sentences.append(f"Of those, {summary.share_inside:.0%} lie inside the regions.")
+    if count and export.regions and summary.share_explained is not None:
+        still = 1 - summary.share_explained
+        left = "none passes any more" if not still else f"{max(still, 0.01):.0%} still pass"
+        sentences.append(f"With the regions' means as covariates, {left}.")
+        if still < 1 - (summary.share_inside or 0):
+            sentences.append("So those that drop out may pass only because they vary together with the regions.")
+        if any(row.status != "specific" for row in export.regions):
+            sentences.append("A candidate that only stands in for a widely spread signal would do that too.")
+    if summary.n_clusters is not None:
+        unit = "mm²" if cohort.surface else "mm³" if cohort.spatial else "voxels"
+        clusters = f"{plural(summary.n_clusters, 'cluster')}, of {summary.cluster_size:,.0f} {unit} in all,"
+        verb = "pass" if summary.n_clusters > 1 else "passes"
+        sentences.append(f"By cluster mass, {clusters if summary.n_clusters else 'no cluster'} {verb}.")
+    return " ".join(sentences)
 
 
 def _areas(results: Results, row: RegionRow) -> str | None:

@@ -27,10 +27,11 @@ class Wording:
         order = (
             "the signs and ranks of the differences within subjects" if fit.paired else f"the order of {fit.outcome}"
         )
+        shape = "an elliptical patch of the unfolded cortex" if fit.surface else "an ellipsoid"
         sentences = [
             "One Bayesian model then described a latent score as the sum of an unknown number of regions, a curve in "
             f"the image total, a diffuse background with Gaussian weights, and noise. It used only {order} (Hoff, "
-            "2007). A region was an ellipsoid, on one side or both, or one of the candidates, and the posterior was "
+            f"2007). A region was {shape}, on one side or both, or one of the candidates, and the posterior was "
             "sampled by reversible jumps (Green, 1995). A region's chance is the posterior probability that a true "
             "region overlaps its mask."
         ]

@@ -20,7 +20,10 @@ from skpd_cli.cohort.tables.table import fold
 from skpd_cli.cohort.tables.variables import Variable
 from skpd_cli.domain.array import Array
 from skpd_cli.domain.base import Domain
-from skpd_cli.domain.cells import Cells, Sizes
+from skpd_cli.domain.cells import BinnedCells, Cells, Sizes, pool
+from skpd_cli.domain.mesh import Mesh
+from skpd_cli.domain.neighbours import Neighbours, OnLattice, OnMesh
+from skpd_cli.domain.surface import Surface
 from skpd_cli.domain.volume import Volume
 from skpd_cli.inference.differences import Levels
 from skpd_cli.outcomes.designs import StudyDesign, study_design
@@ -30,11 +33,14 @@ from skpd_cli.run.links import Source
 from skpd_cli.run.outputs import Layout
 from skpd_cli.run.record import plain
 from skpd_cli.run.records.cohort import CohortRecord
+from skpd_cli.run.surfaces import write_surface
 from skpd_cli.run.tables import write_table
+from skpd_cli.run.volumes import write_volume
 from skpd_cli.system.errors import DamagedError, InputError, plural, some, suggestion
 from skpd_cli.system.files import fingerprint, read_arrays, write_arrays
 
 _FEWEST_IN_A_LEVEL = 10
+_VERTEX = (1,)  # the cell in which a surface is stored
 
 
 def variables_key(
@@ -205,15 +211,43 @@ class Cohort:
         """What the voxel-wise map is made of."""
         return "cells" if self.store.cells_only else "voxels"
 
-    def cells(self, cell: Sizes, jobs: int = 1) -> Cells:
-        return self.store.cells(cell, jobs)
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.recipe.cortex.mesh if self.record.surface and self.recipe.cortex else None
+
+    def cells(self, cell: Sizes, jobs: int = 1, build_in: Path | None = None) -> Cells:
+        if self.mesh is None:
+            return self.store.cells(cell, jobs, build_in=build_in)
+        return BinnedCells.of(self.store.cells(_VERTEX, jobs, build_in=build_in), self.mesh.binning)
+
+    def existing_cells(self, cell: Sizes) -> Cells:
+        """For workers, after `cells` has checked the file."""
+        if self.mesh is None:
+            return self.store.existing_cells(cell)
+        return BinnedCells.of(self.store.existing_cells(_VERTEX), self.mesh.binning)
 
     @cached_property
     def recipe(self) -> Recipe:
         return Recipe.from_store(self.info, self.summary)
 
+    def write_map(self, path: Path, values: np.ndarray) -> None:
+        """On the analysis grid. `path` is that of a volume."""
+        if self.recipe.cortex is None:
+            write_volume(path, values, self.recipe.target.affine)
+        else:
+            write_surface(path, values, self.recipe.cortex)
+
+    def neighbours(self, cell: Sizes) -> Neighbours:
+        """In the voxel-wise map, as its `map_unit` has them."""
+        if self.mesh is not None:
+            return OnMesh(self.mesh)
+        support = self.summary["support"]
+        return OnLattice((pool(support, cell) if self.store.cells_only else support).shape)
+
     def domain(self, cells: Cells, block: Sizes) -> Domain:
         """Only in MNI space is x = 0 known to be the midline."""
+        if self.mesh is not None:
+            return Surface(cells, block, self.mesh)
         if not self.record.spatial:
             return Array(cells, block)
         return Volume(cells, block, self.recipe.target.affine, is_mni(self.record.space))
@@ -234,6 +268,15 @@ class Cohort:
     def by(self, column: str) -> Levels:
         subjects = self.variables["related"] if self.record.paired else None
         return Levels(self.levels(column, "--by"), choose_levels(self._columns(), column, self.record.table, subjects))
+
+    @property
+    def dividing_columns(self) -> list[str]:
+        return list(self._columns())
+
+    def codes(self, column: str) -> np.ndarray:
+        """Each image's place in a column's `levels`, or -1."""
+        columns = self._columns()
+        return columns[choose_column(columns, column, "", self.record.table)]
 
     def _columns(self) -> dict[str, np.ndarray]:
         stored = _read(Layout(self.folder.parent).strata, "names", "codes")

@@ -79,7 +79,7 @@ class Source:
 
     @property
     def recipe(self) -> Recipe:
-        return Recipe.from_json(self.record.to_json(), self.store.summary.get("mask"))
+        return Recipe.from_json(self.record.to_json(), self.store.summary)
 
     def has_mask(self, path: Path) -> bool:
         recipe = self.recipe
@@ -87,7 +87,7 @@ class Source:
 
     def has_reference(self, path: Path) -> bool:
         recipe = self.recipe
-        given = read_conversion(None, path, recipe.source, recipe.source.upright() if recipe.spatial else None)
+        given = read_conversion(None, path, recipe, recipe.source.upright() if recipe.spatial else None)
         stored = self.store.summary
         return all(np.array_equal(values, stored.get(name, [])) for name, values in given.to_arrays().items())
 
@@ -107,6 +107,8 @@ class Source:
     def listing(self, paths: Sequence[Path] = ()) -> Listing:
         """Without `paths`, all the images that were offered to the store, so that IDs are matched as they were then."""
         stored = [row["file"] for row in self.subjects]
+        if paths and (cortex := self.recipe.cortex):
+            paths = Listing.of_files(paths, lambda _: cortex.mesh, cortex.sides).paths
         with self.unchanged():
             others = [row.get("file", "") for row in read_table(Layout(self.root).excluded)]
         names = {*stored, *filter(None, others)}

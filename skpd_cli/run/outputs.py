@@ -7,11 +7,14 @@ from typing import Any, Literal
 
 from skpd_cli.cohort.store.image_store import IMAGES, SUMMARY
 from skpd_cli.cohort.store.selection import SELECTION
+from skpd_cli.cohort.surfaces.files import GIFTI
+from skpd_cli.domain.mesh import SIDES
 from skpd_cli.run.record import Record
-from skpd_cli.run.records.cohort import CohortRecord
+from skpd_cli.run.records.cohort import CohortRecord, SurfaceRecord
 from skpd_cli.run.records.derived import AnatomyRecord, ExportRecord, PermutationRecord, RedetectionRecord
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.records.power import PowerRecord
+from skpd_cli.run.surfaces import spellings
 
 Command = Literal["preprocess", "fit", "permute", "power", "export --atlas", "export", "summary"]
 """The "summary" of several scores is brought up to date by each of the others."""
@@ -91,6 +94,10 @@ class Layout:
     export_logp = _map("association_logp")
     export_areas = Output("export/areas.tsv", "export", b"region\tarea", since=3, when=lambda export: export.has_areas)
     export_overlap = _map("overlap")
+    export_cluster_logp = _map("association_cluster_logp")
+    export_background = _map("background")
+    export_clusters = _table("clusters", b"cluster\tsign\tvolume_mm3")
+    export_cohort = _table("cohort", b"variable\tlevel\tstatistic")
     export_named = _table("named", _NAMED)
     export_differences = _table("differences", _DIFFERENCES)
     region_mask = Output("export/region-{:02d}_mask.nii.gz", "export", per="region")
@@ -103,20 +110,26 @@ class Layout:
         self.root = Path(root)
         self.cohort = self.cohort_record.parent
         self.export = self.export_record.parent
+        self.figures = self.export / "figures"
         self.parts = self.root / "permutations"
 
     def files(self, command: Command, record: Record | None = None) -> list[Path]:
         """What the command wrote, by its record; without one, all that it may write."""
-        return [self.root / output.name for output in _outputs(command, record)]
+        return _spelled([self.root / output.name for output in _outputs(command, record)], record, in_own_format=False)
+
+    def figure(self, name: str) -> Path:
+        return self.figures / f"{name}.png"
 
     def export_files(
-        self, export: ExportRecord | None, regions: Sequence[int], terms: Sequence[int], spatial: bool
+        self, export: ExportRecord | None, regions: Sequence[int], terms: Sequence[int], is_array: bool
     ) -> list[Path]:
-        """As `files`, with the numbers filled in. Images that are not `spatial` are also saved as arrays."""
+        """As `files`, with the numbers filled in. An array's images are also saved as arrays."""
         numbers = {"region": regions, "term": terms, None: [0]}
         outputs = _outputs("export", export)
         paths = [numbered(self.root / output.name, number) for output in outputs for number in numbers[output.per]]
-        return paths if spatial else paths + [as_array(path) for path in paths if path.suffix == ".gz"]
+        paths += [self.figure(name) for name in (export and export.figures) or ()]
+        arrays = [as_array(path) for path in paths if is_array and path.suffix == ".gz"]
+        return _spelled(paths, export, in_own_format=True) + arrays
 
 
 OUTPUTS = [output for output in vars(Layout).values() if isinstance(output, Output)]
@@ -127,6 +140,17 @@ def _outputs(command: Command, record: Record | None = None) -> list[Output]:
     if record is None:
         return outputs
     return [row for row in outputs if record.format_version >= row.since and (row.when is None or row.when(record))]
+
+
+def _spelled(paths: list[Path], record: Record | None, in_own_format: bool) -> list[Path]:
+    """On a surface, other files take each volume's place. Without a record, both kinds are listed."""
+    surface: SurfaceRecord | None = getattr(record, "surface", None)
+    volumes = [path for path in paths if path.suffix == ".gz"]
+    if surface is None:
+        return paths + [each for path in volumes if record is None for each in spellings(path, "".join(SIDES))]
+    format = surface.format if in_own_format else GIFTI
+    others = [path for path in paths if path not in volumes]
+    return others + [each for path in volumes for each in spellings(path, surface.sides, format)]
 
 
 def numbered(path: Path, number: int) -> Path:

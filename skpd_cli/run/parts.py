@@ -23,7 +23,9 @@ class Draw:
     specific: list[float] | None = None  # the statistic of the test of specificity; before format 4, one for each round
     half: list[int] | None = None  # the first few also fit a random half of the cohort: the labels that it found again
     mirrors: list[float] | None = None  # in format 3, the z of each region's mirror image
-    further: dict[str, float] | None = None  # the statistics of `--named` and `--by`
+    further: dict[str, float] | None = (
+        None  # the statistics of `--named` and `--by`; in the voxel-wise map, of clusters
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +99,9 @@ class Parts:
         done: dict[int, Draw] = {}
         for part in self._read(Part, f"{unit or series.method}-{series.key}-*").values():
             if part.series.key == series.key:
-                done.update(enumerate(part.draws, part.first))
+                for index, draw in enumerate(part.draws, part.first):
+                    if draw.further or index not in done:  # an earlier release's may lack them
+                        done[index] = draw
         return done
 
     def announce(self, plan: Plan) -> None:

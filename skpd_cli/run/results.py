@@ -25,6 +25,7 @@ from skpd_cli.system.files import write_text
 
 FromFit = TypeVar("FromFit", bound=Derived)
 _FIRST_COLUMNS = [column.name for column in fields(RegionRow) if not column.metadata.get("optional")]
+_FURTHER_COLUMNS = ("effect", "variance_added", "n_affected", "chance", "hemisphere", "vertex", "area_mm2")
 
 
 def current(kind: type[FromFit], path: Path, fit: FitRecord, strict: bool = False) -> FromFit | None:
@@ -83,7 +84,9 @@ class Results:
             ("redetection_rate",): self.redetection is not None,
             ("label",): self.anatomy is not None,
             ("p_specific", "replication"): has_verdict,
-            ("volume_low", "volume_high"): self.fit.has_probability,
+            ("volume_low", "volume_high"): self.fit.has_probability and not self.fit.surface,
+            ("hemisphere", "vertex", "area_mm2"): self.fit.surface,
+            ("area_low", "area_high"): self.fit.has_probability and self.fit.surface,
             ("status",): self.fit.has_background,
             ("effect", "effect_low", "effect_high"): self.fit.has_effects,
             ("variance_added", "variance_added_low", "variance_added_high"): self.fit.has_effects,
@@ -99,10 +102,8 @@ class Results:
     def rows(self) -> list[RegionRow]:
         rows = []
         for k, region in enumerate(self.fit.regions):
-            row = {
-                name: getattr(region, name)
-                for name in (*_FIRST_COLUMNS, "effect", "variance_added", "n_affected", "chance")
-            }
+            row = {name: getattr(region, name) for name in (*_FIRST_COLUMNS, *_FURTHER_COLUMNS)}
+            row["area_low"], row["area_high"] = region.area_mm2_interval or (None, None)
             row["tested_with"] = region.counterpart if region.two_sided else None
             row["volume_low"], row["volume_high"] = region.volume_mm3_interval or (None, None)
             row["effect_low"], row["effect_high"] = region.effect_interval or (None, None)

@@ -43,10 +43,11 @@ def relu_response(image: np.ndarray, truth: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class SimulatedStudy:
-    coefficients: Callable[[np.random.Generator], np.ndarray] | None  # None: a ball that the user places in the brain
+    coefficients: Callable[[np.random.Generator], np.ndarray] | None  # None: a ball or disc that the user places
     n: int = 1000
     sigma: float = 1
     on_brains: bool = False  # or else on white noise
+    on_surface: bool = False  # or on cortices
     response: Callable[[np.ndarray, np.ndarray], float] = np.vdot  # the signal, from an image and the coefficients
     score: str = "outcome"
     about: str = "The outcome depends on the voxels inside `true_mask` only."
@@ -55,6 +56,9 @@ class SimulatedStudy:
 _ABOUT_TMT = "`tmt` rises with age, and as the intensity inside `true_mask` falls."
 STUDIES = {
     "brains": SimulatedStudy(None, n=240, on_brains=True, score="tmt", about=_ABOUT_TMT),
+    "surface": SimulatedStudy(
+        None, n=240, on_surface=True, score="tmt", about=_ABOUT_TMT.replace("intensity", "thickness")
+    ),
     "circle": SimulatedStudy(lambda _: _discs((128, 128), ((48, 80), 15))),
     "circles": SimulatedStudy(lambda _: _discs((128, 128), *_CIRCLES)),
     "butterfly": SimulatedStudy(lambda _: butterfly().astype(float)),

@@ -1,10 +1,12 @@
 """What reaches users: errors as one message, notices through `log`, and helpers that word them."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 log = logging.getLogger("skpd_cli")  # the command line sends it to stderr
+P_FORMAT = ".3g"  # of every p-value that is shown
 
 
 class InputError(ValueError):
@@ -35,3 +37,19 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     folded = {choice.casefold(): choice for choice in choices}
     near = get_close_matches(word.casefold(), folded, n=1)
     return f" Did you mean '{folded[near[0]]}'?" if near else ""
+
+
+@contextmanager
+def about_score(score: str) -> Iterator[None]:
+    """Among several scores, each warning names its own. An empty name changes nothing."""
+
+    def named(record: logging.LogRecord) -> bool:
+        if score and record.levelno >= logging.WARNING:
+            record.msg, record.args = f"{score}: {record.getMessage()}", None
+        return True
+
+    log.addFilter(named)
+    try:
+        yield
+    finally:
+        log.removeFilter(named)

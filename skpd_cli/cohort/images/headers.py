@@ -38,6 +38,7 @@ class Header:
     side_doubt: str | None = None
     unit_doubt: str | None = None
     space: str | None = None  # if the form code names one other than MNI
+    is_cifti: bool = False
 
 
 def header_and_voxel_files(path: Path) -> tuple[Path, Path]:
@@ -107,9 +108,9 @@ def _analyze(block: bytes, mat: Path) -> Header:
 
 
 def _nifti(path: Path, header: Any, alone: bool) -> Header:
-    if int(header["intent_code"]) in _CIFTI_INTENTS:
-        raise BadImageError(path, "a CIFTI file of surface vertices; give a volume in MNI space")
     layout = _layout(header, header.single_vox_offset if alone else 0)
+    if int(header["intent_code"]) in _CIFTI_INTENTS:
+        return Header(layout, np.eye(4), is_cifti=True)
     affine = header.get_best_affine()
     to_mm, unit_doubt = _unit(int(header["xyzt_units"]) & 7, Space(layout.shape, affine).field_of_view)
     if to_mm != 1:

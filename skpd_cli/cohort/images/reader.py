@@ -9,16 +9,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from skpd_cli.cohort.images.headers import Header, header_and_voxel_files, read_header
 from skpd_cli.cohort.images.streams import GZIP_MAGIC, BadImageError, Volumes, brief
+from skpd_cli.domain.mesh import Cortex
 from skpd_cli.system.errors import InputError, log, plural, some
 
 MAX_VOXELS = 1 << 28  # for one subject: 645³, which holds a whole head at 0.4 mm
 MAX_VOLUMES = 2_000_000  # in one stack: as many as a table may have rows
 _LEAST_VOXEL_VOLUME = 1e-12  # mm³; an affine that gives less is singular
+_SURFACE = "a surface, where a volume is needed; do not mix the two"
 _DOUBTS = {
     "side_doubt": ("Left and right cannot be trusted", "Check one against a known landmark, and set the header right"),
     "unit_doubt": ("The unit of length is in doubt", "Check the voxel size, and set xyzt_units right"),
@@ -33,15 +36,21 @@ def refuse(errors: Sequence[BadImageError]) -> None:
         raise InputError(f"{count} cannot be used. Mend them or leave them out of --images:{''.join(lines)}")
 
 
+class Stack(Protocol):
+    def __getitem__(self, index: int, /) -> np.ndarray: ...
+
+
 @dataclass(frozen=True, slots=True)
 class Image:
-    """One subject's image, not read yet. Arrays from `.npy` have no header."""
+    """One subject's image, not read yet. Arrays from `.npy` and surfaces have no header."""
 
     path: Path
     shape: tuple[int, ...]
     header: Header | None
-    data: Volumes | np.ndarray
+    data: Stack
     volume: int | None = None  # its place in a stack
+    cortex: Cortex | None = None  # if it is a surface
+    partner: Path | None = None  # the file of the other hemisphere
 
     @property
     def name(self) -> str:
@@ -111,19 +120,21 @@ def warn_of_doubts(images: Sequence[Image]) -> list[str]:
 def _open_volumes(path: Path) -> tuple[Header, Volumes]:
     header_file, voxel_file = header_and_voxel_files(path)
     for file in dict.fromkeys((path, header_file, voxel_file)):
-        _check_file(file)
+        check_file(file)
+    if path.name.lower().endswith((".gii", ".gii.gz")):
+        raise BadImageError(path, _SURFACE)
     header = read_header(header_file)
     layout = header.layout
-    _check_limits(path, layout.shape, layout.count, layout.dtype)
+    check_limits(path, layout.shape, layout.count, layout.dtype)
     if sum(size > 1 for size in layout.shape) < 2:
-        raise BadImageError(path, "a list of surface vertices; give a volume in MNI space")
+        raise BadImageError(path, _SURFACE)
     if not np.isfinite(header.affine).all() or abs(np.linalg.det(header.affine)) < _LEAST_VOXEL_VOLUME:
         raise BadImageError(path, "its affine cannot be inverted; set the header right")
     return header, Volumes(voxel_file, layout)
 
 
 def _open_array(path: Path) -> np.ndarray:
-    _check_file(path)
+    check_file(path)
     npy = np.lib.format
     try:
         with path.open("rb") as handle:
@@ -134,7 +145,7 @@ def _open_array(path: Path) -> np.ndarray:
         raise BadImageError(path, f"not a whole .npy array of numbers ({brief(error)}); save it again") from None
     if len(shape) < 2:
         raise BadImageError(path, f"its shape is {shape}; a stack is (subjects, *image shape)")
-    _check_limits(path, shape[1:], shape[0], kind)
+    check_limits(path, shape[1:], shape[0], kind)
     if path.stat().st_size < offset + prod(shape) * kind.itemsize:
         raise BadImageError(path, f"not a whole .npy array (truncated, too short for its shape {shape}); save it again")
     try:
@@ -145,7 +156,7 @@ def _open_array(path: Path) -> np.ndarray:
         raise
 
 
-def _check_file(path: Path) -> None:
+def check_file(path: Path) -> None:
     if path.is_symlink() and not path.exists():
         raise BadImageError(path, "a dangling link; fetch its content (`git annex get` or `datalad get`)")
     try:
@@ -159,13 +170,11 @@ def _check_file(path: Path) -> None:
         raise BadImageError(path, "a Git LFS pointer; fetch its content with `git lfs pull`")
     if start.startswith(b"/annex/objects"):
         raise BadImageError(path, "a git-annex pointer; fetch its content with `git annex get`")
-    if path.name.lower().endswith((".gii", ".gii.gz")):
-        raise BadImageError(path, "a GIFTI surface; give a volume in MNI space")
     if path.suffix.lower() in (".gz", ".nii") and start.startswith(GZIP_MAGIC) != (path.suffix.lower() == ".gz"):
         raise BadImageError(path, "its content does not fit its name (.gz is for gzip data); rename or copy it again")
 
 
-def _check_limits(path: Path, shape: Sequence[int], count: int, kind: np.dtype) -> None:
+def check_limits(path: Path, shape: Sequence[int], count: int, kind: np.dtype) -> None:
     if min(shape) < 1 or prod(map(int, shape)) > MAX_VOXELS:
         cause = f"its shape {tuple(shape)} is outside the limit of 1 to {MAX_VOXELS:,} voxels"
         raise BadImageError(path, f"{cause}; resample it")

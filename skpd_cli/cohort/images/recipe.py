@@ -13,6 +13,8 @@ from skpd_cli.cohort.images.gaps import Blanks, Finding, GapFinder, Scan, can_ha
 from skpd_cli.cohort.images.scales import Level, level_of
 from skpd_cli.cohort.images.space import Box, Space, nonzero_box, resample, window
 from skpd_cli.cohort.images.weights import apply_weights, area_weights, memory_flips
+from skpd_cli.domain.mesh import OWN, Cortex, Mesh
+from skpd_cli.domain.meshes.standard import standard_mesh
 from skpd_cli.system.errors import InputError
 
 NORMALIZATIONS = ("none", "max", "mean", "zscore")
@@ -82,7 +84,7 @@ def cut(values: np.ndarray, affine: np.ndarray | None, lattice: Space | None) ->
 class Recipe:
     source: Space  # the space that most of the files have, in their orientation
     target: Space
-    spatial: bool  # false for `.npy` arrays, whose affines are the identity and mean nothing
+    spatial: bool  # false for surfaces and `.npy` arrays, whose affines are the identity and mean nothing
     normalize: str
     mask: np.ndarray | None = None
     finder: GapFinder | None = None
@@ -90,18 +92,24 @@ class Recipe:
     mean: np.ndarray | None = None  # what fills the gaps of new images
     covered: np.ndarray | None = None  # if the fit had gaps, the voxels that it did not leave out
     conversion: Conversion = field(default_factory=Conversion)
+    cortex: Cortex | None = None
 
     @classmethod
-    def from_json(cls, document: dict[str, Any], mask: np.ndarray | None) -> "Recipe":
+    def from_json(cls, document: dict[str, Any], summary: Mapping[str, np.ndarray]) -> "Recipe":
         grids = document["input_grid"], document["grid"]
         source, target = (Space(tuple(grid["shape"]), np.array(grid["affine"], float)) for grid in grids)
         conversion = Conversion(document.get("binarize"), document.get("normalize_by"))
-        return cls(source, target, document["spatial"], document["normalize"], mask, conversion=conversion)
+        cortex = None
+        if surface := document.get("surface"):
+            mesh = Mesh.from_arrays(summary) if surface["mesh"] == OWN else standard_mesh(surface["mesh"])
+            cortex = Cortex(mesh, surface["sides"], surface["format"], surface["has_voxels"])
+        plain = source, target, document["spatial"], document["normalize"], summary.get("mask")
+        return cls(*plain, conversion=conversion, cortex=cortex)
 
     @classmethod
     def from_store(cls, document: dict[str, Any], summary: Mapping[str, np.ndarray]) -> "Recipe":
         """With what new images need to have their gaps found and filled."""
-        recipe = cls.from_json(document, summary.get("mask"))
+        recipe = cls.from_json(document, summary)
         return replace(
             recipe,
             conversion=recipe.conversion.with_arrays(summary),
@@ -113,7 +121,7 @@ class Recipe:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {name: values for name in ("mask", "moments") if (values := getattr(self, name)) is not None}
-        arrays |= self.conversion.to_arrays()
+        arrays |= self.conversion.to_arrays() | ({} if self.cortex is None else self.cortex.mesh.to_arrays())
         return arrays if self.finder is None else arrays | self.finder.to_arrays()
 
     @property

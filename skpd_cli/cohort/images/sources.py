@@ -12,7 +12,8 @@ from skpd_cli.cohort.tables.file import decode, read_content
 from skpd_cli.system.errors import InputError, log, plural, some
 
 _PACKABLE = [kind + packing for kind in (".nii", ".hdr", ".img") for packing in (".gz", ".bz2", "")]
-IMAGE_SUFFIXES = (*_PACKABLE, ".mgz", ".mgh", ".voi", ".npy", ".gii")
+_CURVATURES = (".thickness", ".area", ".curv", ".sulc", ".volume", ".pial_lgi", ".jacobian_white")
+IMAGE_SUFFIXES = (*_PACKABLE, ".mgz", ".mgh", ".voi", ".npy", ".gii", ".gii.gz", *_CURVATURES)
 _COMPANIONS = (".json", ".txt", ".csv", ".tsv", ".xlsx", ".mat", ".md", ".bval", ".bvec")
 
 

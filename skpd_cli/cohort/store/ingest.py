@@ -19,6 +19,7 @@ from skpd_cli.cohort.store.filling import LEDGER, TALLY, FilledStore, Filling
 from skpd_cli.cohort.store.image_store import IMAGES, is_cells_file, is_store_file
 from skpd_cli.cohort.store.pooled import POOLED, TURNING
 from skpd_cli.cohort.store.stamps import Sources
+from skpd_cli.cohort.surfaces.parcels import read_marks, with_other_side
 from skpd_cli.domain.cells import Sizes
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.files import SCRATCH_SUFFIX, read_json, remove_if_empty, write_json
@@ -31,12 +32,12 @@ def ingest(sources: Sources, folder: Path, cells_only: bool, prepare: Callable[[
     """Fill `folder` with the files of a store. `prepare` may refuse the analysis grid's shape."""
     reader = Reader(sources.images, sources.jobs)
     lattice = reader.lattice
-    mask = _read_mask(sources.mask, reader.source, lattice)
-    reader.conversion = read_conversion(sources.binarize, sources.normalize_by, reader.source, lattice)
+    plain = Recipe(reader.source, reader.source, lattice is not None, sources.normalize, cortex=sources.cortex)
+    mask = _read_mask(sources.mask, plain, lattice)
+    reader.conversion = read_conversion(sources.binarize, sources.normalize_by, plain, lattice)
 
     def fill(target: Space, box: Box | None = None) -> FilledStore:
-        recipe = Recipe(reader.source, target, lattice is not None, sources.normalize, conversion=reader.conversion)
-        recipe = _masked(recipe, mask, sources.mask)
+        recipe = _masked(replace(plain, target=target, conversion=reader.conversion), mask, sources.mask)
         prepare(target.shape)
         corners = None if box is None else box.tolist()
         plan = {"box": corners, "grid": target.to_json(), "cells": cells_only, "layout": _LAYOUT}
@@ -85,13 +86,13 @@ def _empty(folder: Path) -> None:
 
 def place_mask(path: Path, recipe: Recipe) -> np.ndarray | None:
     """A mask file as it would lie on a stored cohort's analysis grid."""
-    mask = _read_mask(path, recipe.source, recipe.source.upright() if recipe.spatial else None)
+    mask = _read_mask(path, recipe, recipe.source.upright() if recipe.spatial else None)
     return _masked(recipe, mask, path).mask
 
 
-def read_conversion(threshold: float | None, path: Path | None, source: Space, lattice: Space | None) -> Conversion:
+def read_conversion(threshold: float | None, path: Path | None, recipe: Recipe, lattice: Space | None) -> Conversion:
     """`path` is that of the reference region."""
-    region = _read_mask(path, source, lattice, "--normalize-by")
+    region = _read_mask(path, recipe, lattice, "--normalize-by")
     if path is None or region is None or region.values is None:
         return Conversion(threshold)
     if lattice is None or region.space is None:
@@ -108,11 +109,14 @@ def _read_plan(folder: Path) -> dict[str, Any]:
     return plan if isinstance(plan, dict) else {}
 
 
-def _read_mask(path: Path | None, source: Space, lattice: Space | None, option: str = "--mask") -> Piece | None:
+def _read_mask(path: Path | None, recipe: Recipe, lattice: Space | None, option: str = "--mask") -> Piece | None:
     if path is None:
         return None
     affine = None
-    if lattice is not None:
+    source = recipe.source
+    if recipe.cortex is not None:
+        values = read_marks(with_other_side(path), recipe.cortex, option).values[0]
+    elif lattice is not None:
         image = open_image(path)
         warn_of_doubts([image])
         values = image.read()

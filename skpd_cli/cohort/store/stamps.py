@@ -4,10 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from zlib import crc32
 
 from skpd_cli.cohort.images.headers import PAIR_NAME, header_and_voxel_files
 from skpd_cli.cohort.images.reader import Image
+from skpd_cli.cohort.surfaces.parcels import with_other_side
 from skpd_cli.domain.cells import Sizes
+from skpd_cli.domain.mesh import Cortex
 from skpd_cli.system.files import checksum, fingerprint
 from skpd_cli.system.parallel import thread_map
 from skpd_cli.system.progress import progress
@@ -39,7 +42,15 @@ class Sources:
     @cached_property
     def _files(self) -> dict[Path, list[Path]]:
         named = {image.path for image in self.images} | set(filter(None, [self.mask, self.normalize_by]))
-        return {path: files_of(path) for path in named}
+        files = {path: files_of(path) for path in named}
+        if self.cortex is not None:
+            files |= {path: with_other_side(path) for path in filter(None, [self.mask, self.normalize_by])}
+            files |= {image.path: [image.path, image.partner or image.path] for image in self.images}
+        return files
+
+    @property
+    def cortex(self) -> Cortex | None:
+        return self.images[0].cortex
 
     @property
     def files(self) -> list[Path]:
@@ -85,7 +96,10 @@ class Sources:
 
     def _options(self, mark: Callable[[Path], object]) -> list[object]:
         """Later ones are left out while they are unused, so that earlier releases' stores keep their keys."""
-        later = [self.binarize, self.normalize_by and mark(self.normalize_by)]
+        later: list[object] = [self.binarize, self.normalize_by and mark(self.normalize_by)]
+        if self.cortex is not None:
+            mesh = self.cortex.mesh
+            later += [self.cortex.sides, mesh.name, [crc32(each.tobytes()) for each in mesh.to_arrays().values()]]
         return [self.shape, self.normalize, self.mask and mark(self.mask), *(later if later != [None, None] else [])]
 
 

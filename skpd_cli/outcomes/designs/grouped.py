@@ -21,6 +21,7 @@ class GroupedDesign(StudyDesign):
         self._between = StudyDesign(np.empty((self.n_units, 0)), alike, None if keys is None else keys[first])
         """The groups as independent subjects, in strata of one size."""
         self._rare = np.bincount(alike)[alike] < _FEWEST_ALIKE
+        self.has_rare_groups = bool(self._rare.any())
         self._by_group = np.argsort(self.units, kind="stable")
         self._starts = np.cumsum(self.sizes) - self.sizes
         self._places = np.argsort(self._by_group) - self._starts[self.units]  # each subject's place in its group

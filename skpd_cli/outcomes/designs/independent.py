@@ -23,6 +23,7 @@ class StudyDesign:
     paired = False  # if so, `centre` takes each subject's own level out of everything
     noise_sd: np.ndarray | None = None  # each image's, up to a factor, where they differ
     banded: "StudyDesign | None" = None  # the design in which residuals trade places, if its strata are narrower
+    has_rare_groups = False  # that too few others match in size to trade places with
     flips = False  # if so, residuals stay with their images, and only change sign
 
     def __init__(self, covariates: np.ndarray, strata: Codes = None, keys: Codes = None) -> None:

@@ -7,11 +7,24 @@ import numpy as np
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.pipeline.editions import edition_of
+from skpd_cli.pipeline.export.request import ExportRequest
 from skpd_cli.report.areas import area_probabilities
-from skpd_cli.report.atlas import Atlas, label_text
+from skpd_cli.report.atlas import Atlas, label_text, load_atlas, shipped_atlas
+from skpd_cli.report.parcellation import load_parcellation
+from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.records.derived import AnatomyRecord, RegionAnatomy
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.tables import write_table
+
+
+def chosen_atlas(request: ExportRequest, cohort: Cohort) -> Atlas | None:
+    """That of `--atlas`, or else the one that ships for the cohort's space, if there is one."""
+    cortex = cohort.recipe.cortex
+    if cortex is not None:
+        return load_parcellation(request.atlas, cortex)
+    if request.atlas is not None:
+        return load_atlas(request.atlas, request.atlas_labels and Path(request.atlas_labels))
+    return shipped_atlas() if request.takes_for_mni(cohort) else None
 
 
 def name_regions(fit: FitRecord, atlas: Atlas, arrays: Mapping[str, np.ndarray], space: Space) -> AnatomyRecord:

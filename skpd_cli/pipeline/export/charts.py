@@ -29,7 +29,7 @@ def chart_drawings(
     if not fit.classes:
         drawings["outcome"] = lambda: charts.outcome(y, fit.working(y, cohort.sample).residuals(), fit)
     if fit.cv:
-        drawings["heldout"] = lambda: charts.heldout(read_table(run.heldout), fit.classes)
+        drawings["heldout"] = lambda: charts.heldout(read_table(run.heldout), fit.classes, bool(fit.covariates))
     if tuning:
         drawings["tuning"] = partial(charts.tuning, tuning, fit.settings)
     if results.permutation is not None:

@@ -1,7 +1,8 @@
 """An export's images, moved from the analysis grid to the exported one by world coordinates, and saved."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,11 @@ import numpy as np
 from skpd_cli.cohort.images.recipe import Recipe
 from skpd_cli.cohort.images.space import Space, resample, resample_nearest
 from skpd_cli.run.outputs import Layout, as_array, numbered
+from skpd_cli.run.surfaces import write_surface
 from skpd_cli.run.volumes import write_array, write_volume
+from skpd_cli.system.parallel import thread_map
+
+_MOST_WRITERS = 4
 
 
 @dataclass(frozen=True)
@@ -27,17 +32,20 @@ class Placing:
         return resample_nearest(values, self.recipe.target, self.space)
 
     def write(
-        self, run: Layout, labels: np.ndarray, regions: Sequence[int], maps: Mapping[Path, np.ndarray | None]
+        self, run: Layout, labels: np.ndarray, regions: Sequence[int], maps: Mapping[Path, np.ndarray | None], jobs: int
     ) -> None:
         """`labels` have been placed already; the `maps` lie on the analysis grid."""
-        self._write(run.export_labels, labels)
-        self._write(run.export_mask, labels > 0)
-        for region in regions:
-            self._write(numbered(run.region_mask, region), labels == region)
+        makers: dict[Path, Callable[[], np.ndarray]] = {
+            run.export_labels: lambda: labels,
+            run.export_mask: lambda: labels > 0,
+        }
+        makers |= {numbered(run.region_mask, region): partial(np.equal, labels, region) for region in regions}
         for path, values in maps.items():
             if values is not None:
-                place = self._nearest if path == run.export_logp else self._values  # a mean of p-values is none
-                self._write(path, place(values.astype(np.float32)))
+                are_p = path in (run.export_logp, run.export_cluster_logp)  # a mean of p-values is none
+                makers[path] = partial(self._nearest if are_p else self._values, values.astype(np.float32))
+        for _ in thread_map(lambda path: self._write(path, makers[path]()), list(makers), min(jobs, _MOST_WRITERS)):
+            pass
 
     def _values(self, values: np.ndarray) -> np.ndarray:
         placed = resample(values, self.recipe.target, self.space, "F") if self.recipe.spatial else self._stretch(values)
@@ -48,6 +56,9 @@ class Placing:
         return values[np.ix_(*(((np.arange(new) + 0.5) * old / new).astype(int) for old, new in sizes))]
 
     def _write(self, path: Path, values: np.ndarray) -> None:
+        if (cortex := self.recipe.cortex) is not None:
+            write_surface(path, values, cortex, cortex.format)
+            return
         write_volume(path, values, self.space.affine, self.code)
         if not self.recipe.spatial:
             write_array(as_array(path), values)

@@ -4,101 +4,143 @@ import shlex
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import template_notice
 from skpd_cli.cohort.quality import FLAG_TEXT
 from skpd_cli.kronecker.fitted import Model
 from skpd_cli.pipeline.editions import edition_of
 from skpd_cli.pipeline.export.charts import Drawings, chart_drawings
+from skpd_cli.pipeline.painters import Template, painter_for
+from skpd_cli.pipeline.scores import InStudy
 from skpd_cli.report.answers import difference_sentence, leading_signals, power_sentence
+from skpd_cli.report.findings import accuracy_sentence, adjustment, finding
 from skpd_cli.report.maps import Maps
 from skpd_cli.report.methods import methods
+from skpd_cli.report.methods_images import coordinates
 from skpd_cli.report.page import render
-from skpd_cli.report.verdict import verdict
-from skpd_cli.report.where import association_sentence, where
+from skpd_cli.report.subjects import Subjects
+from skpd_cli.report.verdict import study_verdict
+from skpd_cli.report.where import area_name, association_sentence, where
 from skpd_cli.report.working import covariate_sentences, scale_name
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
-from skpd_cli.run.records.cohort import CohortRecord
-from skpd_cli.run.records.derived import ExportRecord
-from skpd_cli.run.records.fit import FitRecord
+from skpd_cli.run.records.derived import ExportRecord, PeakRow
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import read_table
 from skpd_cli.system.errors import log
 from skpd_cli.system.files import write_bytes, write_text
 from skpd_cli.system.workers import call_each
 
-Template = tuple[np.ndarray, Space]
-_FAINT_GREY = 0.2
+FIGURES = {
+    "glass": "glass_brain",
+    "overlay": "regions",
+    "association": "clusters",
+    "background": "background",
+    "overlap": "overlap",
+    "heldout": "prediction",
+    "effects": "effects",
+    "forest": "differences",
+}
+"""The pictures that are drawn for print, with the names of their files."""
+
 _MOST_DRAWERS = 4  # the slowest picture takes a quarter of the time
 _SHOWN_SIGNALS = 12
+_SHOWN_PEAKS = 30
 _SHOWN_ARGUMENTS = 40
 _SHOWN_VALUES = 2  # of each option, in a command with more arguments
+
+
+@dataclass(frozen=True, kw_only=True)
+class Content:
+    cohort: Cohort
+    results: Results
+    export: ExportRecord
+    model: Model
+    maps: Maps
+    means: np.ndarray | None  # (regions, n)
+    peaks: list[PeakRow]
+    peak_atlas: str | None
+    subjects: Subjects
+    template: Template | None
+    in_mni: bool
+    study: InStudy | None = None  # if this is one of several scores
 
 
 def load_plotting() -> None:
     """Ahead of time, since it takes as long as a pass over the images. `write_report` tells of a failure."""
     with warnings.catch_warnings(action="ignore"), suppress(Exception):
-        import_module("skpd_cli.report.brain")
+        import_module("skpd_cli.report.pictures")
 
 
-def write_report(
-    transaction: Transaction,
-    cohort: Cohort,
-    results: Results,
-    export: ExportRecord,
-    model: Model,
-    maps: Maps,
-    means: np.ndarray | None,
-    template: Template | None,
-    shows_icbm: bool,
-    jobs: int,
-) -> list[str]:
-    """A picture that fails is named in the report and in what is returned; the others are still drawn."""
+def write_report(transaction: Transaction, content: Content, jobs: int) -> tuple[ExportRecord, list[str]]:
+    """The finished record, and the pictures that failed. The report names those too; the others are still drawn."""
     log.info("Drawing the pictures.")
     run = transaction.run
-    fit = results.fit
-    pictures = {}
-    failures = []
+    aside = transaction.aside
+    export = content.export
     with warnings.catch_warnings(action="ignore"):
         try:
-            drawings = _maps(cohort, fit, export, maps, template)
-            drawings |= chart_drawings(run, cohort, results, export, model, means)
+            drawings = _map_drawings(content)
+            drawings |= chart_drawings(run, content.cohort, content.results, export, content.model, content.means)
+            failures = []
         except Exception as error:
             drawings = {}
-            failures.append(f"The plotting libraries did not load: {error}")
-        attempts = call_each([partial(_attempt, draw) for draw in drawings.values()], min(jobs, _MOST_DRAWERS))
-    for name, (picture, failure) in zip(drawings, attempts, strict=True):
-        if failure is not None:
-            failures.append(f"The picture '{name}' could not be drawn: {failure}")
-        if picture is not None:
-            pictures[name] = picture
-    for path in transaction.aside.export_files(export, export.labels, export.terms, cohort.record.spatial):
+            failures = [f"The plotting libraries did not load: {error}"]
+        calls = [partial(_attempt, draw) for draw in drawings.values()]
+        attempts = dict(zip(drawings, call_each(calls, min(jobs, _MOST_DRAWERS)), strict=True))
+    failures += [f"The picture '{name}' could not be drawn: {why}" for name, (*_, why) in attempts.items() if why]
+    pictures = {name: small for name, (_, small, _) in attempts.items() if small is not None}
+    for path in aside.export_files(replace(export, figures=None), export.labels, export.terms, False):
         if path.suffix == ".png" and path.stem in pictures:
             write_bytes(path, pictures[path.stem])
-    if results.power is not None and transaction.owned.is_intact(run.power_plot):
+    for name in FIGURES.keys() & pictures.keys():
+        write_bytes(aside.figure(FIGURES[name]), attempts[name][0])
+    export = replace(export, figures=[FIGURES[name] for name in FIGURES if name in pictures])
+    if content.results.power is not None and transaction.owned.is_intact(run.power_plot):
         pictures["power"] = run.power_plot.read_bytes()
+    write_text(aside.report, _page(replace(content, export=export), pictures, failures, read_table(run.excluded)))
+    return export, failures
+
+
+def _page(content: Content, pictures: dict[str, Any], failures: list[str], excluded: list[dict[str, str]]) -> str:
+    results = content.results
+    export = content.export
+    record = content.cohort.record
+    fit = results.fit
+    test = results.permutation
     wording = edition_of(fit).wording
-    text, references = methods(cohort.record, results, export, wording)
-    page = render(
+    of_fit = [note.removesuffix(" Test them.") for note in fit.warnings]  # as earlier releases stored it
+    notes = [*export.warnings, *record.notes, *(record.study_notes or ()), *of_fit, *failures]
+    study = content.study
+    rare_groups = test is not None and content.cohort.design(test.within).has_rare_groups
+    described = methods(record, results, export, wording, rare_groups, study.n_scores if study else None)
+    return render(
         "report.html",
-        cohort=cohort.record,
+        cohort=record,
         fit=fit,
         export=export,
         regions=export.regions,
-        coordinates=_coordinates(cohort.record),
-        verdict=verdict(results),
+        study=study,
+        coordinates=coordinates(record, content.in_mni),
+        verdict=study_verdict(results, study.p_study if study else None),
+        findings=[finding(results, row) for row in export.regions],
+        adjustment=adjustment(fit),
+        accuracy_sentence=accuracy_sentence(fit),
         where={row.region: where(results, row) for row in export.regions},
-        association=association_sentence(export.association, export.regions),
+        association=association_sentence(export, record),
+        peaks=content.peaks[:_SHOWN_PEAKS],
+        n_peaks=len(content.peaks),
+        peak_atlas=content.peak_atlas,
+        subjects=content.subjects,
         working_model=" ".join([*wording.scale(), *covariate_sentences(fit)]),
         scale=scale_name(fit),
-        permutation=results.permutation,
+        permutation=test,
         answers=results.answers,
         leading_signals=leading_signals(results.answers, _SHOWN_SIGNALS),
         difference_sentence=difference_sentence(results.answers),
@@ -107,68 +149,68 @@ def write_report(
         redetection=results.redetection,
         viewer=pictures.pop("viewer", None),
         pictures=pictures,
-        warnings=[*export.warnings, *cohort.record.notes, *(cohort.record.study_notes or ()), *fit.warnings, *failures],
-        flags={FLAG_TEXT.get(kind, kind): who for kind, who in cohort.record.flags.items()},
-        excluded=read_table(run.excluded),
-        methods=text,
-        references=references,
-        template_notice=template_notice() if shows_icbm else None,
+        warnings=[f"{fit.outcome}: {note}" for note in notes] if study else notes,
+        flags={FLAG_TEXT.get(kind, kind): who for kind, who in record.flags.items()},
+        excluded=excluded,
+        methods=described,
+        template_notice=template_notice() if content.template and not export.template else None,
         command=_short_command(fit.command),
     )
-    write_text(transaction.aside.report, page)
-    return failures
 
 
-def _attempt(draw: Callable[[], Any]) -> tuple[Any, str | None]:
-    """The picture, or why there is none."""
+def _attempt(draw: Callable[[], Any]) -> tuple[Any, Any, str | None]:
+    """The picture as it was drawn and as the page shows it, or why there is none."""
+    from skpd_cli.report.canvas import for_screen
+
     try:
-        return draw(), None
+        picture = draw()
+        return picture, for_screen(picture) if isinstance(picture, bytes) else picture, None
     except Exception as error:
-        return None, str(error)
+        return None, None, str(error) or type(error).__name__
 
 
-def _maps(cohort: Cohort, fit: FitRecord, export: ExportRecord, maps: Maps, template: Template | None) -> Drawings:
+def _map_drawings(content: Content) -> Drawings:
+    from skpd_cli.report import arrays
+    from skpd_cli.report.brain import BrainPainter
+    from skpd_cli.report.pictures import MapPictures
+    from skpd_cli.report.viewer import viewer
+
+    cohort = content.cohort
+    export = content.export
+    maps = content.maps
     regions = export.regions
     empty_text = export.none_kept if export.n_dropped else "No region found"
     summary = cohort.summary
     has_gaps = cohort.record.coverage is not None
-    if not cohort.record.spatial:
-        from skpd_cli.report import arrays
-
-        peak = fit.regions[regions[0].region - 1].peak_voxel if regions else None
+    shown = (
+        "Uncorrected, at p < 0.001" if export.association is None else f"Corrected, at p ≤ {export.association.alpha:g}"
+    )
+    if maps.association_shown is not None and not maps.association_shown.any():
+        shown += ": nothing passes"
+    painter = painter_for(cohort, content.template, content.in_mni, maps.labels)
+    if painter is None:
+        peak = content.results.fit.regions[regions[0].region - 1].peak_voxel if regions else None
         return {
             "overlay": lambda: arrays.overlay(maps, regions, peak, empty_text),
-            "association": lambda: arrays.association(maps, regions, peak),
+            "association": lambda: arrays.association(maps, regions, peak, shown),
             "overlap": lambda: arrays.overlap(maps, regions, peak),
             "coverage": lambda: arrays.coverage(summary["lacking"]) if has_gaps else None,
         }
-    from skpd_cli.report.brain import BrainPictures
-    from skpd_cli.report.viewer import viewer
-
-    anatomy = template or _own_anatomy(cohort)
-    brain = cache(lambda: BrainPictures(maps, regions, cohort.recipe.target, *anatomy))
-    return {
-        "overlay": lambda: brain().overlay("The regions lie outside the template" if regions else empty_text),
-        "association": lambda: brain().two_maps(),
-        "named": lambda: brain().named(maps.named) if maps.named else None,
-        "overlap": lambda: brain().overlap(cohort.record.min_overlap or 1),
-        "coverage": lambda: brain().coverage(summary["lacking"], summary["covered"]) if has_gaps else None,
-        "registration": lambda: brain().registration(summary["mean"]) if template else None,
-        "viewer": lambda: viewer(brain()) if regions and brain().found else None,
+    pictures = MapPictures(painter, maps, regions, content.peaks)
+    drawings: Drawings = {
+        "association": partial(pictures.association, shown),
+        "overlay": partial(pictures.overlay, empty_text),
+        "named": pictures.named,
+        "overlap": partial(pictures.overlap, cohort.record.min_overlap or 1),
+        "glass": pictures.glass,
+        "background": pictures.background,
+        "coverage": lambda: pictures.coverage(summary["lacking"], summary["covered"]) if has_gaps else None,
+        "registration": lambda: pictures.registration(summary["mean"]) if content.template else None,
     }
-
-
-def _own_anatomy(cohort: Cohort) -> Template:
-    """In place of a template: the mean image, and in a faint grey all that varies."""
-    mean = np.abs(cohort.summary["mean"])
-    return (mean / (mean.max() or 1) + _FAINT_GREY * cohort.summary["support"]).astype(np.float32), cohort.recipe.target
-
-
-def _coordinates(record: CohortRecord) -> str:
-    if not record.spatial:
-        return "array indices"
-    space = "" if record.space is None else f" of {record.space} space"
-    return f"millimetres{space}; negative x is the left hemisphere"
+    if isinstance(painter, BrainPainter):
+        names = {row.region: area_name(content.results, row.region) for row in regions}
+        drawings["viewer"] = partial(viewer, painter, maps, regions, names, content.peaks[:_SHOWN_PEAKS])
+    return drawings
 
 
 def _short_command(words: list[str]) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from skpd_cli.cohort.store.image_store import require_stored_cell
 from skpd_cli.cohort.study import Study
 from skpd_cli.domain.cells import Sizes
+from skpd_cli.domain.mesh import Cortex, Mesh
 from skpd_cli.inference.analysis import Analysis
 from skpd_cli.inference.crossval import HeldOut, cross_validate, hold_out_sites
 from skpd_cli.kronecker.settings import Options, Settings
@@ -27,7 +28,7 @@ from skpd_cli.pipeline.named.sources import read_signals, source_files
 from skpd_cli.pipeline.preprocess.command import each_score
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs
 from skpd_cli.pipeline.preprocess.staging import stage_cohort
-from skpd_cli.pipeline.scores import PerScore, scores_in, update_summary
+from skpd_cli.pipeline.scores import PerScore, score_of, scores_in, update_summary
 from skpd_cli.pipeline.sharing import SharedPasses
 from skpd_cli.run.cohort import Cohort, choose_levels, choose_strata
 from skpd_cli.run.commit.ownership import Ownership
@@ -35,7 +36,7 @@ from skpd_cli.run.commit.transaction import Transaction, begin, holding
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.records.fit import FitRecord, Folds, Questions
 from skpd_cli.run.results import Results, tested_fits
-from skpd_cli.system.errors import DamagedError, InputError, log, some
+from skpd_cli.system.errors import DamagedError, InputError, about_score, log, some
 from skpd_cli.system.parallel import side_by_side, single_blas_thread
 from skpd_cli.system.progress import progress
 
@@ -67,10 +68,10 @@ class FitRequest:
         """Of the named signals."""
         return list(dict.fromkeys(map(str, [self.named] if isinstance(self.named, str | Path) else self.named)))
 
-    def check(self, study: Study, shape: Sizes, cells_only: bool) -> None:
+    def check(self, study: Study, shape: Sizes, cortex: Cortex | None, cells_only: bool) -> None:
         """Refuse a study that cannot be fitted, before its images are stored."""
         assert self.inputs is not None
-        settings = _settings(self.options, shape, self.inputs.adjust)
+        settings = _settings(self.options, shape, cortex.mesh if cortex else None, self.inputs.adjust)
         strata = None
         if self.cv_by:
             table = str(self.inputs.outcome)
@@ -83,7 +84,7 @@ class FitRequest:
             require_stored_cell(settings.cell, shape)
 
     def resolve(self, run: RunFolder, cohort: Cohort) -> tuple[Settings, Folds, Questions | None]:
-        settings = _settings(self._meant(run), tuple(cohort.record.grid.shape), cohort.record.adjust)
+        settings = _settings(self._meant(run), tuple(cohort.record.grid.shape), cohort.mesh, cohort.record.adjust)
         strata = cohort.strata(self.cv_by, "--cv-by") if self.cv_by else None
         y = cohort.variables["outcome"]
         folds = feasible_folds(settings, self.folds, cohort.outcome, y, cohort.design(), strata)
@@ -105,8 +106,8 @@ class FitRequest:
         return self.options if old is None else edition_of(old).meant(self.options)
 
 
-def _settings(options: Options, shape: Sizes, cohort_adjust: str | None) -> Settings:
-    return replace(options, adjust=options.adjust or cohort_adjust).resolve(shape)
+def _settings(options: Options, shape: Sizes, mesh: Mesh | None, cohort_adjust: str | None) -> Settings:
+    return replace(options, adjust=options.adjust or cohort_adjust).resolve(shape, mesh)
 
 
 def fit(options: Options | None = None, out: Path | str = DEFAULT_FOLDER, **further: Any) -> dict[str, Any]:
@@ -127,7 +128,8 @@ def run_fit(run: RunFolder, request: FitRequest) -> PerScore[Results]:
     with _folders(run, request) as work:
         for folder, cohort_request in work:
             shared.several = folder is not run
-            done.append(_fit_folder(folder, cohort_request, request, shared))
+            with about_score(score_of(run, folder)):
+                done.append(_fit_folder(folder, cohort_request, request, shared))
             update_summary(folder)
         return PerScore(done, update_summary(run))
 
@@ -222,13 +224,14 @@ def _fit_cohort(transaction: Transaction, cohort: Cohort, request: FitRequest, s
         log.warning("%s", advice)
     n_folds = folds.count * folds.repeats
     with single_blas_thread(), progress(f"Fitting {cohort.outcome.name}", 1 + n_folds) as advance:
-        load_cells = partial(cohort.store.cells, settings.cell, jobs, build_in=transaction.aside.cohort)
+        load_cells = partial(cohort.cells, settings.cell, jobs, build_in=transaction.aside.cohort)
         procedure = shared.procedure(load_cells, settings, cohort.design(), jobs)
         cells = procedure.cells
         named = measure_named(cohort, cells, signals, jobs)
 
         def find_regions() -> Fitted:
-            analysis = Analysis.fit(procedure, y, cohort.domain(cells, settings.block), cohort.unit_names, named)
+            domain = cohort.domain(cells, settings.block)
+            analysis = Analysis.fit(procedure, y, domain, cohort.unit_names, named, for_levels=bool(request.by))
             means, affected = measure_regions(cohort, cells, analysis.findings.maps.labels, jobs)
             described_signals, of_signals = described(cohort, analysis, signals)
             by_level, of_levels = answer_by(cohort, analysis, means, request.by)

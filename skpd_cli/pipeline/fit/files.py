@@ -27,7 +27,6 @@ from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.records.fit import FitRecord, FoldAccuracy, Folds, Questions
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import write_table
-from skpd_cli.run.volumes import write_volume
 from skpd_cli.system.errors import plural
 from skpd_cli.system.files import fingerprint, write_arrays
 
@@ -78,6 +77,7 @@ def describe(fitted: Fitted, command: Sequence[str]) -> FitRecord:
         **_working_model(fitted),
         paired=cohort.record.paired or None,
         lesions=cohort.record.lesions or None,
+        surface=cohort.record.surface,
         design_advice=_design_advice(fitted),
         **_accuracies(fitted),
         statistic=result.statistic,
@@ -120,12 +120,11 @@ def model_arrays(analysis: Analysis) -> dict[str, np.ndarray]:
 
 def write_from_model(run: RunFolder, cohort: Cohort, results: Results, arrays: Mapping[str, np.ndarray]) -> None:
     """The files that follow from `fit.json` and `model.npz`."""
-    affine = cohort.recipe.target.affine
     if results.fit.has_probability:
-        write_volume(run.probability, arrays["probability"], affine)
-    write_volume(run.coef, Model.from_arrays(arrays).coef.astype(np.float32), affine)
-    write_volume(run.labels, arrays["labels"], affine)
-    write_volume(run.mask, arrays["labels"] > 0, affine)
+        cohort.write_map(run.probability, arrays["probability"])
+    cohort.write_map(run.coef, Model.from_arrays(arrays).coef.astype(np.float32))
+    cohort.write_map(run.labels, arrays["labels"])
+    cohort.write_map(run.mask, arrays["labels"] > 0)
     if results.fit.has_scores:
         means = {f"region_{label}": mean for label, mean in enumerate(arrays["region_means"], 1)}
         _write_columns(run.scores, {"id": cohort.variables["ids"], **means})
@@ -207,7 +206,8 @@ def _accuracies(fitted: Fitted) -> dict[str, Any]:
     found: dict[str, Any] = {key: float(np.mean([repeat[key] for repeat in repeats])) for key in repeats[0]}
     intervals = bootstrap_intervals(fitted.held_out, y, family, fitted.cohort.design(), fitted.settings.seed)
     main = f"cv_{family.measure}"
-    found |= {f"{key}_interval": intervals.get(key) for key in (main, f"{main}_background", f"{main}_both")}
+    keys = [main + ending for ending in ("", "_background", "_both", "_gain")]
+    found |= {f"{key}_interval": intervals[key] for key in keys if key in intervals}
     if fitted.folds.by:
         held = fitted.held_out[0]
         found["cv_folds"] = []
@@ -236,7 +236,7 @@ def _warnings(fit: FitRecord) -> list[str]:
             "rough. Fit with another --seed into another folder, and trust only what both fits show."
         )
     if fit.rank and fit.accuracy and fit.accuracy.value <= (fit.accuracy.covariates or 0):
-        notes.append("The images do not improve the held-out predictions, so these regions may be noise. Test them.")
+        notes.append("SKPD's blocks do not improve the held-out predictions, so its candidates may be noise.")
     if settings.rank != "auto" and 0 < fit.rank < int(settings.rank) and settings.solver.linear:
         notes.append(f"Only {fit.rank} of the {settings.rank} terms kept any weight; the others were dropped.")
     if not settings.solver.absolute_lambda and settings.lam and min(settings.lam) >= 1:

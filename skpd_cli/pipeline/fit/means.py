@@ -53,8 +53,8 @@ def _from_images(images: Images, labels: np.ndarray, jobs: int) -> np.ndarray:
 
 def _sum_of_cells(cells: Cells, inside: np.ndarray) -> np.ndarray:
     """Over every cell that holds some of the region."""
-    touched = pool(inside, cells.cell) & (cells.rows >= 0)
-    return cells.values[cells.rows[touched]].sum(axis=0, dtype=float) + pool(cells.mean, cells.cell)[touched].sum()
+    touched = cells.pooled(inside)
+    return cells.values[touched].sum(axis=0, dtype=float) + pool(cells.mean, cells.cell)[cells.rows >= 0][touched].sum()
 
 
 def _measured(cohort: Cohort, inside: np.ndarray) -> np.ndarray:
@@ -70,5 +70,5 @@ def _from_cells(cells: Cells, labels: np.ndarray) -> np.ndarray:
     means = np.empty((labels.max(), cells.n))
     for k in range(len(means)):
         inside = labels == k + 1
-        means[k] = cells.sum_over(inside) / np.count_nonzero(inside) + cells.mean[inside].mean()
+        means[k] = cells.sum_over(inside) / np.count_nonzero(inside) + cells.image_mean[inside].mean()
     return means

@@ -13,8 +13,9 @@ from skpd_cli.cohort.images.registration import is_mni, named_space, other_space
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import mni_template
 from skpd_cli.cohort.store.stamps import files_of
+from skpd_cli.domain.meshes.standard import DESIKAN_WORD
 from skpd_cli.domain.signals import Signals
-from skpd_cli.pipeline.named import streamlines, volumes
+from skpd_cli.pipeline.named import streamlines, surfaces, volumes
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.system.errors import InputError, some
 from skpd_cli.system.files import checksum, fingerprint
@@ -35,7 +36,7 @@ def source_files(sources: Sequence[str]) -> list[Path]:
         if not path.is_file():
             raise InputError(
                 f"--named {path}: there is no such file. Give a mask, a weight map, a label image, a .tck or .trk "
-                f"file, or one of the words {TRACTS} and {JHU}."
+                f"file, or one of the words {TRACTS}, {JHU} and {DESIKAN_WORD}."
             )
         files += [*files_of(path), *filter(None, [volumes.names_file(path)])]
     return files
@@ -63,12 +64,18 @@ def read_signals(sources: Sequence[str], cohort: Cohort) -> Signals:
 
 
 def _is_shipped(source: str) -> bool:
-    return source.lower() in (TRACTS, JHU) and not Path(source).is_file()
+    return source.lower() in (TRACTS, JHU, DESIKAN_WORD) and not Path(source).is_file()
 
 
 def _read(source: str, cohort: Cohort) -> Signals:
     path = Path(source)
     recipe = cohort.recipe
+    if recipe.cortex is not None:
+        return (
+            surfaces.shipped_areas(source, recipe.cortex) if _is_shipped(source) else surfaces.read(path, recipe.cortex)
+        )
+    if _is_shipped(source) and source.lower() == DESIKAN_WORD:
+        raise InputError(f"--named {source} is for surfaces. For volumes there is --named {JHU}.")
     if _is_shipped(source) and not (recipe.spatial and is_mni(cohort.record.space)):
         raise InputError(f"--named {source} lies in MNI space, and the images do not. Give files in the images' space.")
     if _is_shipped(source) and source.lower() == JHU:

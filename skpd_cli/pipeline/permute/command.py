@@ -18,7 +18,7 @@ from skpd_cli.pipeline.permute.merging import choose_plan, require_all
 from skpd_cli.pipeline.permute.record import summarise
 from skpd_cli.pipeline.permute.suitability import require_a_test
 from skpd_cli.pipeline.permute.voxelwise import complete_null, finished_null
-from skpd_cli.pipeline.scores import PerScore, scores_in, summary_rows, update_summary
+from skpd_cli.pipeline.scores import PerScore, score_of, scores_in, summary_rows, update_summary
 from skpd_cli.pipeline.sharing import SharedPasses
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.ownership import Ownership
@@ -29,7 +29,7 @@ from skpd_cli.run.record import plain
 from skpd_cli.run.records.derived import DEFAULT_ALPHA, PermutationRecord, RedetectionRecord, Series
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
-from skpd_cli.system.errors import InputError, log, plural
+from skpd_cli.system.errors import InputError, about_score, log, plural
 from skpd_cli.system.files import same_content
 from skpd_cli.system.job import Shard
 from skpd_cli.system.progress import progress
@@ -111,11 +111,15 @@ def run_permute(run: RunFolder, request: PermuteRequest) -> PerScore[ShardDone |
     request.check()
     folders = list(scores_in(run).values()) or [run]
     # All are planned first, so that no score is refused after others have run for hours.
-    plans = [folder.read(partial(_plan, folder, request)) for folder in folders]
+    plans = []
+    for folder in folders:
+        with about_score(score_of(run, folder)):
+            plans.append(folder.read(partial(_plan, folder, request)))
     shared = SharedPasses(several=len(folders) > 1)
     done = []
     for folder, (fit, plan) in zip(folders, plans, strict=True):
-        done.append(_permute_folder(folder, fit, plan, request, shared))
+        with about_score(score_of(run, folder)):
+            done.append(_permute_folder(folder, fit, plan, request, shared))
         if request.shard is None:
             update_summary(folder)
     return PerScore(done, update_summary(run) if request.shard is None else summary_rows(run))
@@ -125,6 +129,10 @@ def _require_testable_fit(run: RunFolder, request: PermuteRequest) -> tuple[Coho
     cohort, fit = run.require_fit()
     if request.method == "region" and not request.merge and cohort.store.cells_only:
         raise voxels_needed("--method region")
+    if request.method == "region" and cohort.record.surface:
+        raise InputError(
+            "--method region is the paper's check, for volumes and arrays. Drop it: the default tests surfaces."
+        )
     if request.within:
         strata = cohort.strata(request.within)
         y = cohort.variables["outcome"]

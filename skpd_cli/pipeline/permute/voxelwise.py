@@ -7,6 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 
 from skpd_cli import __version__
+from skpd_cli.inference.clusters import Excursions
 from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.voxelwise import SPAN, largest_t, largest_t_of_cells, null_outcomes
 from skpd_cli.outcomes.families import family_named
@@ -21,13 +22,15 @@ from skpd_cli.system.errors import DamagedError, log
 from skpd_cli.system.progress import progress
 from skpd_cli.system.workers import run_locally, run_on_dask
 
+_MASS = "cluster_mass"
+
 
 def complete_null(run: RunFolder, plan: Plan, indices: Sequence[int], jobs: int, scheduler: str | None) -> None:
     """Work out the spans that begin at one of these `indices`, unless they are finished."""
     series = plan.series
     parts = Parts(run)
     unit = _unit(run, plan)
-    done = parts.finished(series, unit)
+    done = {index for index, draw in parts.finished(series, unit).items() if draw.further}  # with the clusters' mass
     spans = [range(first, min(first + SPAN, plan.n)) for first in range(0, plan.n, SPAN) if first in indices]
     batch = Batch(str(run.root.resolve()), series, range(0), __version__, 1 if scheduler else jobs)
     tasks = [replace(batch, indices=span) for span in spans if any(index not in done for index in span)]
@@ -40,7 +43,7 @@ def complete_null(run: RunFolder, plan: Plan, indices: Sequence[int], jobs: int,
                 log.warning("The voxel-wise map gets no p-values. %s", result)
                 return
             run.read(lambda: run.require_series(series))
-            parts.save(series, task.indices, [Draw(value, True) for value in result], unit)
+            parts.save(series, task.indices, result, unit)
             advance(1)
 
 
@@ -49,32 +52,38 @@ def finished_null(run: RunFolder, plan: Plan) -> VoxelwiseNull | None:
     for unit in ("voxels", "cells") if _unit(run, plan) == "voxels" else ("cells",):
         done = Parts(run).finished(plan.series, unit)
         if all(index in done for index in range(plan.n)):
-            return VoxelwiseNull(unit, [done[index].value for index in range(plan.n)])
+            draws = [done[index] for index in range(plan.n)]
+            masses = [draw.further[_MASS] for draw in draws if draw.further]
+            return VoxelwiseNull(unit, [draw.value for draw in draws], masses if len(masses) == plan.n else None)
     return None
 
 
-def compute(batch: Batch) -> list[float] | str:
-    """Each draw's largest |t|, or why the images cannot be read. The regions' tests need only the cells."""
+def compute(batch: Batch) -> list[Draw] | str:
+    """Each draw's largest |t| and mass, or why the images cannot be read. The regions' tests need only the cells."""
     require_same_release(batch)
     run = RunFolder(batch.root)
 
-    def work() -> list[float] | str:
+    def work() -> list[Draw] | str:
         cohort, fit = run.require_series(batch.series)
         working = fit.working(
             cohort.response(fit.settings.family), Sample(edition_of(fit).design(batch.series, cohort))
         )
-        sample = working.image_sample(lambda: cohort.store.existing_cells(fit.settings.cell).values)
+        sample = working.image_sample(lambda: cohort.existing_cells(fit.settings.cell).values)
         outcome = family_named(working.family)(working.y, sample)
         outcomes = null_outcomes(outcome, batch.series.seed, batch.indices)
         sandwich = Sandwich.of(working.y, sample)
+        excursions = Excursions(sample.dof, cohort.neighbours(fit.settings.cell))
         if cohort.store.cells_only:
             cells = cohort.store.existing_cells(fit.settings.cell)
-            return largest_t_of_cells(cells, outcomes, sample, batch.threads, sandwich).tolist()
-        try:
-            strips = strips_of(cohort, sample)
-        except DamagedError as error:
-            return str(error)
-        return largest_t(strips, outcomes, sample, batch.threads, sandwich).tolist()
+            largest = largest_t_of_cells(cells, outcomes, sample, batch.threads, sandwich, excursions)
+        else:
+            try:
+                strips = strips_of(cohort, sample)
+            except DamagedError as error:
+                return str(error)
+            largest = largest_t(strips, outcomes, sample, batch.threads, sandwich, excursions)
+        masses = excursions.largest_masses(len(outcomes)).tolist()
+        return [Draw(t, True, further={_MASS: mass}) for t, mass in zip(largest.tolist(), masses, strict=True)]
 
     return run.read(work)
 

@@ -18,8 +18,9 @@ from skpd_cli.cohort.images.sources import find_images, image_stem
 from skpd_cli.cohort.matching import Choice
 from skpd_cli.cohort.matching.events import share_subject_values
 from skpd_cli.cohort.matching.repeats import find_repeats, subjects_in_names
-from skpd_cli.cohort.pairing import NO_IMAGE, ONE_SCAN, Exclusion, Listing, Pairing, report_exclusions
+from skpd_cli.cohort.pairing import NO_HEMISPHERE, NO_IMAGE, ONE_SCAN, Exclusion, Listing, Pairing, report_exclusions
 from skpd_cli.cohort.quality import warn_of_other_scales
+from skpd_cli.cohort.surfaces.files import are_surfaces
 from skpd_cli.cohort.tables.choosing import chosen_rows, selecting_columns
 from skpd_cli.cohort.tables.table import Table, read_table
 from skpd_cli.cohort.tables.values import Rules, Values
@@ -78,7 +79,7 @@ def run_predict(run: RunFolder, request: PredictRequest) -> dict[str, Any]:
     fits = [_load(folder, request.background) for folder in several.values() or [run]]
     if request.where and request.table is None:
         raise InputError("--where chooses among the rows of a table. Give it with --table.")
-    listing = Listing.of_files(find_images(request.images, request.images_from)).identified_by(request.ids)
+    listing = _listing(find_images(request.images, request.images_from), fits[0].recipe).identified_by(request.ids)
     table = None
     if request.table is not None:
         hints = [*fits[0].fit.covariates, *filter(None, [request.id_column, request.image_column])]
@@ -96,6 +97,13 @@ def run_predict(run: RunFolder, request: PredictRequest) -> dict[str, Any]:
     if request.replication is not None:
         write_json(Path(request.replication), document)
     return {"predictions": rows, "replication": document} if records else {"predictions": rows}
+
+
+def _listing(paths: list[Path], recipe: Recipe) -> Listing:
+    cortex = recipe.cortex
+    if are_surfaces(paths) != (cortex is not None):
+        raise InputError(f"{paths[0]} does not suit this fit. Give {'maps on its mesh' if cortex else 'no surfaces'}.")
+    return Listing.of_files(paths) if cortex is None else Listing.of_files(paths, lambda _: cortex.mesh, cortex.sides)
 
 
 @dataclass(frozen=True)
@@ -220,10 +228,11 @@ def _from_names(record: CohortRecord, listing: Listing, needed: Sequence[Variabl
         raise InputError(f"The fit used the covariates {names}. Give their values for the new images with --table.")
     paths = listing.named_as
     ids = [image_stem(path.name) for path in paths] or [str(k + 1) for k in range(len(listing.names))]
-    files = np.arange(len(ids))
+    report_exclusions([Exclusion(ids[file], "", NO_HEMISPHERE.format(side)) for file, side in listing.lacking.items()])
+    files = np.setdiff1d(np.arange(len(ids)), list(listing.lacking)).astype(int)
     subjects = None
     if record.paired:
-        subjects = subjects_in_names(paths) if paths else files
+        subjects = subjects_in_names([paths[file] for file in files]) if paths else files
         single = np.bincount(subjects)[subjects] == 1
         if single.all():
             raise InputError(

@@ -7,6 +7,7 @@ from typing import Any
 
 from skpd_cli.cohort.study import Study
 from skpd_cli.domain.cells import Sizes
+from skpd_cli.domain.mesh import Cortex
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest, Inputs, read_request
 from skpd_cli.pipeline.preprocess.staging import StudyCheck, stage_cohort
 from skpd_cli.pipeline.scores import update_summary
@@ -30,7 +31,7 @@ def preprocess(
     """
     run = RunFolder(out)
 
-    def check_study(study: Study, shape: Sizes, cells_only: bool) -> None:
+    def check_study(study: Study, shape: Sizes, cortex: Cortex | None, cells_only: bool) -> None:
         check(study, shape)
 
     with each_score(run, inputs, "preprocess", jobs, force, check_study) as work:

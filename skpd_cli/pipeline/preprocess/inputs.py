@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from math import isfinite
 from pathlib import Path
 
@@ -14,9 +15,11 @@ from skpd_cli.cohort.matching.joining import join_tables
 from skpd_cli.cohort.pairing import Listing
 from skpd_cli.cohort.quality import least_overlap
 from skpd_cli.cohort.study import Roles, Study, assemble
+from skpd_cli.cohort.surfaces.meshes import mesh_paths, own_mesh
 from skpd_cli.cohort.tables.table import Table, is_id_name, read_table
 from skpd_cli.cohort.tables.values import Rules, Values
 from skpd_cli.domain.cells import Sizes
+from skpd_cli.domain.mesh import Cortex
 from skpd_cli.kronecker.settings import Options
 from skpd_cli.run.links import Source
 from skpd_cli.system.errors import InputError
@@ -51,6 +54,11 @@ class Inputs(Roles):
     space: str | None = None
     binarize: float | None = None
     normalize_by: Path | str | None = None
+    mesh: Path | str | Sequence[Path | str] | None = None
+
+    @property
+    def meshes(self) -> list[Path]:
+        return [] if self.mesh is None else mesh_paths(self.mesh)
 
     @property
     def threshold(self) -> float | None:
@@ -62,8 +70,8 @@ class Inputs(Roles):
 
     @property
     def text_files(self) -> list[Path | str]:
-        """The tables and lists that are read."""
-        return [self.outcome, *self.further_tables, *filter(None, [self.images_from, self.ids])]
+        """The tables, lists and meshes that are read."""
+        return [self.outcome, *self.further_tables, *filter(None, [self.images_from, self.ids]), *self.meshes]
 
     @property
     def rules(self) -> Rules:
@@ -78,6 +86,10 @@ class CohortRequest:
     study: Study
     scores: Sequence[Study] = ()
     source: Source | None = None  # where the images are stored already
+
+    @property
+    def cortex(self) -> Cortex | None:
+        return self.source.recipe.cortex if self.source else self.study.images[0].cortex
 
     @property
     def adjusts_total(self) -> bool:
@@ -133,7 +145,9 @@ def read_request(inputs: Inputs, out: Path) -> CohortRequest:
         )
     paths = find_images(images, listed) if source is None or images or listed else []
 
-    listing = source.listing(paths) if source else Listing.of_files(paths)
+    mesh_for = partial(own_mesh, inputs.meshes) if inputs.meshes else None
+    listing = source.listing(paths) if source else Listing.of_files(paths, mesh_for)
+    _require_suited(inputs, bool(source.record.surface if source else listing.stack and listing.stack[0].cortex))
     listing = listing.identified_by(inputs.ids)
     table = join_tables(tables, inputs.id_column, keep_first_rows=not listing.named_as)
     everyone, scores = assemble(Values(table, inputs.rules), listing, inputs)
@@ -144,6 +158,15 @@ def read_request(inputs: Inputs, out: Path) -> CohortRequest:
         for study in scores:
             least_overlap(inputs.min_overlap, len(study.ids))  # refuses before any image is read
     return CohortRequest(inputs, everyone, scores if len(scores) > 1 else (), source)
+
+
+def _require_suited(inputs: Inputs, are_surfaces: bool) -> None:
+    if inputs.mesh is not None and not are_surfaces:
+        raise InputError("--mesh is for maps on a surface, and the images are not. Drop it.")
+    for_volumes = {"--shape": inputs.shape not in (None, "native"), "--store cells": inputs.store == "cells"}
+    for option, is_given in (for_volumes | {"--space": inputs.space}).items():
+        if is_given and are_surfaces:
+            raise InputError(f"{option} is for volumes. Surfaces are stored whole, on their own mesh, so drop it.")
 
 
 def _read_table(inputs: Inputs, path: Path) -> Table:

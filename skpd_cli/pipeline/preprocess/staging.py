@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from skpd_cli.cohort.store.stamps import Sources
 from skpd_cli.cohort.study import Study
 from skpd_cli.cohort.tables.variables import TOTAL, Variable, check_independent
 from skpd_cli.domain.cells import Sizes
+from skpd_cli.domain.mesh import OWN, Cortex
 from skpd_cli.pipeline.preprocess import storing
 from skpd_cli.pipeline.preprocess.inputs import CohortRequest
 from skpd_cli.pipeline.scores import folder_names
@@ -26,15 +28,15 @@ from skpd_cli.run.cohort import Cohort, variables_key, write_study
 from skpd_cli.run.commit.transaction import Transaction
 from skpd_cli.run.folder import RunFolder
 from skpd_cli.run.record import plain
-from skpd_cli.run.records.cohort import CohortRecord, Coverage, Score, VoxelGrid
+from skpd_cli.run.records.cohort import CohortRecord, Coverage, Score, SurfaceRecord, VoxelGrid
 from skpd_cli.run.records.derived import SeriesResult
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results, current, has_same_strata
 from skpd_cli.system.errors import InputError, log, plural, some
 from skpd_cli.system.files import fingerprint, write_arrays
 
-StudyCheck = Callable[[Study, Sizes, bool], object]
-"""It may refuse a study, given the grid and whether only cells are kept, before any image is stored."""
+StudyCheck = Callable[[Study, Sizes, Cortex | None, bool], object]
+"""It may refuse a study, given the grid, any cortex and whether only cells are kept, before any image is stored."""
 
 
 def stage_cohort(
@@ -63,7 +65,7 @@ def stage_cohort(
 
     def check_scores(grid: Sizes) -> None:
         for study in request.scores or [request.study]:
-            check(study, grid, cells_only)
+            check(study, grid, request.cortex, cells_only)
 
     reused = None
     if sources and old and same_images and bool(old.cells_only) == cells_only:
@@ -213,6 +215,10 @@ def _describe(
         from_images["totals"] = study.covariate_columns[:, -1].astype(np.float32).tolist()
     folders = zip(request.scores, folder_names([score.outcome.name for score in request.scores]), strict=True)
     scores = [Score(score.outcome.name, folder, _variables_key(score, inputs.adjust)) for score, folder in folders]
+    cortex = recipe.cortex
+    surface = SurfaceRecord(cortex.mesh.name, cortex.sides, cortex.format, cortex.has_voxels) if cortex else None
+    if cortex and cortex.mesh.name == OWN:
+        from_images["mesh"] = crc32(cortex.mesh.anatomy.tobytes())
     return CohortRecord(
         fingerprint=fingerprint(origin.first_digest or stored.digest, plain(grid), key, *filter(None, [from_images])),
         images_key=stored.stamp,
@@ -245,6 +251,8 @@ def _describe(
         adjust_total=request.adjusts_total or None,
         min_overlap=request.min_overlap or None,
         coverage=coverage,
+        left_out=study.left_out,
+        surface=surface,
         lesions=stored.are_lesions or None,
         cells_only=stored.store.cells_only or None,
         first_digest=origin.first_digest,
@@ -323,7 +331,7 @@ def _drop_stale(transaction: Transaction, old: CohortRecord | None, cohort: Coho
             if test is not None and not has_same_strata(test, cohort):
                 _require_force(run, force, f"other strata in '{test.within}', within which the fit was tested")
                 transaction.drop([path, *transaction.owned.export_files()])
-                Results.read(run, cohort, fit).write_table(transaction.aside.regions)
+                Results.read(run, cohort, fit).write_tables(transaction.aside)
         _rename_subjects(transaction, cohort.variables["ids"].tolist())
 
 

@@ -93,7 +93,7 @@ def reuse(cohort: Cohort, sources: Sources, ids: Sequence[str], force: bool, tot
     old = cohort.record
     store = old.store_in(cohort.folder)
     try:
-        recipe = Recipe.from_json(cohort.info, store.summary.get("mask"))
+        recipe = Recipe.from_json(cohort.info, store.summary)
         if cohort.variables["ids"].tolist() != list(ids) or (totals and "totals" not in store.summary):
             return None
         if force or store.cells_only:

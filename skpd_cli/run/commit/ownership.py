@@ -130,7 +130,7 @@ class Ownership:
         return [self.run.images, self.run.image_summary, *cells]
 
     def export_files(self) -> list[Path]:
-        return [self.run.export_record, *self.known_in(self.run.export)]
+        return [self.run.export_record, *self.known_in(self.run.export), *self.known_in(self.run.figures)]
 
     def made_from_fit(self) -> list[Path]:
         later = [self.run.root / row.name for row in OUTPUTS if row.command not in ("preprocess", "fit", "export")]
@@ -152,11 +152,11 @@ class Ownership:
     def _export_names(self) -> list[Path]:
         """If its record is damaged, all that an export of the fit may write."""
         export = ExportRecord.read_if_sound(self.run.export_record)
-        spatial = self._cohort is None or self._cohort.spatial
+        is_array = self._cohort is not None and self._cohort.is_array
         if export is not None:
-            return self.run.export_files(export, export.labels, export.terms, spatial)
+            return self.run.export_files(export, export.labels, export.terms, is_array)
         n_regions, rank = (0, 0) if self._fit is None else (self._fit.n_regions, self._fit.rank)
-        return self.run.export_files(None, range(1, n_regions + 1), range(1, rank + 1), spatial)
+        return self.run.export_files(None, range(1, n_regions + 1), range(1, rank + 1), is_array)
 
 
 def _starts_like_ours(path: Path) -> bool:

@@ -6,9 +6,12 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from skpd_cli.cohort.left_out import LeftOut
 from skpd_cli.cohort.store.image_store import MEND_COHORT, ImageStore
 from skpd_cli.cohort.tables.values import Rules
 from skpd_cli.cohort.tables.variables import Variable
+from skpd_cli.domain.mesh import OWN
+from skpd_cli.domain.meshes.standard import VERTICES
 from skpd_cli.run.record import Record, plain
 from skpd_cli.system.fields import Count, optional
 from skpd_cli.system.files import fingerprint
@@ -45,6 +48,16 @@ class Coverage:
     ids: list[str]
     left_out: float
     filled: float  # in some of the images
+
+
+@dataclass(frozen=True)
+class SurfaceRecord:
+    """A `Cortex`, with its mesh by name."""
+
+    mesh: Annotated[str, Meta(pattern=f"^({'|'.join([*VERTICES, OWN])})$")]
+    sides: Annotated[str, Meta(pattern="^(L|R|LR)$")]
+    format: str
+    has_voxels: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,10 +100,17 @@ class CohortRecord(Record):
     space: str | None = optional()  # what `--space` calls it or, unless that is MNI, the images' names or headers
     study_notes: list[str] | None = optional()  # as `notes`, but of this study and not of the store
     table_key: str | None = optional()  # the `variables_key` before near-identical images were put into groups
+    left_out: LeftOut | None = optional()
+    surface: SurfaceRecord | None = optional()
     lesions: bool | None = optional()
     cells_only: bool | None = optional()
     first_digest: str | None = optional()
     """Of the images as they were first stored, if storing them again rounded otherwise. It goes on naming them."""
+
+    @property
+    def is_array(self) -> bool:
+        """Neither a volume in the world nor a surface."""
+        return not self.spatial and self.surface is None
 
     def store_in(self, folder: Path) -> ImageStore:
         return ImageStore(folder, (self.n_subjects, *self.grid.shape), self.images_digest, bool(self.cells_only))

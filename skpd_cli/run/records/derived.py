@@ -5,6 +5,7 @@ from typing import Self
 
 from skpd_cli.inference.p_values import monte_carlo_interval
 from skpd_cli.regions.region import Region
+from skpd_cli.run.records.cohort import SurfaceRecord
 from skpd_cli.run.records.fit import Derived
 from skpd_cli.system.fields import Count, Interval, optional
 from skpd_cli.system.files import fingerprint
@@ -79,10 +80,11 @@ class FurtherTests:
 
 @dataclass(frozen=True)
 class VoxelwiseNull:
-    """Each permutation's largest |t| over the image's "voxels" or "cells"."""
+    """Each permutation's largest |t| over the image's "voxels" or "cells", and its largest mass of a cluster."""
 
     unit: str
     null_max: list[float]
+    null_mass: list[float] | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,7 +162,7 @@ class RegionRow:
     x: float
     y: float
     z: float
-    volume_mm3: float
+    volume_mm3: float | None
     sign: int
     stability: float | None
     p_fwe: float | None = optional()
@@ -182,6 +184,31 @@ class RegionRow:
     chance: float | None = optional()
     tested_with: int | None = optional()  # the other side of a region on both sides
     higher_in: str | None = optional()  # of two classes, the one whose images have the higher values there
+    hemisphere: str | None = optional()
+    vertex: int | None = optional()
+    area_mm2: float | None = optional()
+    area_low: float | None = optional()
+    area_high: float | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeakRow:
+    """A row of `clusters.tsv`. The fields are its columns, in order."""
+
+    cluster: int
+    sign: int
+    volume_mm3: float | None
+    p_cluster: float
+    x: float
+    y: float
+    z: float
+    t: float
+    p_fwe: float
+    label: str | None
+    mass: float
+    hemisphere: str | None = optional()
+    vertex: int | None = optional()
+    area_mm2: float | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,6 +219,9 @@ class AssociationSummary:
     n_voxels: int
     share_inside: float | None  # of the voxels that pass, those in the exported regions
     share_explained: float | None  # those that no longer pass with the regions as covariates
+    forming_t: float | None = optional()
+    n_clusters: int | None = optional()  # that pass
+    cluster_size: float | None = optional()  # theirs together: in mm³, mm² or voxels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,6 +239,8 @@ class ExportRecord(Derived):
     maps: list[str] = field(default_factory=list)  # the further images that were written, such as "probability"
     has_areas: bool | None = optional()
     tables: list[str] | None = optional()  # the further ones, such as "named"
+    figures: list[str] | None = optional()
+    surface: SurfaceRecord | None = optional()
     association: AssociationSummary | None = optional()
     n_regions: Count
     n_dropped: Count

@@ -16,6 +16,7 @@ from skpd_cli.outcomes.sample import Sample
 from skpd_cli.outcomes.working import Choice, WorkingOutcome
 from skpd_cli.regions.region import Region
 from skpd_cli.run.record import Record, plain
+from skpd_cli.run.records.cohort import SurfaceRecord
 from skpd_cli.system.fields import Count, Interval, optional
 from skpd_cli.system.files import fingerprint
 
@@ -61,6 +62,9 @@ class Accuracy:
     covariates: float | None  # Of the covariates alone. A measure without it counts only what lies beyond them.
     background: float | None
     both: float | None
+    both_interval: Interval | None
+    gain: float | None
+    gain_interval: Interval | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +87,7 @@ class FitRecord(Record):
     curved: list[str] | None = optional()  # the covariates that have a spline
     paired: bool | None = optional()
     lesions: bool | None = optional()
+    surface: SurfaceRecord | None = optional()
     design_advice: str | None = optional()  # a warning that `skpd permute` repeats
     cv_r2: float | None = None
     cv_auc: float | None = None
@@ -98,6 +103,8 @@ class FitRecord(Record):
     cv_auc_interval: Interval | None = optional()
     cv_auc_background_interval: Interval | None = optional()
     cv_auc_both_interval: Interval | None = optional()
+    cv_auc_gain: float | None = optional()  # of the fullest model, over the covariates alone
+    cv_auc_gain_interval: Interval | None = optional()
     cv_each: list[float] | None = optional()  # `cv_r2` or `cv_auc` of each repeat, if there are several
     cv_folds: list[FoldAccuracy] | None = optional()
     statistic: float
@@ -181,7 +188,7 @@ class FitRecord(Record):
 
     @property
     def accuracy(self) -> Accuracy | None:
-        endings = ("", "_interval", "_covariates", "_background", "_both")
+        endings = ("", "_interval", "_covariates", "_background", "_both", "_both_interval", "_gain", "_gain_interval")
         values: list[Any] = [getattr(self, f"cv_{self.family.measure}{ending}", None) for ending in endings]
         return None if values[0] is None else Accuracy(*values)
 
