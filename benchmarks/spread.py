@@ -14,7 +14,9 @@ from benchmarks.calibration import SHAPE, smooth
 from benchmarks.common import ALPHA, Images, ixi
 from benchmarks.results import publish, resumable, table_options
 from skpd_cli.cohort.images.space import Space
+from skpd_cli.domain.neighbours import OnLattice
 from skpd_cli.inference.analysis import Analysis
+from skpd_cli.inference.clusters import Excursions
 from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
@@ -23,6 +25,7 @@ from skpd_cli.outcomes.families import family_named
 
 SUBJECTS = 80
 DRAWS = 19
+MORE_FOR_THE_MAP = 5  # times the runs
 NOISY_SHARES = {"Small": 0.2, "Large": 0.8}
 
 
@@ -55,39 +58,41 @@ def two_sites(images: Images, noisy: np.ndarray, run: int, rng: np.random.Genera
     return images.procedure(noisy[:, None], family="binomial"), labels
 
 
-def rejections(images: Images, procedure: Procedure, y: np.ndarray, seed: int) -> list[bool]:
-    analysis = Analysis.fit(procedure, y, images.domain)
-    working = analysis.search.working
+def of_the_map(images: Images, procedure: Procedure, y: np.ndarray, seed: int) -> list[bool]:
+    """Whether a voxel passes, and whether a cluster does."""
+    working = procedure.working(y)
     sample = working.image_sample(lambda: images.cells.values)
     drawn = null_outcomes(family_named(working.family)(working.y, sample), seed, range(DRAWS))
     strips = Strips(images.values, images.cells.mean, images.cells.support, sample.design)
-    observed, *null = largest_t(strips, np.vstack([working.y, drawn]), sample, 1, Sandwich.of(working.y, sample))
-    return [
-        corrected_p(observed, null) <= ALPHA,
-        analysis.p_global(DRAWS, seed) <= ALPHA,
-        bool(analysis.specific(DRAWS, seed, ALPHA)),
-    ]
+    excursions = Excursions(sample.dof, OnLattice(images.space.shape))
+    maxima = largest_t(strips, np.vstack([working.y, drawn]), sample, 1, Sandwich.of(working.y, sample), excursions)
+    return [corrected_p(data, null) <= ALPHA for data, *null in (maxima, excursions.largest_masses(1 + DRAWS))]
+
+
+def of_the_regions(images: Images, procedure: Procedure, y: np.ndarray, seed: int) -> list[bool]:
+    analysis = Analysis.fit(procedure, y, images.domain)
+    return [analysis.p_global(DRAWS, seed) <= ALPHA, bool(analysis.specific(DRAWS, seed, ALPHA))]
 
 
 def spread(grey: Images, stream: int, runs: int) -> None:
     rows = []
     for design, size, ratio in product((two_classes, two_sites), NOISY_SHARES, (1.5, 2)):
+        rates = []
+        for test, count in ((of_the_map, MORE_FOR_THE_MAP * runs), (of_the_regions, runs)):
 
-        def work(run: int, design=design, size=size, ratio=ratio, row=len(rows)) -> list[bool]:  # noqa: B008
-            rng = np.random.default_rng([stream, row, run])
-            noisy = 1.0 * (rng.permutation(SUBJECTS) < NOISY_SHARES[size] * SUBJECTS)
-            images = noisier(grey, 1 + (ratio - 1) * noisy, run, rng)
-            return rejections(images, *design(images, noisy, run, rng), run)
+            def work(run: int, test=test, design=design, size=size, ratio=ratio, row=len(rows)) -> list[bool]:  # noqa: B008
+                rng = np.random.default_rng([stream, row, run])
+                noisy = 1.0 * (rng.permutation(SUBJECTS) < NOISY_SHARES[size] * SUBJECTS)
+                images = noisier(grey, 1 + (ratio - 1) * noisy, run, rng)
+                return test(images, *design(images, noisy, run, rng), run)
 
-        found = np.array(resumable(f"spread {stream} {len(rows)}", work, range(runs)))
-        name = design.__name__.replace("_", " ").capitalize()
-        rows.append([name, size, ratio, *(f"{rate:.1%}" for rate in found.mean(axis=0))])
-        print(*rows[-1], [found[k::3].mean(axis=0).round(2).tolist() for k in range(3)], flush=True)
-    publish(
-        "spread",
-        ["Design", "Noisy group", "Ratio of SDs", "A voxel passes", "`p_global` ≤ 0.05", "A region specific"],
-        rows,
-    )
+            rates += list(
+                np.mean(resumable(f"spread {test.__name__} {stream} {len(rows)}", work, range(count)), axis=0)
+            )
+        rows.append([design.__name__.replace("_", " ").capitalize(), size, ratio, *(f"{rate:.1%}" for rate in rates)])
+        print(*rows[-1], flush=True)
+    tests = ["A voxel passes", "A cluster", "`p_global`", "A region specific"]
+    publish("spread", ["Design", "Noisy group", "Ratio of SDs", *tests], rows)
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ class Points:
     origin: np.ndarray
     step: np.ndarray
 
-    @property
+    @cached_property
     def positions(self) -> np.ndarray:
         """(points, 3), in the order of their numbers."""
         return self.origin + self.step * np.argwhere(self.index >= 0)

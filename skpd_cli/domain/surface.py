@@ -10,6 +10,7 @@ from skpd_cli.domain.cells import BinnedCells, Binning, Cells, Sizes
 from skpd_cli.domain.mesh import CELL_MM, Mesh
 
 _SITE_MM = 2.0
+_WIDER = 1.3  # the regions' prior is in this many widths of a block: the cortex's areas are wider than it is deep
 
 
 class Surface(Domain):
@@ -21,7 +22,7 @@ class Surface(Domain):
         self.mesh = mesh
         self.values = cells.values
         self._support = cells.image_support
-        self._block_mm = CELL_MM * float(np.prod(block)) ** (1 / 3)
+        self._unit_mm = _WIDER * CELL_MM * float(np.prod(block)) ** (1 / 3)
         self.elements = self._points(mesh.binning, CELL_MM)[0]
         self.sites, self._site_of_vertex = self._points(mesh.binned(_SITE_MM), _SITE_MM)
         self.n_sites = int(self.sites.index.max()) + 1
@@ -33,7 +34,7 @@ class Surface(Domain):
         live, owners = np.unique(binning.bins[self._support], return_inverse=True)
         index = np.full(binning.shape, -1, np.int32)
         index.flat[live] = np.arange(len(live))
-        step = np.full(3, width / self._block_mm)
+        step = np.full(3, width / self._unit_mm)
         return Points(index, (1 - np.array(binning.shape)) / 2 * step, step), owners
 
     def piece(self, inside: np.ndarray, site: int) -> np.ndarray:

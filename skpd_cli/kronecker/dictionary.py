@@ -66,7 +66,8 @@ def solve_dictionary(
         b = solve_gram(gram, moments)
         charge = rank * (blocks.d - 1) * np.log(outcome.sample.n)
         return Dictionary(b.reshape(rank, -1).T, total - float(b @ moments), 0.0, charge)
-    basis = np.kron(np.eye(rank), smooth_basis(blocks.grid.block, blocks.cells.cell))
+    basis = smooth_basis(blocks.grid.block, blocks.cells.cell)
+    basis = basis if rank == 1 else np.kron(np.eye(rank), basis)
     free = np.arange(len(basis)) % blocks.d == 0
     weights, loss, shrinkage, charge = ridge_by_evidence(
         basis.T @ gram @ basis, basis.T @ moments, total, free, outcome
