@@ -15,6 +15,7 @@ from skpd_cli.pipeline.fit import files, fit
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.preprocess import Inputs
 from skpd_cli.regions import sampler
+from skpd_cli.report import canvas
 from tests.helpers import write_csv
 
 RUN = Path("run")
@@ -55,7 +56,8 @@ def full_run(out=RUN):
 
 def skip_drawing(monkeypatch):
     picture = b"\x89PNG and so on IEND\xaeB`\x82"
-    monkeypatch.setattr(report, "_maps", lambda *arguments: {"overlay": lambda: picture})
+    monkeypatch.setattr(report, "_map_drawings", lambda *arguments: {"overlay": lambda: picture})
+    monkeypatch.setattr(canvas, "for_screen", bytes)
     monkeypatch.setattr(report, "chart_drawings", lambda *arguments: {"effects": lambda: picture})
 
 

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 _COMMANDS = ("export", "fit", "permute", "predict", "preprocess", "simulate")
-_PICTURES = ("arrays", "brain", "charts", "viewer")
+_PICTURES = ("arrays", "charts", "cortex", "pictures", "viewer")
 _LOADED_ON_USE = ("contourpy", "pydantic.main", "pydantic.type_adapter", "scipy.ndimage", "scipy.optimize")
 """By the commands, Matplotlib or Typer. One that is not installed is passed over."""
 

@@ -12,7 +12,7 @@ QUICK = ["--column", "y", "--family", "binomial", "--block", 4, "--shifts", 1, "
 
 def classes(*names, n=120):
     """Only the first class differs: its images are higher in one block."""
-    images = planted(np.zeros((12, 12)), n=n)[0]
+    images = planted(np.zeros((12, 12)), n=n, seed=1)[0]
     y = np.resize(names, n)
     images[y == names[0], 4:8, 4:8] += 0.6
     return images, y

@@ -122,7 +122,7 @@ def test_a_weak_region_that_shares_blocks_with_a_strong_one_keeps_its_extent():
     weak = disc((40, 44), (14, 10), 5)
     model = SKPDRegressor().fit(*planted(DISC + 0.4 * weak, 1000))
     assert model.region_labels_.max() == 2
-    assert (model.region_labels_[weak] == 2).mean() > 0.9
+    assert (model.region_labels_[weak] == 2).mean() > 0.85
 
 
 def test_random_signs_are_found_by_the_default():

@@ -1,7 +1,6 @@
 import os
 import re
 import shutil
-import subprocess
 from io import BytesIO
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,11 +16,13 @@ from nilearn.datasets import load_mni152_template
 
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import mni_doubt, mni_template
-from skpd_cli.pipeline.export import export
-from skpd_cli.report import arrays, brain
-from skpd_cli.report.maps import CANDIDATE, SPECIFIC, Maps
+from skpd_cli.pipeline.export import export, report
+from skpd_cli.report import arrays, brain, canvas
+from skpd_cli.report.maps import GRADIENTS, Maps
+from skpd_cli.report.pictures import MapPictures
 from skpd_cli.simulate.studies import disc
 from skpd_cli.system.errors import RunError
+from tests.browser import evaluate
 from tests.helpers import (
     CENTRE,
     LAS,
@@ -53,8 +54,8 @@ def is_png(path):
 @pytest.fixture
 def undrawn(monkeypatch):
     """`export()` in this process spends no time on pictures. Commands still draw them."""
-    blank = {name: lambda *_: None for name in ("overlay", "two_maps", "overlap", "registration")}
-    monkeypatch.setattr(brain, "BrainPictures", lambda *_: SimpleNamespace(found=False, **blank))
+    monkeypatch.setattr(report, "_map_drawings", lambda *_: {})
+    monkeypatch.setattr(canvas, "for_screen", bytes)
     monkeypatch.setattr(Figure, "savefig", Mock())
 
 
@@ -137,37 +138,26 @@ def test_the_report_works_offline_in_a_browser_and_keeps_text_as_text(permuted):
     assert str(REPORT) in result.stdout
     assert is_png("skpd_out/export/overlay.png")
     assert read_tsv("skpd_out/cohort/excluded.tsv")[0]["id"] == "'" + FORMULA_ID
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if browser is None:
-        pytest.skip("Chromium is not on PATH")
-    probe = """<script>addEventListener("load", () => setTimeout(() => {
-        const inner = frames[0].document, canvas = inner.querySelector("canvas");
+    script = """const frame = page.querySelector("iframe"), inner = frame.contentDocument;
+        const canvas = inner.querySelector("canvas");
         const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
-        const remote = [document, inner].flatMap(page => [...page.querySelectorAll("[src], link[href]")])
+        const remote = [page, inner].flatMap(each => [...each.querySelectorAll("[src], link[href]")])
             .filter(node => !(node.src || node.href).startsWith("data:"));
-        document.body.dataset.probe = [[...document.images].filter(image => image.naturalWidth > 300).length,
-            new Set(pixels).size > 100, remote.length];
-        document.body.dataset.first = canvas.ariaLabel;
-        const at = {clientX: 0.1 * canvas.clientWidth, clientY: canvas.clientHeight / 2, buttons: 1};
-        canvas.dispatchEvent(new frames[0].PointerEvent("pointerdown", at));
-        document.body.dataset.left = canvas.ariaLabel;
-    }, 1500))</script>"""
-    Path("alone.html").write_text(REPORT.read_text() + probe)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --user-data-dir=profile --virtual-time-budget=9000 --dump-dom"
-    if os.geteuid() == 0:
-        flags += " --no-sandbox"
-    command = [browser, *flags.split(), Path("alone.html").absolute().as_uri()]
-    page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert re.search(r'data-probe="([^"]*)"', page)[1] == "9,true,0"
-    assert re.search(r'data-first="x = [34]\d, [^"]*: in region 1, specific, probability (1|0\.9)', page)
-    assert re.search(r'data-left="x = -\d+, y = -\d+, z = -?\d+"', page)
-    assert "<title>&lt;img src=x" in page
-    assert "<td>=cmd|&lt;script&gt;" in page
+        const first = canvas.ariaLabel, box = canvas.getBoundingClientRect();
+        const at = {clientX: 0.1 * box.width, clientY: box.top + box.height / 2, buttons: 1};
+        canvas.dispatchEvent(new frame.contentWindow.PointerEvent("pointerdown", at));
+        return [[...page.images].filter(image => image.naturalWidth > 300).length, new Set(pixels).size > 100,
+            remote.length, first, canvas.ariaLabel, page.title, page.body.textContent]"""
+    *counts, first, left, title, text = evaluate(REPORT, script)
+    assert counts == [11, True, 0]
+    assert re.match(r"x = [34]\d, .*: in region 1, specific, probability (1|0\.9)", first)
+    assert re.fullmatch(r"x = -\d+, y = -\d+, z = -?\d+", left)
+    assert title.startswith(MARKUP_NAME)
+    assert FORMULA_ID in text
 
 
 def test_a_failed_picture_loses_nothing(run, monkeypatch):
-    monkeypatch.setattr(brain, "Slices", lambda *args, **options: 1 / 0)
+    monkeypatch.setattr(brain, "plot_img", lambda *args, **options: 1 / 0)
     with pytest.raises(RunError, match="'overlay' could not be drawn"):
         export(space="input")
     assert voxels(run / "export/mask.nii.gz").any()
@@ -232,25 +222,21 @@ def test_a_stack_is_exported_with_each_term(undrawn):
     assert {path.name[:7] for path in folder.glob("term-*")} == {"term-02"}
 
 
-def test_a_picture_has_the_subjects_left_on_the_left_and_specific_regions_first(study):
-    """Region 1, a candidate, lies on the left, and region 2, which is specific, on the right."""
-    labels = (study.truth[::-1] + 2 * study.truth).astype(np.int32)
+def test_a_picture_has_the_subjects_left_on_the_left_and_cuts_through_every_region(study):
+    """Region 1 is negative and lies on the left; region 2 is positive, on the right and 40 mm lower."""
+    labels = (study.truth[::-1] + 2 * np.roll(study.truth, -5, axis=2)).astype(np.int32)
     maps = Maps(labels=labels, coef=labels, probability=labels > 0, owners=labels, association=None, overlap=None)
-    shared = {"y": CENTRE[1], "z": CENTRE[2], "sign": 1, "volume_mm3": 1, "p_fwe": None, "p_specific": None}
     regions = [
-        SimpleNamespace(region=1, status="candidate", x=-CENTRE[0], **shared),
-        SimpleNamespace(region=2, status="specific", x=CENTRE[0], **shared),
+        SimpleNamespace(region=1, status="candidate", sign=-1, x=-CENTRE[0], y=CENTRE[1], z=CENTRE[2]),
+        SimpleNamespace(region=2, status="specific", sign=1, x=CENTRE[0], y=CENTRE[1], z=CENTRE[2] - 40),
     ]
     space = Space(SHAPE, LAS)
-    pixels = imread(BytesIO(brain.BrainPictures(maps, regions, space, study.images[0], space).overlay("")))[..., :3]
-    height, width = pixels.shape[:2]
-
-    def columns(kind, panel):
-        """Where a probability of 1 is drawn."""
-        return np.nonzero(np.abs(panel - to_rgb(kind.gradient[1])).max(axis=-1) < 0.01)[1]
-
-    coronal = pixels[: height // 2, : width // 4]
-    assert columns(CANDIDATE, coronal).max() < columns(SPECIFIC, coronal).min()
-    first_sagittal = pixels[: height // 2, width // 3 : width // 2]
-    assert columns(SPECIFIC, first_sagittal).size
-    assert not columns(CANDIDATE, first_sagittal).size
+    picture = MapPictures(brain.BrainPainter(space, study.images[0], space, True, labels), maps, regions, []).overlay(
+        ""
+    )
+    pixels = imread(BytesIO(picture))[:-130, :, :3]
+    for sign in (-1, 1):
+        columns = np.nonzero(np.abs(pixels - to_rgb(GRADIENTS[sign][1])).max(axis=-1) < 0.02)[1]
+        across_its_panel = 5 * columns / pixels.shape[1] % 1
+        assert columns.size > 1000
+        assert (sign * (across_its_panel - 0.5) > 0).all()

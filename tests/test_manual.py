@@ -101,5 +101,5 @@ def test_the_manuals_tables_are_the_benchmarks_results():
     results = runpy.run_path(ROOT / "benchmarks/results.py")
     pages = [path.read_text() for path in ROOT.glob("docs/*.md")]
     assert all(results["with_tables"](page) == page for page in pages)
-    shown = set(re.findall(r"<!-- table: (.*?) -->", "".join(pages)))
+    shown = set(re.findall(r"(?:<!-- table: |results/)([\w-]+)(?: -->|\.json)", "".join(pages)))
     assert shown == {path.stem for path in ROOT.glob("benchmarks/results/*.json")} != set()

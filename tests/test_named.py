@@ -127,7 +127,7 @@ def test_the_report_and_a_new_cohort_have_the_signals(asked, study):
     skpd("export", "--space", "input")
     page = REPORT.read_text()
     assert HOSTILE not in page and "&lt;b&gt;&amp;x" in page
-    assert page.count("projected through the brain. Darker") and "One regression in each level" in page
+    assert page.count("The first signals. Darker") and "One regression in each level" in page
     for name in ("named.tsv", "differences.tsv"):
         assert Path("skpd_out/export", name).read_text() == Path("skpd_out", name).read_text()
     skpd("predict", "--images", study.folder, "--table", study.table, "--replication", "new.json", "--jobs", 1)

@@ -143,7 +143,7 @@ def is_alive(process):
 
 def test_a_full_disk_loses_nothing(toy_run, uninterrupted):
     def room_for_a_part_but_not_the_result():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (12_000, 12_000))
 
     arguments = ["permute", "--n", 128, "--jobs", 1]
     no_bytecode = {"PYTHONDONTWRITEBYTECODE": "1"}  # the limit would hold for Python's cached files too

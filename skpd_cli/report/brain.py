@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from nibabel import Nifti1Image
 from nilearn.plotting import plot_glass_brain, plot_img
@@ -17,6 +18,8 @@ _IN_A_ROW = 5
 _MOST_ROWS = 3
 _SAME_CUT_MM = 3
 _BRAIN = 0.2  # of white
+_GREYS = LinearSegmentedColormap.from_list("anatomy", [(0, "white"), (0.25, "0.25"), (1, "white")])
+"""The air is white, and so the brain's edge is as smooth as the rest."""
 _ROW_INCHES = 1.25 * PAGE_INCHES / _IN_A_ROW
 _GLASS_INCHES = 1.95
 _GLASS_VIEWS = {"l": "yz", "y": "xz", "r": "yz", "z": "xy"}
@@ -68,14 +71,14 @@ class BrainPainter:
                 if view not in "lr" or (view == "l") == (place.x < 0):
                     _number(panel.ax, number, *(getattr(place, axis) for axis in _GLASS_VIEWS[view]))
 
-    def anatomy(self, figure: Figure, box: Box, values: np.ndarray, mode: str, cuts: Sequence[float]) -> Any:
-        """`values` lie on `space`, and 1 is white. The air is white too."""
-        style = {"cmap": "gray", "vmin": 0, "vmax": 1.1, "interpolation": "bilinear", "threshold": None}
+    def anatomy(
+        self, figure: Figure, box: Box, values: np.ndarray, mode: str, cuts: Sequence[float], colours: Any = _GREYS
+    ) -> Any:
+        """`values` lie on `space`, and run from 0 to 1."""
+        style = {"cmap": colours, "vmin": 0, "vmax": 1.1, "interpolation": "bilinear", "threshold": None}
         where = {"display_mode": mode, "cut_coords": cuts, "figure": figure, "axes": box}
-        image = Nifti1Image(np.where(values > 0.02, values, 0).astype(np.float32), self.space.affine)
+        image = Nifti1Image(values.astype(np.float32), self.space.affine)
         display = plot_img(image, **style, **where, annotate=False, draw_cross=False, colorbar=False)
-        for panel in display.axes.values():
-            _clear_zeros(panel.ax.images)
         display.annotate(size=7, decimals=False)
         return display
 

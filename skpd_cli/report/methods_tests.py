@@ -25,7 +25,7 @@ def test_sentences(
     if test is not None and n_scores:
         sentences.append(f"The global p was also corrected over all {n_scores} scores (Westfall & Young, 1993).")
     if test is not None and test.verdict is not None and fit.regions:
-        sentences += [*wording.specificity(test.level), "That test rests on the model, and is approximate."]
+        sentences += [*wording.specificity(test.level), "The test of specificity is approximate."]
         if test.n_halves and any(region.is_candidate for region in fit.regions):
             sentences.append(
                 f"SKPD was also run on {test.n_halves} random halves of the cohort, to see how often it found a "

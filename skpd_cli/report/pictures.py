@@ -120,7 +120,7 @@ class MapPictures:
         anatomy = placed / np.percentile(placed[placed > 0], 99.5) if placed.any() else brain.template / brain.white
         figure = new_figure(PAGE_INCHES, 2.4, managed=False)
         cuts = (-24, -18, 18) if brain.in_mni else apply_affine(brain.space.affine, np.divide(brain.space.shape, 2))
-        display = brain.anatomy(figure, (0, 0, 1, 1), anatomy, "ortho", tuple(cuts))
+        display = brain.anatomy(figure, (0, 0, 1, 1), anatomy, "ortho", tuple(cuts), "Greys")
         outline = Nifti1Image(brain.template / brain.white, brain.space.affine)
         display.add_contours(outline, levels=[0.45], colors=[RED], linewidths=0.6)
         return png(figure)

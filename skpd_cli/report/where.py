@@ -1,5 +1,8 @@
 """Where the regions are, in words: their areas, their other sides, and how they stand to the voxel-wise map."""
 
+import re
+from collections import Counter
+
 from skpd_cli.report.areas import areas_text, likely_areas
 from skpd_cli.report.atlas import UNLABELLED
 from skpd_cli.run.records.cohort import CohortRecord
@@ -34,10 +37,14 @@ def area_name(results: Results, region: int, most: int = 2) -> str:
     if results.anatomy is None:
         return ""
     anatomy = results.anatomy.regions[region - 1]
-    areas = likely_areas(anatomy.probabilities) if anatomy.probabilities else list(anatomy.shares)[:1]
+    chances = anatomy.probabilities or anatomy.shares
+    is_central = {"left", "right"} <= {area.split()[0] for area in likely_areas(chances)}
+    if is_central:  # neither side's name would be fair
+        chances = sum((Counter({re.sub("^(left|right) ", "", area): chances[area]}) for area in chances), Counter())
+    areas = likely_areas(chances)
     named = [area for area in areas if area != UNLABELLED]
     shown = named[:most]
-    return " or ".join(shown + ["nearby"] * (0 < len(shown) < len(areas)))
+    return " or ".join(shown + ["nearby"] * (0 < len(shown) < len(areas))) + ", at the midline" * is_central
 
 
 def association_sentence(export: ExportRecord, cohort: CohortRecord) -> str | None:

@@ -21,7 +21,7 @@ from skpd_cli.system.errors import InputError, log, plural, some
 MAX_VOXELS = 1 << 28  # for one subject: 645³, which holds a whole head at 0.4 mm
 MAX_VOLUMES = 2_000_000  # in one stack: as many as a table may have rows
 _LEAST_VOXEL_VOLUME = 1e-12  # mm³; an affine that gives less is singular
-_SURFACE = "a surface, where a volume is needed; do not mix the two"
+_SURFACE = "a surface, where a volume is needed; surfaces cannot be mixed with volumes"
 _DOUBTS = {
     "side_doubt": ("Left and right cannot be trusted", "Check one against a known landmark, and set the header right"),
     "unit_doubt": ("The unit of length is in doubt", "Check the voxel size, and set xyzt_units right"),
@@ -124,6 +124,8 @@ def _open_volumes(path: Path) -> tuple[Header, Volumes]:
     if path.name.lower().endswith((".gii", ".gii.gz")):
         raise BadImageError(path, _SURFACE)
     header = read_header(header_file)
+    if header.is_cifti:
+        raise BadImageError(path, f"a CIFTI file, so {_SURFACE}")
     layout = header.layout
     check_limits(path, layout.shape, layout.count, layout.dtype)
     if sum(size > 1 for size in layout.shape) < 2:

@@ -46,9 +46,9 @@ class SurfaceFile:
 
 
 def are_surfaces(paths: Sequence[Path]) -> bool:
-    """Whether any is, of those whose names say so and a sample of the others."""
+    """Whether half of a sample are. Each kind's reader refuses the files of the other."""
     sample = {paths[k] for k in np.linspace(0, len(paths) - 1, _SAMPLED).astype(int)}
-    return any(map(_is_gifti, paths)) or any(map(is_surface, sample))
+    return 2 * sum(map(is_surface, sample)) >= len(sample)
 
 
 def is_surface(path: Path) -> bool:

@@ -1,7 +1,8 @@
 """Which hemisphere a file holds, and which two files are one subject's."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 
 from skpd_cli.cohort.images.streams import BadImageError
@@ -23,19 +24,22 @@ Pair = dict[str, SurfaceFile]
 """A subject's files, by hemisphere. One that has both is there twice."""
 
 
-def _mark(path: Path) -> re.Pattern[str] | None:
-    """The way in which the file's name, or else a folder's, gives the hemisphere."""
-    return next((mark for part in path.parts[: -_FOLDERS - 2 : -1] for mark in _MARKS if mark.search(part)), None)
+def _marks(name: str, is_folder: bool) -> list[re.Pattern[str]]:
+    """A folder such as `left_handers` names no hemisphere."""
+    is_plain = not is_folder or _MARKS[-1].fullmatch(re.sub(r"[_ -]?hemi(sphere)?", "", name))
+    return [mark for mark in (_MARKS if is_plain else _MARKS[:-1]) if mark.search(name)]
 
 
 def named_sides(path: Path) -> set[str]:
-    mark = _mark(path)
-    found = (mark.findall(part) for part in path.parts[: -_FOLDERS - 2 : -1]) if mark else ()
-    return {word[0].upper() for word in next(filter(None, found), ())}
+    """By the file's name, or else by the nearest folder's."""
+    for depth, name in enumerate(path.parts[: -_FOLDERS - 2 : -1]):
+        for mark in _marks(name, depth > 0):
+            return {word[0].upper() for word in mark.findall(name)}
+    return set()
 
 
-def spelled_for(path: Path, side: str) -> Path:
-    """The path that the file of that hemisphere would have."""
+def spelled_for(path: Path, side: str, exists: Callable[[Path], bool] = Path.is_file) -> Path:
+    """The path of that hemisphere's file: one that `exists`, or else the one in which most is spelled for that side."""
 
     def spell(found: re.Match[str]) -> str:
         word = found[0]
@@ -43,13 +47,12 @@ def spelled_for(path: Path, side: str) -> Path:
         cased = other.upper() if word.isupper() else other.title() if word.istitle() else other
         return word if word[0].upper() == side else cased
 
-    parts = list(path.parts)
-    for mark in _MARKS[: _MARKS.index(surest) + 1] if (surest := _mark(path)) else ():
-        parts[-1] = mark.sub(spell, parts[-1])
-    for k in range(max(len(parts) - _FOLDERS - 1, 0), len(parts) - 1) if surest else ():
-        for mark in _MARKS:
-            parts[k] = mark.sub(spell, parts[k])
-    return Path(*parts)
+    choices = []
+    for depth, name in enumerate(reversed(path.parts)):
+        marks = _marks(name, depth > 0) if depth <= _FOLDERS else []
+        choices.append([name, *(mark.sub(spell, name) for mark in marks[:1])])
+    paths = [Path(*reversed(names)) for names in product(*choices)]
+    return next((each for each in paths if named_sides(each) == {side} and exists(each)), paths[-1])
 
 
 def sides_of(file: SurfaceFile) -> str:
@@ -72,9 +75,14 @@ def sides_of(file: SurfaceFile) -> str:
 def paired(files: Sequence[SurfaceFile], sides: Sequence[str]) -> dict[Path, Pair]:
     """By the path of the left one, whether or not that is there."""
     renamed = _told_by_metadata([(file.path, side) for file, side in zip(files, sides, strict=True) if len(side) == 1])
+    given = {file.path for file in files}
     pairs: dict[Path, Pair] = {}
     for file, own in zip(files, sides, strict=True):
-        name = file.path if SIDES[0] in own else renamed.get(file.path) or spelled_for(file.path, SIDES[0])
+        name = (
+            file.path
+            if SIDES[0] in own
+            else renamed.get(file.path) or spelled_for(file.path, SIDES[0], given.__contains__)
+        )
         pair = pairs.setdefault(name, {})
         if twice := [pair[side].path for side in own if side in pair]:
             raise InputError(f"{some([twice[0], file.path])} are the same hemisphere of one subject. Leave one out.")

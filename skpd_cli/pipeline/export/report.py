@@ -160,11 +160,11 @@ def _page(content: Content, pictures: dict[str, Any], failures: list[str], exclu
 
 def _attempt(draw: Callable[[], Any]) -> tuple[Any, Any, str | None]:
     """The picture as it was drawn and as the page shows it, or why there is none."""
-    from skpd_cli.report.canvas import for_screen
+    from skpd_cli.report import canvas
 
     try:
         picture = draw()
-        return picture, for_screen(picture) if isinstance(picture, bytes) else picture, None
+        return picture, canvas.for_screen(picture) if isinstance(picture, bytes) else picture, None
     except Exception as error:
         return None, None, str(error) or type(error).__name__
 

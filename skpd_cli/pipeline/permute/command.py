@@ -187,7 +187,7 @@ def _permute_folder(
     if series.method == "outcome" and plan.format_version < _FIRST_VOXELWISE_FORMAT and not finished_null(run, plan):
         log.warning("The shards left the voxel-wise map without p-values. The same series without --merge adds them.")
     elif series.method == "outcome":  # a merge makes up for a shard that was killed in this last stage
-        complete_null(run, plan, shard.indices(plan.n), request.jobs, request.scheduler)
+        complete_null(run, plan, shard.indices(plan.n), request.jobs, request.scheduler, request.force)
     if request.shard is not None:
         return ShardDone(str(shard), series.method, plan.n, len(shard.indices(plan.n)))
 

@@ -25,12 +25,17 @@ from skpd_cli.system.workers import run_locally, run_on_dask
 _MASS = "cluster_mass"
 
 
-def complete_null(run: RunFolder, plan: Plan, indices: Sequence[int], jobs: int, scheduler: str | None) -> None:
-    """Work out the spans that begin at one of these `indices`, unless they are finished."""
+def complete_null(
+    run: RunFolder, plan: Plan, indices: Sequence[int], jobs: int, scheduler: str | None, force: bool
+) -> None:
+    """Work out the spans that begin at one of these `indices`, unless they are finished.
+
+    An earlier release's lack the clusters, which `force` adds.
+    """
     series = plan.series
     parts = Parts(run)
     unit = _unit(run, plan)
-    done = {index for index, draw in parts.finished(series, unit).items() if draw.further}  # with the clusters' mass
+    done = {index for index, draw in parts.finished(series, unit).items() if draw.further or not force}
     spans = [range(first, min(first + SPAN, plan.n)) for first in range(0, plan.n, SPAN) if first in indices]
     batch = Batch(str(run.root.resolve()), series, range(0), __version__, 1 if scheduler else jobs)
     tasks = [replace(batch, indices=span) for span in spans if any(index not in done for index in span)]
