@@ -151,10 +151,11 @@ def differing(
     images: Images, y: np.ndarray, codes: np.ndarray, seed: int, family: str = "gaussian"
 ) -> list[np.ndarray]:
     """The masks of the regions whose `p_difference` passes."""
-    analysis = Analysis.fit(images.shared_procedure(family), y, images.domain, for_levels=True)
+    levels = Levels([str(code) for code in range(codes.max() + 1)], codes)
+    analysis = Analysis.fit(images.shared_procedure(family), y, images.domain, levels=levels)
     masks = [analysis.findings.maps.labels == region.region for region in analysis.findings.regions]
     means = np.reshape([images.total(mask) for mask in masks], (len(masks), len(y)))
-    comparison = analysis.compare(Levels([str(code) for code in range(codes.max() + 1)], codes), means)
+    comparison = analysis.compare(levels, means)
     draws = analysis.further_nulls(comparison).draw(seed, range(DRAWS))
     return [masks[k] for k in passing([each.statistic for each in comparison.differences], DIFFERENCE, draws)]
 

@@ -68,3 +68,21 @@ def test_a_region_that_matters_in_one_sex_differs():
     assert (women["region"], women["level"], women["n"], men["level"]) == ("1", "F", "99", "M")
     assert float(women["effect_low"]) > 1 > float(men["effect_high"]) > 0 > float(men["effect_low"])
     assert women["p_difference"] == men["p_difference"] == "0.025"
+
+
+def test_the_rise_that_selection_gives_a_noisier_level_is_no_difference():
+    """The best of 300 signals of pure noise, where one level is three times as noisy."""
+    rng = np.random.default_rng(0)
+    codes = np.arange(200) % 2
+    design = design_for(200)
+    statistics = []
+    for _ in range(30):
+        y = rng.standard_normal(200) * (1 + 2 * codes)
+        signals = rng.standard_normal((300, 200))
+        best = signals[np.abs(signals @ y).argmax()][None]
+        outcome = family_named("gaussian")(y, Sample(design))
+        found = compare_levels([Compared(1, best), Compared(2, best, 300)], outcome, Levels("ab", codes)).differences
+        statistics.append([each.statistic for each in found])
+    as_if_named, as_chosen = np.mean(np.array(statistics) > 1.96, axis=0)
+    assert as_if_named > 0.5
+    assert as_chosen == 0

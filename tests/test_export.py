@@ -240,3 +240,5 @@ def test_a_picture_has_the_subjects_left_on_the_left_and_cuts_through_every_regi
         across_its_panel = 5 * columns / pixels.shape[1] % 1
         assert columns.size > 1000
         assert (sign * (across_its_panel - 0.5) > 0).all()
+        panels = 5 * columns // pixels.shape[1]
+        assert (panels >= 2).all() if sign < 0 else (panels < 2).all(), "each is only in the slices that cut it"

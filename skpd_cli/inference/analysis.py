@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,17 +43,17 @@ class Analysis:
         domain: Domain,
         names: Sequence[str] = (),
         named: Named | None = None,
-        for_levels: bool = False,
+        levels: Levels | None = None,
     ) -> "Analysis":
         """`names` are those of the design's independent units; without them they are numbered from 0.
 
-        A region that acts in one level only is weak in the whole cohort, so `for_levels` lists the unlikely ones too.
+        With `levels`, unlikely regions are listed too if their effects may differ between those.
         """
         search = Search.run(procedure, y)
         names = names or [str(unit) for unit in range(procedure.design.n_units)]
         named = named or Named()
         outcome = procedure.family(y, search.procedure.sample)
-        findings = find_regions(search, outcome, domain, names, named, faint_too=for_levels)
+        findings = find_regions(search, outcome, domain, names, named, levels)
         return cls(procedure, y, domain, search, findings, named)
 
     @cached_property
@@ -129,7 +129,9 @@ class Analysis:
         signals += [
             Compared(name, values[None]) for name, values in zip(self.named.names, self.named.values, strict=True)
         ]
-        return compare_levels(signals, self.procedure.family(self.y, self.procedure.sample), levels)
+        comparison = compare_levels(signals, self.procedure.family(self.y, self.procedure.sample), levels)
+        unlisted = self.findings.unlisted_scores
+        return comparison if unlisted is None else replace(comparison, scores=np.vstack([comparison.scores, unlisted]))
 
     def further_nulls(self, comparison: Comparison | None = None) -> FurtherNulls:
         search = self.search

@@ -56,7 +56,7 @@ class Difference:
 @dataclass(frozen=True)
 class Comparison:
     differences: list[Difference]
-    scores: np.ndarray  # (differences, levels − 1, units): each one's are orthonormal, or 0
+    scores: np.ndarray  # (hypotheses, levels − 1, units): each one's are orthonormal, or 0
 
 
 def compare_levels(compared: Sequence[Compared], outcome: Outcome, levels: Levels) -> Comparison:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import chdtri, logit
 
 from skpd_cli.domain.base import Domain
+from skpd_cli.inference.differences import Compared, Levels, compare_levels
 from skpd_cli.inference.effects import simultaneous_effects
 from skpd_cli.inference.named import Named, NamedSet, NamedSignal, beside_the_rest, named_set, on_their_own
 from skpd_cli.inference.specificity import NullModel, coordinates_of, evidence, windows_of
@@ -19,7 +21,15 @@ from skpd_cli.regions.chain import Joint
 from skpd_cli.regions.latent import Labels, Order
 from skpd_cli.regions.named import find_sets, named_disagreement, outline_of
 from skpd_cli.regions.noise import Noise
-from skpd_cli.regions.outlines import EVEN, Outline, disagreement, find_outlines, summit, with_candidates
+from skpd_cli.regions.outlines import (
+    EVEN,
+    Outline,
+    disagreement,
+    faint_outlines,
+    find_outlines,
+    summit,
+    with_candidates,
+)
 from skpd_cli.regions.posterior import Posterior
 from skpd_cli.regions.region import Region
 from skpd_cli.regions.sampler import GUIDES, Sampler
@@ -30,6 +40,7 @@ from skpd_cli.system.random_streams import RandomStream
 _FEWEST_DOF = 8  # with fewer there is no posterior
 _AGREED = 0.1  # chains agree if their probabilities differ by less
 _DOUBLINGS = 4
+_MAY_DIFFER = 0.02  # the uncorrected p under which a faint region is listed
 
 
 @dataclass(frozen=True)
@@ -40,10 +51,11 @@ class Findings:
     chains_agree: bool = True
     named: Sequence[NamedSignal] = ()
     sets: Sequence[NamedSet] = ()
+    unlisted_scores: np.ndarray | None = None  # as a `Comparison` has them, of the places that `--by` tried in vain
 
 
 def find_regions(
-    search: Search, outcome: Outcome, domain: Domain, names: Sequence[str], named: Named, faint_too: bool
+    search: Search, outcome: Outcome, domain: Domain, names: Sequence[str], named: Named, levels: Levels | None
 ) -> Findings:
     """`outcome` is in its own units. `names` are those of the design's independent units."""
     procedure = search.procedure
@@ -56,7 +68,11 @@ def find_regions(
         return replace(_of_blocks(search, outcome, domain, patterns, names), named=signals)
 
     sampler = _sampler(search, outcome, domain, patterns, values)
-    posterior, outlines, agree = _until_agreed(sampler, is_outlined, faint_too)
+    posterior, outlines, agree = _until_agreed(sampler, is_outlined)
+    unlisted = None
+    if levels is not None and is_outlined:
+        differing, unlisted = _differing(search, outcome, posterior, outlines, levels)
+        outlines += differing
     outlines, regions = _numbered(search, domain, outlines)
     masks = [outline.mask for outline in outlines]
     found = find_sets(posterior)
@@ -82,21 +98,38 @@ def find_regions(
         regions = list(map(partial(with_extent, posterior), outlines, regions))
     maps = RegionMaps.of(posterior, outlines) if is_outlined else RegionMaps.of_masks(domain, masks)
     null_model = NullModel.of(sampler, posterior, len(held)) if regions or len(values) else None
-    return Findings(regions, maps, null_model, agree, signals, sets)
+    return Findings(regions, maps, null_model, agree, signals, sets, unlisted)
 
 
-def _until_agreed(sampler: Sampler, is_outlined: bool, faint_too: bool) -> tuple[Posterior, list[Outline], bool]:
+def _until_agreed(sampler: Sampler, is_outlined: bool) -> tuple[Posterior, list[Outline], bool]:
     """The chains run on, up to a limit. The last says whether they came to agree."""
     posterior = None
     for doublings in range(_DOUBLINGS + 1):
         if doublings:
             sampler.run_longer()
         posterior = Posterior(sampler.joint, sampler.draws, posterior)
-        outlines = find_outlines(posterior, faint_too) if is_outlined else with_candidates(posterior)
+        outlines = find_outlines(posterior) if is_outlined else with_candidates(posterior)
         if agree := max(disagreement(posterior, outlines), named_disagreement(posterior)) < _AGREED:
             break
     assert posterior is not None
     return posterior, outlines, agree
+
+
+def _differing(
+    search: Search, outcome: Outcome, posterior: Posterior, listed: Sequence[Outline], levels: Levels
+) -> tuple[list[Outline], np.ndarray]:
+    """A region that acts in one level only is faint in the whole cohort, so the faint ones are compared too.
+
+    These are the ones that may differ, and the scores of the others, which the test must still count.
+    """
+    sums = posterior.domain.sums
+    held = [outline.mask for outline in listed if outline.chance > EVEN]
+    faint = faint_outlines(posterior, listed)
+    places = search.procedure.blocks[0].p
+    comparison = compare_levels([Compared(0, sums([each.mask, *held]), places) for each in faint], outcome, levels)
+    least = np.sqrt(chdtri(len(levels.names) - 1, _MAY_DIFFER))
+    differs = np.array([(each.statistic or 0) > least for each in comparison.differences], bool)
+    return list(compress(faint, differs)), comparison.scores[~differs]
 
 
 def _sampler(

@@ -30,10 +30,9 @@ class Outline:
         return float(self.present.sum() / (len(self.present) + 1))
 
 
-def find_outlines(posterior: Posterior, faint_too: bool = False) -> list[Outline]:
+def find_outlines(posterior: Posterior) -> list[Outline]:
     """The regions that are likelier there than not, and one for each of SKPD's candidates, however unlikely."""
-    hills = _hills(posterior, _FAINT_PEAK if faint_too else _LEAST_PEAK)
-    outlines = [outline for outline in hills if faint_too or outline.chance > EVEN]
+    outlines = [outline for outline in _hills(posterior, _LEAST_PEAK) if outline.chance > EVEN]
     absorbed = []
     for k, pattern in enumerate(posterior.joint.patterns):
         touching = posterior.overlaps(pattern.mask) > 0
@@ -62,6 +61,19 @@ def with_candidates(posterior: Posterior, found: Sequence[Outline] = (), skipped
             Outline(mask, group, posterior.has(group), sign, summit(posterior.domain.sites.positions, mask, heights), k)
         )
     return outlines
+
+
+def faint_outlines(posterior: Posterior, listed: Sequence[Outline]) -> list[Outline]:
+    """The unlikely hills that lie mostly outside the `listed` regions, without what those hold."""
+    taken = np.concatenate([[], *(outline.mask for outline in listed)])
+    faint = []
+    for hill in _hills(posterior, _FAINT_PEAK):
+        mask = np.setdiff1d(hill.mask, taken)
+        if hill.chance <= EVEN and 2 * len(mask) > len(hill.mask):
+            group = hill.group & (posterior.overlaps(mask) > 0) & ~_taken(posterior, listed)
+            peak = summit(posterior.domain.sites.positions, mask, posterior.probability(group)[mask])
+            faint.append(Outline(mask, group, posterior.has(group), hill.sign, peak))
+    return faint
 
 
 def disagreement(posterior: Posterior, outlines: Sequence[Outline]) -> float:

@@ -37,7 +37,7 @@ def _forest(figure: Figure, answers: Answers, groups: Sequence[Sequence[Differen
     for rows in groups:
         p = rows[0].p_difference
         title = signal_title(rows[0].region)
-        labels.append(shorten(title[0].upper() + title[1:], 50) + ("" if p is None else f": p (difference) = {p:.3g}"))
+        labels.append(shorten(title[0].upper() + title[1:], 50) + ("" if p is None else f": p_difference = {p:.3g}"))
         for k, row in enumerate(rows):
             _interval(axes, row, len(labels), f"C{k % 10}")
             labels.append(f"{row.level[:30]} (n = {row.n:,})")

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from nibabel import Nifti1Image
 from nilearn.plotting import plot_glass_brain, plot_img
 
-from skpd_cli.cohort.images.space import Space, nonzero_box, resample, resample_nearest, union, window
+from skpd_cli.cohort.images.space import Space, nonzero_box, resample, resample_nearest, union
 from skpd_cli.report.canvas import NUMBERS, PAGE_INCHES, Box, Layer, Marked
 
 _PIXELS = 130  # along the longest axis of the grid that is drawn
@@ -91,14 +91,9 @@ class BrainPainter:
                 display.add_contours(image, levels=[0.5], colors=[kind.colour], linewidths=0.7, linestyles=kind.line)
 
     def _image(self, values: np.ndarray, smooth: bool = False) -> Nifti1Image | None:
-        """On `space`, cut down to what is not zero. It keeps the midline, where the glass brain's sides are cut."""
+        """On all of `space`, since nilearn wraps round where a cut lies below an image. None if it is empty there."""
         placed = self.placed(values) if smooth else resample_nearest(values.astype(np.float32), self.source, self.space)
-        box = nonzero_box(placed)
-        if box is None:
-            return None
-        box = np.clip(box + np.array([[-2], [2]]), 0, self.space.shape)
-        box[:, 0] = 0, self.space.shape[0]
-        return Nifti1Image(placed[window(box)].copy(), self.space.crop(box).affine)
+        return Nifti1Image(placed, self.space.affine) if placed.any() else None
 
     def _rows(self, places: Sequence[Any]) -> list[list[float]]:
         """The z of a slice through each place, and of others where the gaps are widest, to fill the last row."""

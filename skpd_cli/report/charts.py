@@ -106,7 +106,7 @@ def effects(
     width = max(2.6 * columns, 4)
     height = 2.5 * rows
     figure = new_figure(width, height, managed=False)  # a managed layout takes longer than the drawing
-    figure.subplots_adjust(0.9 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.3 / height, wspace=0.3, hspace=0.42)
+    figure.subplots_adjust(0.9 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.3 / height, wspace=0.3, hspace=0.55)
     style: dict[str, Any] = {"s": 8, "alpha": min(0.7, 15 / np.sqrt(len(y))), "linewidths": 0}
     adjusted = ", within subjects" if fit.paired else ", adjusted" if design.covariates.size or len(means) > 1 else ""
     for k, row in enumerate(shown):

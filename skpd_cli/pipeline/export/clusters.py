@@ -17,7 +17,7 @@ from skpd_cli.run.record import plain
 from skpd_cli.run.records.derived import PeakRow
 from skpd_cli.run.tables import write_table
 
-_MOST_PEAKS = 24  # of a cluster
+_MOST_PEAKS = 100  # of a cluster
 _APART_MM = 16
 _APART_VOXELS = 8  # in an array
 

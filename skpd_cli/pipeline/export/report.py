@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,8 @@ FIGURES = {
 
 _MOST_DRAWERS = 4  # the slowest picture takes a quarter of the time
 _SHOWN_SIGNALS = 12
-_SHOWN_PEAKS = 30
+_SHOWN_PEAKS = 40
+_SHOWN_OF_A_CLUSTER = 10
 _SHOWN_ARGUMENTS = 40
 _SHOWN_VALUES = 2  # of each option, in a command with more arguments
 
@@ -134,7 +136,7 @@ def _page(content: Content, pictures: dict[str, Any], failures: list[str], exclu
         accuracy_sentence=accuracy_sentence(fit),
         where={row.region: where(results, row) for row in export.regions},
         association=association_sentence(export, record),
-        peaks=content.peaks[:_SHOWN_PEAKS],
+        peaks=_leading(content.peaks),
         n_peaks=len(content.peaks),
         peak_atlas=content.peak_atlas,
         subjects=content.subjects,
@@ -156,6 +158,11 @@ def _page(content: Content, pictures: dict[str, Any], failures: list[str], exclu
         template_notice=template_notice() if content.template and not export.template else None,
         command=_short_command(fit.command),
     )
+
+
+def _leading(peaks: list[PeakRow]) -> list[PeakRow]:
+    clusters = groupby(peaks, lambda row: row.cluster)
+    return [row for _, rows in clusters for row in islice(rows, _SHOWN_OF_A_CLUSTER)][:_SHOWN_PEAKS]
 
 
 def _attempt(draw: Callable[[], Any]) -> tuple[Any, Any, str | None]:
@@ -209,7 +216,7 @@ def _map_drawings(content: Content) -> Drawings:
     }
     if isinstance(painter, BrainPainter):
         names = {row.region: area_name(content.results, row.region) for row in regions}
-        drawings["viewer"] = partial(viewer, painter, maps, regions, names, content.peaks[:_SHOWN_PEAKS])
+        drawings["viewer"] = partial(viewer, painter, maps, regions, names, _leading(content.peaks))
     return drawings
 
 

@@ -230,8 +230,9 @@ def _fit_cohort(transaction: Transaction, cohort: Cohort, request: FitRequest, s
         named = measure_named(cohort, cells, signals, jobs)
 
         def find_regions() -> Fitted:
+            levels = cohort.by(request.by) if request.by else None
             domain = cohort.domain(cells, settings.block)
-            analysis = Analysis.fit(procedure, y, domain, cohort.unit_names, named, for_levels=bool(request.by))
+            analysis = Analysis.fit(procedure, y, domain, cohort.unit_names, named, levels)
             means, affected = measure_regions(cohort, cells, analysis.findings.maps.labels, jobs)
             described_signals, of_signals = described(cohort, analysis, signals)
             by_level, of_levels = answer_by(cohort, analysis, means, request.by)
