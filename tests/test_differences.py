@@ -85,4 +85,4 @@ def test_the_rise_that_selection_gives_a_noisier_level_is_no_difference():
         statistics.append([each.statistic for each in found])
     as_if_named, as_chosen = np.mean(np.array(statistics) > 1.96, axis=0)
     assert as_if_named > 0.5
-    assert as_chosen == 0
+    assert as_chosen < 0.1

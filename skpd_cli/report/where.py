@@ -1,7 +1,7 @@
 """Where the regions are, in words: their areas, their other sides, and how they stand to the voxel-wise map."""
 
 import re
-from collections import Counter
+from collections import defaultdict
 
 from skpd_cli.report.areas import areas_text, likely_areas
 from skpd_cli.report.atlas import UNLABELLED
@@ -40,7 +40,10 @@ def area_name(results: Results, region: int, most: int = 2) -> str:
     chances = anatomy.probabilities or anatomy.shares
     is_central = {"left", "right"} <= {area.split()[0] for area in likely_areas(chances)}
     if is_central:  # neither side's name would be fair
-        chances = sum((Counter({re.sub("^(left|right) ", "", area): chances[area]}) for area in chances), Counter())
+        sideless: dict[str, float] = defaultdict(float)
+        for area, chance in chances.items():
+            sideless[re.sub("^(left|right) ", "", area)] += chance
+        chances = sideless
     areas = likely_areas(chances)
     named = [area for area in areas if area != UNLABELLED]
     shown = named[:most]
