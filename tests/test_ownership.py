@@ -165,7 +165,7 @@ def test_the_table_of_outputs_implies_just_what_is_written(spatial, request):
     assert [name for name in visible(folder) if not owned.owns(folder / name)] == []
     cohort, record = run.require_fit()
     exported = ExportRecord.read(run.export_record)
-    implied = [*run.files("fit", record), *run.export_files(exported, exported.labels, [1], cohort.record.spatial)]
+    implied = [*run.files("fit", record), *run.export_files(exported, exported.labels, [1], cohort.record.is_array)]
     assert [path.name for path in implied if not path.exists()] == ["term-01_dictionary.png"], "which is not drawn here"
 
 

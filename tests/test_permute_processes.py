@@ -15,6 +15,7 @@ import psutil
 import pytest
 
 from skpd_cli.inference.permutation import BATCH
+from skpd_cli.pipeline.permute import permute
 from skpd_cli.system.errors import InputError
 from skpd_cli.system.job import Shard
 from tests.helpers import ROOT, SKPD, read_json, refused, skpd, skpd_json, start, wait_for, write_toy
@@ -142,8 +143,12 @@ def is_alive(process):
 
 
 def test_a_full_disk_loses_nothing(toy_run, uninterrupted):
+    whole = shutil.copytree(toy_run, Path("whole"))
+    permute(whole, n=128)
+    largest_part = max(path.stat().st_size for path in (whole / "permutations").iterdir())
+
     def room_for_a_part_but_not_the_result():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (12_000, 12_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (largest_part, largest_part))
 
     arguments = ["permute", "--n", 128, "--jobs", 1]
     no_bytecode = {"PYTHONDONTWRITEBYTECODE": "1"}  # the limit would hold for Python's cached files too

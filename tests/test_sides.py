@@ -62,7 +62,7 @@ def test_a_weaker_other_side_that_the_blocks_miss_is_tested_as_one_with_its_regi
     found = voxels("skpd_out/export/region-02_mask.nii.gz") > 0
     assert 2 * (found & ball(18)).sum() / (found.sum() + ball(18).sum()) > 0.5
     assert "This and region 2 are the two sides of one region" in REPORT.read_text()
-    assert "The null distribution of p (specific)" in REPORT.read_text()
+    assert "The null distribution of p_specific" in REPORT.read_text()
     assert skpd_json("permute", "--method", "region", "--n", 1)["regions"][1]["redetection_rate"] is None
 
 

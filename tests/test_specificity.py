@@ -1,5 +1,6 @@
 """Which regions are specific, and how that is said."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -49,7 +50,7 @@ def test_a_planted_region_goes_from_candidate_to_specific(run, study, monkeypatc
 
     assert export(specific=True, space="input")["n_regions"] == 1
     page = REPORT.read_text()
-    assert page.count("singles out region 1") == 2
+    assert len(re.findall(r"singles out [^.:]+ \(region 1\): it adds", page)) == 2
     assert '<tr class="specific">' in page
     assert "Abney" in page
     assert float(row["chance"]) > 0.99

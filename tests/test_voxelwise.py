@@ -41,7 +41,7 @@ def test_its_p_values_are_nilearns():
     assert export["association"]["n_voxels"] == passed.sum() > 5
     assert export["association"]["share_inside"] == pytest.approx(inside)
     assert export["association"]["share_explained"] > 0.9
-    assert f"{inside:.0%} of those lie in the regions" in REPORT.read_text()
+    assert f"Of those, {inside:.0%} lie inside the regions" in REPORT.read_text()
 
 
 @pytest.mark.parametrize("paired", [False, True])

@@ -73,8 +73,10 @@ class NullModel:
         for k, strength in enumerate(arrays["null_strengths"].tolist()):
             signals = arrays[f"null_signals_{k}"]
             rests.append(Rest(strength, signals[1:], signals[0]))
-        numbers = [float(arrays[f"null_{name}"]) for name in ("design_effect", "prior_odds", "named_odds")]
-        return cls(rests, arrays["null_weights"], *numbers)
+        design_effect = float(arrays["null_design_effect"])
+        prior_odds = float(arrays["null_prior_odds"])
+        named_odds = float(arrays.get("null_named_odds", 0))  # needed only with named signals
+        return cls(rests, arrays["null_weights"], design_effect, prior_odds, named_odds)
 
 
 class SpecificityNull:

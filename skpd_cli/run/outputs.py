@@ -19,6 +19,18 @@ from skpd_cli.run.surfaces import spellings
 Command = Literal["preprocess", "fit", "permute", "power", "export --atlas", "export", "summary"]
 """The "summary" of several scores is brought up to date by each of the others."""
 
+FIGURES = {
+    "glass": "glass_brain",
+    "overlay": "regions",
+    "association": "clusters",
+    "background": "background",
+    "overlap": "overlap",
+    "heldout": "prediction",
+    "effects": "effects",
+    "forest": "differences",
+}
+"""The pictures that are drawn for print, with the names of their files."""
+
 _NAMED = b"name\teffect\teffect_low\teffect_high"
 _DIFFERENCES = b"region\tlevel\tn\teffect"
 
@@ -127,7 +139,7 @@ class Layout:
         numbers = {"region": regions, "term": terms, None: [0]}
         outputs = _outputs("export", export)
         paths = [numbered(self.root / output.name, number) for output in outputs for number in numbers[output.per]]
-        paths += [self.figure(name) for name in (export and export.figures) or ()]
+        paths += [self.figure(name) for name in (FIGURES.values() if export is None else export.figures or ())]
         arrays = [as_array(path) for path in paths if is_array and path.suffix == ".gz"]
         return _spelled(paths, export, in_own_format=True) + arrays
 

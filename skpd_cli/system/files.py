@@ -70,7 +70,8 @@ def sync_folder(folder: Path) -> None:
 
 
 def remove_if_empty(*folders: Path) -> None:
-    for folder in folders:
+    """Or if it holds only others of these that are."""
+    for folder in sorted(folders, key=lambda folder: -len(folder.parts)):
         with suppress(OSError):
             folder.rmdir()
 

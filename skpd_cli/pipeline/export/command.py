@@ -18,7 +18,7 @@ from skpd_cli.pipeline.export.anatomy import chosen_atlas, name_regions, write_a
 from skpd_cli.pipeline.export.association import Association, association_map
 from skpd_cli.pipeline.export.clusters import write_peaks
 from skpd_cli.pipeline.export.placing import Placing
-from skpd_cli.pipeline.export.report import FIGURES, Content, load_plotting, write_report
+from skpd_cli.pipeline.export.report import Content, load_plotting, write_report
 from skpd_cli.pipeline.export.request import ExportRequest
 from skpd_cli.pipeline.painters import Template
 from skpd_cli.pipeline.scores import InStudy, PerScore, in_study, scores_in, update_summary
@@ -31,7 +31,7 @@ from skpd_cli.report.where import association_sentence, where
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction, begin
 from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
-from skpd_cli.run.outputs import numbered
+from skpd_cli.run.outputs import FIGURES, numbered
 from skpd_cli.run.record import plain
 from skpd_cli.run.records.derived import AnatomyRecord, ExportRecord
 from skpd_cli.run.records.fit import MEND_FIT

@@ -31,24 +31,13 @@ from skpd_cli.report.where import area_name, association_sentence, where
 from skpd_cli.report.working import covariate_sentences, scale_name
 from skpd_cli.run.cohort import Cohort
 from skpd_cli.run.commit.transaction import Transaction
+from skpd_cli.run.outputs import FIGURES
 from skpd_cli.run.records.derived import ExportRecord, PeakRow
 from skpd_cli.run.results import Results
 from skpd_cli.run.tables import read_table
 from skpd_cli.system.errors import log
 from skpd_cli.system.files import write_bytes, write_text
 from skpd_cli.system.workers import call_each
-
-FIGURES = {
-    "glass": "glass_brain",
-    "overlay": "regions",
-    "association": "clusters",
-    "background": "background",
-    "overlap": "overlap",
-    "heldout": "prediction",
-    "effects": "effects",
-    "forest": "differences",
-}
-"""The pictures that are drawn for print, with the names of their files."""
 
 _MOST_DRAWERS = 4  # the slowest picture takes a quarter of the time
 _SHOWN_SIGNALS = 12
