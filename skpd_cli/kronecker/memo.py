@@ -16,6 +16,11 @@ class Memo:
         self.folds_too = folds_too
         self._kept: dict[Hashable, tuple[Sample, Any]] = {}
 
+    @property
+    def awaits_results(self) -> bool:
+        """If so, work in another process would be lost to the next score."""
+        return self.room > 0 and not self._kept
+
     def get(self, kind: Hashable, sample: Sample, make: Callable[[], Kept]) -> Kept:
         place = kind, sample.weights.tobytes()
         if place in self._kept and self._kept[place][0].is_like(sample):

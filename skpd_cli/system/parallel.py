@@ -44,12 +44,3 @@ def all_at_once(function: Callable[[Item], Result], items: Sequence[Item]) -> li
     with ThreadPoolExecutor(len(items)) as pool:
         others = pool.map(function, items[1:])
         return [function(items[0]), *others]
-
-
-def side_by_side(first: Callable[[], Item], second: Callable[[], Result], jobs: int) -> tuple[Item, Result]:
-    if jobs <= 1:
-        return first(), second()
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(first)
-        result = second()
-        return future.result(), result

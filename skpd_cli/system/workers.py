@@ -43,13 +43,28 @@ def run_locally(
         with single_blas_thread():
             yield from ((task, function(task)) for task in tasks)
         return
-    others = set(multiprocessing.active_children())
-    context = multiprocessing.get_context("fork" if forks else "spawn")
-    pool = ProcessPoolExecutor(min(jobs, len(tasks)), context, _follow_parent)
-    try:
+    with _pool(min(jobs, len(tasks)), "fork" if forks else "spawn") as pool:
         futures = {pool.submit(_call, function, task): task for task in tasks}
         for future in as_completed(futures):
             yield futures[future], future.result()
+
+
+def side_by_side(here: Callable[[], Task], forked: Callable[[], Result], jobs: int) -> tuple[Task, Result]:
+    """Or else one after the other. Of what the second does in memory, only its result comes back."""
+    if jobs <= 1 or not _can_fork():
+        return here(), forked()
+    with _pool(1, "fork") as pool:
+        with _handing_down([forked]):
+            future = pool.submit(_call, _call_inherited, 0)
+        return here(), future.result()
+
+
+@contextmanager
+def _pool(size: int, start: str) -> Iterator[ProcessPoolExecutor]:
+    others = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(size, multiprocessing.get_context(start), _follow_parent)
+    try:
+        yield pool
     except BaseException as error:
         for worker in set(multiprocessing.active_children()) - others:
             worker.kill()
@@ -71,9 +86,16 @@ def call_each(calls: Sequence[Callable[[], Result]], jobs: int) -> list[Result]:
 
 def each_called(calls: Sequence[Callable[[], Result]], jobs: int) -> Generator[tuple[int, Result], None, None]:
     """As `call_each`, but each result comes with its place as soon as it is there."""
+    with _handing_down(calls):
+        yield from run_locally(_call_inherited, range(len(calls)), jobs if _can_fork() else 1)
+
+
+@contextmanager
+def _handing_down(calls: Sequence[Callable[[], Any]]) -> Iterator[None]:
+    """To the processes that are forked meanwhile."""
     _inherited[:] = calls
     try:
-        yield from run_locally(_call_inherited, range(len(calls)), jobs if _can_fork() else 1)
+        yield
     finally:
         _inherited.clear()
 

@@ -22,7 +22,7 @@ from skpd_cli.system.parallel import single_blas_thread
 
 @dataclass(frozen=True)
 class Association:
-    """All are None if the images are gone, and all but the first two before `skpd permute`."""
+    """The maps are None if the images are gone, and all but the first two before `skpd permute`."""
 
     t: np.ndarray | None = None
     shown: np.ndarray | None = None  # as `Maps` has it
@@ -30,6 +30,7 @@ class Association:
     summary: AssociationSummary | None = None
     cluster_logp: np.ndarray | None = None
     peaks: list[PeakRow] | None = None
+    notes: tuple[str, ...] = ()  # on what is missing
 
 
 def association_map(
@@ -39,14 +40,12 @@ def association_map(
     means: np.ndarray | None,
     atlas: Atlas | None,
     jobs: int,
-    notes: list[str],
 ) -> Association:
     """`labels` and the (regions, n) `means` are those of the regions that are exported."""
     try:
         (t, beside_regions), dof = _t_maps(cohort, results, means, jobs)
     except DamagedError as error:
-        notes.append(f"The voxel-wise association map is left out. {error}")
-        return Association()
+        return Association(notes=(f"The voxel-wise association map is left out. {error}",))
     threshold = forming_t(dof)
     untested = Association(t, t * (np.abs(t) > threshold))
     test = results.permutation
@@ -54,11 +53,11 @@ def association_map(
         return untested
     null = test.association
     if null.unit != cohort.map_unit:
-        notes.append(
+        note = (
             f"The voxel-wise map was tested on {null.unit}, but the store now has {cohort.map_unit}. Run "
             "`skpd permute` again for its p-values."
         )
-        return untested
+        return replace(untested, notes=(note,))
     p = corrected_p(t, null.null_max)
     passed = (p <= test.level) & (t != 0)
     inside = explained = None

@@ -38,7 +38,7 @@ from skpd_cli.run.records.fit import MEND_FIT
 from skpd_cli.run.results import Results, current
 from skpd_cli.run.tables import write_table
 from skpd_cli.system.errors import InputError, RunError, about_score, log, some
-from skpd_cli.system.parallel import side_by_side
+from skpd_cli.system.workers import side_by_side
 
 _DRAWN_SIGNALS = 4
 
@@ -203,8 +203,9 @@ def _write_maps(
     notes = _doubts(request, cohort, results, template)
     labels = arrays["labels"] * np.isin(arrays["labels"], plan.labels)
     means = arrays["region_means"][[label - 1 for label in plan.labels]] if "region_means" in arrays else None
-    associate = partial(association_map, cohort, results, labels, means, atlas, request.jobs, notes)
+    associate = partial(association_map, cohort, results, labels, means, atlas, request.jobs)
     _, association = side_by_side(load_plotting, associate, request.jobs)
+    notes += association.notes
     model = Model.from_arrays(arrays)
     kept = np.ones(labels.shape, bool) if plan.alpha is None else labels > 0
     maps = replace(_maps(plan, cohort, results, arrays, labels, model, association), coef=model.coef * kept)

@@ -37,8 +37,9 @@ from skpd_cli.run.folder import DEFAULT_FOLDER, RunFolder
 from skpd_cli.run.records.fit import FitRecord, Folds, Questions
 from skpd_cli.run.results import Results, tested_fits
 from skpd_cli.system.errors import DamagedError, InputError, about_score, log, some
-from skpd_cli.system.parallel import side_by_side, single_blas_thread
+from skpd_cli.system.parallel import single_blas_thread
 from skpd_cli.system.progress import progress
+from skpd_cli.system.workers import side_by_side
 
 _FEW_FOLDS = 10  # so many run beside the posterior in a small cohort, since neither keeps all threads busy
 _ADD_FORCE = "Add --force to replace it and its tests, or give --out another folder."
@@ -237,7 +238,6 @@ def _fit_cohort(transaction: Transaction, cohort: Cohort, request: FitRequest, s
             described_signals, of_signals = described(cohort, analysis, signals)
             by_level, of_levels = answer_by(cohort, analysis, means, request.by)
             arrays = model_arrays(analysis) | of_signals | of_levels
-            advance(1)
             answers = questions, described_signals, by_level
             return Fitted(cohort, settings, folds, analysis, arrays, means, affected, *answers)
 
@@ -246,10 +246,12 @@ def _fit_cohort(transaction: Transaction, cohort: Cohort, request: FitRequest, s
                 return [hold_out_sites(procedure, y, cohort.strata(folds.by, "--cv-by"), advance)]
             return [cross_validate(procedure, y, folds.count, advance, k) for k in range(folds.repeats) if folds.count]
 
-        at_once = settings.solver.has_posterior and not cells.is_large and 0 < n_folds <= _FEW_FOLDS
+        is_brief = settings.solver.has_posterior and not cells.is_large and 0 < n_folds <= _FEW_FOLDS
+        at_once = is_brief and not procedure.memo.awaits_results
         if at_once:
-            procedure.background.kernels  # noqa: B018 (made with all the threads)
+            procedure.background.kernels  # noqa: B018 (made once, for both)
         fitted, held_out = side_by_side(find_regions, predict_held_out, jobs if at_once else 1)
+        advance(1)
         return replace(fitted, held_out=held_out)
 
 
