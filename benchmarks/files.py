@@ -9,8 +9,11 @@ import numpy as np
 from benchmarks.common import brain_maker, forked
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.cohort.images.template import anatomy
+from skpd_cli.domain.mesh import SIDES
+from skpd_cli.domain.meshes.standard import standard_mesh
 from skpd_cli.run.volumes import write_volume
-from skpd_cli.simulate.brains import Brains, ball
+from skpd_cli.simulate.brains import Brains, add_noise, ball
+from skpd_cli.simulate.cortices import Cortices
 
 PLACE = (34, -52, 38)
 RADIUS = 12
@@ -51,3 +54,21 @@ def distinct_files(folder: Path, n: int) -> tuple[list[Path], np.ndarray]:
     sums += forked(write, range(len(sums), n), chunk=50)
     np.save(known, sums)
     return paths, np.array(sums[:n])
+
+
+def cortex_files(folder: Path, name: str, n: int) -> np.ndarray:
+    """Simulated thickness on that mesh, as `.mgh` files. Returns a score that follows a disc."""
+    maker = Cortices(0)
+    mesh = standard_mesh(name)
+    sources = mesh.nearest_in(maker.mesh, np.arange(maker.mesh.n_vertices))
+    disc = maker.disc(PLACE, RADIUS)
+    folder.mkdir()
+
+    def write(k: int) -> float:
+        thickness = maker.person(k).thickness
+        for side in SIDES:
+            values = thickness[sources[mesh.side(side)]]
+            nib.save(nib.MGHImage(values[:, None, None], np.eye(4)), folder / f"sub-{k}_hemi-{side}.mgh")
+        return float(thickness[disc].sum())
+
+    return add_noise(np.array(forked(write, range(n), chunk=50)), 0.3, np.random.default_rng(n))

@@ -1,8 +1,8 @@
 """Time and memory of whole commands, as ratios to references that are timed in the same run.
 
-    python -m benchmarks.speed [--scratch DIR] [--tables reading commands power scores]
+    python -m benchmarks.speed [--scratch DIR] [--tables reading commands power scores surfaces]
 
-Each figure is the median of several rounds; ten scores get one. Needs 6 GB of scratch disk.
+The first two tables are medians of several rounds; the others have one. Needs 15 GB of scratch disk.
 """
 
 import argparse
@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks.common import JOBS, SKPD, soop_inputs, timed
 from benchmarks.designs import write_scores
-from benchmarks.files import full_size_files, write_outcome
+from benchmarks.files import cortex_files, full_size_files, write_outcome
 from benchmarks.release import release_command
 from benchmarks.results import publish
 from skpd_cli.pipeline.preprocess import preprocess
@@ -28,7 +28,7 @@ from skpd_cli.system.files import checksum
 
 FILES = 750
 REPEATS = 5
-ROUNDS = 7
+ROUNDS = 5
 HEADER = ["Command", "Seconds", "Ratio", "GB"]
 
 
@@ -62,7 +62,7 @@ def reading(scratch: Path) -> None:
 
 
 def commands(scratch: Path) -> None:
-    """Each round times both releases, and starts without the permutations of the last."""
+    """Each round times both releases with a seed of its own, since that decides how long the chains run."""
     lines = ("fit", "permute --n 500", "export")
     releases = {"today": SKPD, "before": release_command("skpd_cli")}
     for name, skpd in releases.items():
@@ -71,19 +71,21 @@ def commands(scratch: Path) -> None:
         timed(*skpd, "preprocess", *given, "--out", scratch / name, "--quiet")
     os.sync()
 
-    def one_round(name: str) -> list[tuple[float, float]]:
+    def one_round(name: str, seed: int) -> list[tuple[float, float]]:
         run = scratch / name
         shutil.rmtree(run / "permutations", ignore_errors=True)
         _cache(run)
-        return [timed(*releases[name], *words.split(), "--out", run, "--force", "--quiet") for words in lines]
+        seeded = [f"{lines[0]} --seed {seed}", *lines[1:]]
+        return [timed(*releases[name], *words.split(), "--out", run, "--force", "--quiet") for words in seeded]
 
-    today, before = np.median([[one_round(name) for name in releases] for _ in range(ROUNDS)], axis=0)
+    today, before = np.median([[one_round(name, seed) for name in releases] for seed in range(ROUNDS)], axis=0)
     rows = [
         [f"`{words}`", f"{new[0]:.1f}", f"{new[0] / old[0]:.2f} ×", f"{new[1]:.2f}"]
         for words, new, old in zip(lines, today, before, strict=True)
     ]
-    both = today[:2, 0].sum()
-    rows.append(["`fit` and `permute`", f"{both:.1f}", f"{both / before[:2, 0].sum():.2f} ×", ""])
+    for label, count in (("The first two", 2), ("All three", 3)):
+        seconds = today[:count, 0].sum()
+        rows.append([label, f"{seconds:.1f}", f"{seconds / before[:count, 0].sum():.2f} ×", ""])
     publish("speed", ["Command, on soop", "Seconds", "Against format 3", "GB"], rows)
 
 
@@ -112,23 +114,42 @@ def scores(scratch: Path) -> None:
         _cache(run)
         return sum(timed(*SKPD, command, "--out", run, "--force", "--quiet")[0] for command in ("fit", "permute"))
 
-    rows = []
-    for label, missing in (("The same", 0.0), ("Each lacks its own tenth", 0.1)):
-        table = scratch / "scores.csv"
-        names = write_scores(table, variables, missing)
-        for run, column in (("one", names[0]), ("ten", names)):
-            shutil.rmtree(scratch / run, ignore_errors=True)
-            preprocess(replace(soop_inputs(), outcome=table, column=column), scratch / run, jobs=JOBS)
-        os.sync()
-        before, ten, after = (fit_and_permute(scratch / run) for run in ("one", "ten", "one"))
-        one = (before + after) / 2
-        rows.append([label, f"{one:.0f}", f"{ten:.0f}", f"{ten / one:.1f} ×"])
-        print(*rows[-1], flush=True)
-    publish("speed-scores", ["Subjects", "Seconds, one score", "Ten scores", "Ratio"], rows)
+    table = scratch / "scores.csv"
+    names = write_scores(table, variables, missing=0.0)
+    for run, column in (("one", names[0]), ("ten", names)):
+        preprocess(replace(soop_inputs(), outcome=table, column=column), scratch / run, jobs=JOBS)
+    os.sync()
+    before, ten, after = (fit_and_permute(scratch / run) for run in ("one", "ten", "one"))
+    row = ["Ten scores", f"{ten:.0f}", f"{2 * ten / (before + after):.1f} ×"]
+    publish("speed-scores", ["`fit` and `permute --n 500`", "Seconds", "Against one score"], [row])
+
+
+def surfaces(scratch: Path) -> None:
+    """From files to report, against soop's whole job."""
+
+    def whole_job(*inputs: object) -> tuple[float, float]:
+        run = scratch / "job"
+        lines = ["fit", *inputs], ["permute", "--n", 500], ["export"]
+        seconds, memory = np.transpose([timed(*SKPD, *words, "--out", run, "--quiet") for words in lines])
+        shutil.rmtree(run)
+        return seconds.sum(), memory.max()
+
+    soop = soop_inputs()
+    jobs = {"soop": whole_job("--images", *soop.images, "--outcome", soop.outcome, "--column", soop.column)}
+    for mesh, n in (("fsaverage5", 300), ("fsaverage", 300), ("fsaverage", 3000)):
+        folder = scratch / "maps"
+        table = write_outcome(scratch / "score.csv", cortex_files(folder, mesh, n))
+        jobs[f"{n:,} on {mesh}"] = whole_job("--images", folder, "--outcome", table)
+        shutil.rmtree(folder)
+    rows = [
+        [name, f"{seconds:.0f}", f"{seconds / jobs['soop'][0]:.2f} ×", f"{memory:.2f}"]
+        for name, (seconds, memory) in jobs.items()
+    ]
+    publish("speed-surfaces", ["Files to report", "Seconds", "Against soop", "GB"], rows)
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (reading, commands, power, scores)}
+    tables = {table.__name__: table for table in (reading, commands, power, scores, surfaces)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scratch", type=Path)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
