@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 from jinja2 import Environment
+from matplotlib.figure import Figure
+from PIL import Image
 
 from skpd_cli.inference import findings
 from skpd_cli.kronecker.settings import Options
@@ -59,6 +61,11 @@ def skip_drawing(monkeypatch):
     monkeypatch.setattr(report, "_map_drawings", lambda *arguments: {"overlay": lambda: picture})
     monkeypatch.setattr(canvas, "for_screen", bytes)
     monkeypatch.setattr(report, "chart_drawings", lambda *arguments: {"effects": lambda: picture})
+
+
+def skip_rendering(monkeypatch):
+    """The figures are built, so a fault in that shows, but each is saved as one pixel."""
+    monkeypatch.setattr(Figure, "savefig", lambda figure, file, **options: Image.new("L", (1, 1)).save(file, "png"))
 
 
 def hurry_posterior(monkeypatch):

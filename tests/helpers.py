@@ -31,14 +31,17 @@ ONE_GRID = Options(block=4, shifts=1, dictionary="flat", extent="blocks")
 """For fits of a `Study` in which the model is not the subject."""
 
 
-def skpd(*arguments, status=0, variables=None, **options):
-    """`variables` join the environment. With `options` for `subprocess.run`, the installed script is started afresh."""
+def skpd(*arguments, status=0, variables=None, shortcut=None, **options):
+    """`variables` join the environment. With `options` for `subprocess.run`, the installed script is started afresh.
+
+    A `shortcut` of `tests/folders.py` spares the time of what the test does not look at.
+    """
     command = [SKPD, *map(str, arguments)]
     env = options.get("env", os.environ) | (variables or {})
     if options:
         result = subprocess.run(command, capture_output=True, text=True, timeout=300, **options | {"env": env})
     else:
-        result = launch(command, timeout=300, env=env)
+        result = launch(command, timeout=300, env=env, shortcut=shortcut)
     assert result.returncode == status, result.stderr
     assert "Traceback" not in result.stderr, result.stderr
     assert "Unexpected" not in result.stderr, result.stderr

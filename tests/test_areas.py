@@ -9,6 +9,7 @@ import pytest
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.report.areas import area_probabilities, areas_text
 from skpd_cli.report.atlas import SHIPPED, Atlas, shipped_atlas
+from tests.folders import skip_drawing
 from tests.helpers import REPORT, read_tsv, skpd, skpd_json
 
 
@@ -35,7 +36,7 @@ def test_the_shipped_atlas_names_known_places_on_the_right_side():
 
 def test_export_names_regions_with_no_option(run):
     table = Path("skpd_out/regions.tsv").read_text()
-    output = skpd("export").stdout
+    output = skpd("export", shortcut=skip_drawing).stdout
     areas = read_tsv("skpd_out/export/areas.tsv")
     assert list(areas[0]) == ["region", "area", "probability", "overlap"]
     assert areas[0]["area"].startswith("right ")
@@ -48,8 +49,8 @@ def test_export_names_regions_with_no_option(run):
     assert list(row) == [*read_tsv("skpd_out/regions.tsv")[0], "label"]
     assert areas[0]["area"] in row["label"]
     assert Path("skpd_out/regions.tsv").read_text() == table
-    assert skpd_json("export", "--atlas", "aal", "--space", "input")["atlas"] == "AAL.nii"
-    skpd("export", "--space", "input")
+    assert skpd_json("export", "--atlas", "aal", "--space", "input", shortcut=skip_drawing)["atlas"] == "AAL.nii"
+    skpd("export", "--space", "input", shortcut=skip_drawing)
     assert read_tsv("skpd_out/export/areas.tsv")[0]["area"].endswith("_R")
 
 

@@ -18,6 +18,7 @@ from skpd_cli.inference.clusters import Clusters, Excursions, forming_t, peaks
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import largest_t
 from skpd_cli.outcomes.sample import Sample
+from tests.folders import skip_drawing
 from tests.helpers import (
     CENTRE,
     LAS,
@@ -70,7 +71,7 @@ def test_peaks_are_local_maxima_that_lie_apart():
 
 def test_the_exported_clusters_are_nilearns(run, study):
     skpd("permute", "--n", 199, "--jobs", 1)
-    skpd("export", "--space", "input", "--jobs", 1)
+    skpd("export", "--space", "input", "--jobs", 1, shortcut=skip_drawing)
     masker = NiftiMasker(nib.Nifti1Image(np.uint8(study.images.std(axis=0) > 0), LAS)).fit()
     values = masker.transform(nib.Nifti1Image(np.moveaxis(study.images, 0, -1), LAS))
     y = np.array([[row["score"]] for row in study.rows])
@@ -91,12 +92,21 @@ def test_the_exported_clusters_are_nilearns(run, study):
 
 def test_a_test_without_clusters_gets_them_from_its_own_draws():
     images = smooth_images(60, (16, 16, 16), 1.5)
-    skpd("fit", *write_stack(images, images[:, 4:9, 4:9, 4:9].sum(axis=(1, 2, 3))), "--store", "cells", "--cv", 0)
+    skpd(
+        "fit",
+        *write_stack(images, images[:, 4:9, 4:9, 4:9].sum(axis=(1, 2, 3))),
+        "--store",
+        "cells",
+        "--shifts",
+        1,
+        "--cv",
+        0,
+    )
     skpd("permute", "--n", 19, "--jobs", 1)
     whole = read_json("skpd_out/permutation.json")
     (part,) = Path("skpd_out/permutations").glob("cells-*")
     part.write_text(part.read_text().replace('"further"', '"unknown"'))
     assert "null_mass" not in skpd_json("permute", "--n", 19, "--jobs", 1)["association"]
     assert skpd_json("permute", "--n", 19, "--jobs", 1, "--force") == whole
-    skpd("export", "--jobs", 1)
+    skpd("export", "--jobs", 1, shortcut=skip_drawing)
     assert voxels("skpd_out/export/association_cluster_logp.nii.gz")[6, 6, 6] == pytest.approx(np.log10(20))

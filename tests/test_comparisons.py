@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.folders import skip_rendering
 from tests.helpers import REPORT, planted, read_json, read_tsv, refused, skpd, skpd_json, write_stack
 
 QUICK = ["--column", "y", "--family", "binomial", "--block", 4, "--shifts", 1, "--extent", "blocks", "--cv", 0]
@@ -28,7 +29,7 @@ def test_the_reference_sets_the_direction_and_every_output_names_it():
     assert result["regions"][0]["effect"] == pytest.approx(1 / plain["effect"], rel=1e-3)
     assert {read_tsv(f"{run}/regions.tsv")[0]["higher_in"] for run in ("plain", "skpd_out")} == {"heat"}
     assert "of heat against warmth" in said
-    skpd("export", "--jobs", 1)
+    skpd("export", "--jobs", 1, shortcut=skip_rendering)
     assert "Odds ratio of heat against warmth" in REPORT.read_text()
     rows = skpd_json("predict", "--images", "stack.npy")["predictions"]
     assert np.mean([row["class"] == ("heat", "warmth")[k % 2] for k, row in enumerate(rows)]) > 0.8

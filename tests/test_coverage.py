@@ -13,6 +13,7 @@ from skpd_cli.kronecker.settings import Options
 from skpd_cli.pipeline.fit import fit
 from skpd_cli.pipeline.predict import predict
 from skpd_cli.pipeline.preprocess import Inputs, preprocess
+from tests.folders import skip_rendering
 from tests.gaps import treat_gaps
 from tests.helpers import REPORT, read_json, skpd, smooth_images, write_csv
 
@@ -104,7 +105,7 @@ def test_the_commands_tell_of_it_and_find_nothing_there():
     arguments = "--images images --outcome y.csv --shape native --block 4 --shifts 1 --extent blocks --cv 0"
     assert "Missing coverage in 15 images (sub-25" in skpd("fit", *arguments.split(), "--jobs", 1).stderr
     assert read_json("skpd_out/fit.json")["n_regions"] == 0
-    skpd("export")
+    skpd("export", shortcut=skip_rendering)
     assert "Coverage was incomplete in 15 images" in REPORT.read_text()
     assert 'alt="Missing coverage' in REPORT.read_text()
 

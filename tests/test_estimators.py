@@ -13,6 +13,7 @@ from skpd_cli import NonlinearSKPDRegressor, SKPDClassifier, SKPDRegressor
 from skpd_cli.kronecker.rearrange import rearrange
 from skpd_cli.kronecker.solvers import paper
 from skpd_cli.simulate.studies import disc
+from tests.folders import hurry_posterior
 from tests.helpers import ROOT, planted, procedure_for
 
 DISC = 1.0 * disc((40, 44), (14, 27), 6)
@@ -27,7 +28,8 @@ def dice(found, truth):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks([SKPDRegressor(shifts=2), SKPDClassifier(shifts=1), NonlinearSKPDRegressor(shifts=1)])
-def test_scikit_learns_checks(estimator, check):
+def test_scikit_learns_checks(estimator, check, monkeypatch):
+    hurry_posterior(monkeypatch)
     check(estimator)
 
 
@@ -47,7 +49,8 @@ def test_the_docstring_describes_each_parameter_and_each_result_in_the_manual(es
     assert results <= entries(estimator, "Attributes")
 
 
-def test_model_selection_takes_images():
+def test_model_selection_takes_images(monkeypatch):
+    hurry_posterior(monkeypatch)
     images, y = planted(SMALL_DISC, 300)
     assert cross_val_score(SKPDRegressor(block=2, **ONE_GRID), images, y, cv=3).min() > 0.6
     labels = np.where(y > 0, "b", "a")
@@ -274,7 +277,8 @@ def test_a_solver_that_runs_out_of_iterations_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("paired", [False, True])
-def test_covariates_and_pairs_are_routed_through_a_search(paired):
+def test_covariates_and_pairs_are_routed_through_a_search(paired, monkeypatch):
+    hurry_posterior(monkeypatch)
     truth = np.zeros((8, 8))
     truth[2:4, 4:6] = 1
     images, y = planted(truth, n=80, sigma=0.3)

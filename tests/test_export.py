@@ -23,6 +23,7 @@ from skpd_cli.report.pictures import MapPictures
 from skpd_cli.simulate.studies import disc
 from skpd_cli.system.errors import RunError
 from tests.browser import evaluate
+from tests.folders import skip_rendering
 from tests.helpers import (
     CENTRE,
     LAS,
@@ -103,7 +104,10 @@ def test_the_input_grid_alpha_and_an_atlas(permuted, study, undrawn, caplog):
     nib.save(nib.as_closest_canonical(nib.Nifti1Image(sides, LAS)), "sides.nii.gz")
     Path("sides.txt").write_text("1 Left\n2 =Right<b>\n")
     atlas = ["--atlas", "sides.nii.gz", "--atlas-labels", "sides.txt"]
-    assert "=Right<b> (100%)" in skpd("export", "--space", "input", "--alpha", 0.05, *atlas).stdout
+    assert (
+        "=Right<b> (100%)"
+        in skpd("export", "--space", "input", "--alpha", 0.05, *atlas, shortcut=skip_rendering).stdout
+    )
     assert read_json(run / "export/export.json")["regions"][0]["label"] == "=Right<b> (100%)"
     assert read_tsv(run / "regions.tsv")[0]["label"] == "'=Right<b> (100%)"
     assert np.array_equal(nib.load(run / "export/mask.nii.gz").affine, LAS)

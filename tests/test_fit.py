@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from skpd_cli import SKPDRegressor
+from tests.folders import skip_rendering
 from tests.helpers import (
     CENTRE,
     SKPD,
@@ -115,7 +116,7 @@ def test_each_model_works_from_fit_to_predict(study, options):
         assert np.mean([row["class"] == true["group"] for row, true in zip(rows, known, strict=True)]) > 0.75
     else:
         assert fit["cv_r2"] > 0.2
-    assert skpd_json("export", "--space", "input")["n_regions"] == fit["n_regions"]
+    assert skpd_json("export", "--space", "input", shortcut=skip_rendering)["n_regions"] == fit["n_regions"]
 
 
 def test_covariates_earn_the_images_no_credit(study):
@@ -252,4 +253,4 @@ def test_ixi_from_files_to_report(shared_data):
     assert fit["n_subjects"] == 179
     assert fit["cv_r2_both"] > fit["cv_r2"] > 0.5
     assert skpd_json("permute", "--n", 9, "--jobs", 1)["p_global"] == 0.1
-    assert skpd_json("export", "--space", "input")["warnings"] == []
+    assert skpd_json("export", "--space", "input", shortcut=skip_rendering)["warnings"] == []

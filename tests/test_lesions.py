@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from tests.folders import skip_rendering
 from tests.helpers import (
     LAS,
     REPORT,
@@ -49,7 +50,7 @@ def test_lesion_volume_gives_no_region_once_it_is_adjusted_for():
     rows = {row["id"]: row["prediction"] for row in skpd_json("predict", "--images", "lesions")["predictions"]}
     np.testing.assert_allclose([rows[f"sub-{k}"] for k in range(150)], np.polyval(np.polyfit(sizes, y, 1), sizes), 1e-5)
     assert skpd_json("permute", "--n", 19, "--jobs", 1)["verdict"] == "none"
-    skpd("export", "--space", "input", "--jobs", 1)
+    skpd("export", "--space", "input", "--jobs", 1, shortcut=skip_rendering)
     assert np.array_equal(voxels("skpd_out/export/overlap.nii.gz").round(), masks.sum(axis=0))
     assert "at least 5 images" in REPORT.read_text()
     assert "nothing could have been found" in REPORT.read_text()

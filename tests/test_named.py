@@ -14,6 +14,7 @@ from skpd_cli.inference.further import NAMED, further_p
 from skpd_cli.inference.named import Named
 from skpd_cli.inference.p_values import holm
 from skpd_cli.pipeline.named.streamlines import shipped_bundles
+from tests.folders import skip_rendering
 from tests.helpers import (
     CENTRE,
     LAS,
@@ -124,7 +125,7 @@ def test_shards_give_the_same_tests_and_another_question_needs_force(asked):
 
 def test_the_report_and_a_new_cohort_have_the_signals(asked, study):
     shutil.copytree(asked["run"], "skpd_out")
-    skpd("export", "--space", "input")
+    skpd("export", "--space", "input", shortcut=skip_rendering)
     page = REPORT.read_text()
     assert HOSTILE not in page and "&lt;b&gt;&amp;x" in page
     assert page.count("The first signals. Darker") and "One regression in each level" in page

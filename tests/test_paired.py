@@ -13,6 +13,7 @@ from skpd_cli import NonlinearSKPDRegressor, SKPDClassifier, SKPDRegressor
 from skpd_cli.inference.association import t_maps
 from skpd_cli.inference.strips import Strips
 from skpd_cli.outcomes.sample import Sample
+from tests.folders import skip_rendering
 from tests.helpers import REPORT, design_for, procedure_for, read_json, read_tsv, refused, skpd, skpd_json, write_stack
 
 QUICK = ["--column", "y", "--block", 2, "--shifts", 1, "--dictionary", "flat", "--extent", "blocks"]
@@ -103,7 +104,7 @@ def test_two_conditions_need_paired_and_are_told_so():
     assert np.array_equal(np.load("skpd_out/model.npz")["labels"] == 1, TRUTH)
     assert fit["regions"][0]["effect"] > 1
     assert skpd_json("permute", "--n", 19, "--jobs", 1)["verdict"] == "located"
-    skpd("export")
+    skpd("export", shortcut=skip_rendering)
     assert "centred within each subject" in REPORT.read_text()
 
 

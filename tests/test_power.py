@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from skpd_cli.inference.power import Scores, subset
+from tests.folders import skip_rendering
 from tests.helpers import REPORT, design_for, read_json, read_tsv, refused, skpd, smooth_images, voxels, write_stack
 
 
@@ -31,7 +32,7 @@ def test_a_strong_region_is_found_and_the_report_quotes_it_beside_no_evidence():
     assert float(rows[3]["dice"]) > 0.6 and float(rows[3]["found_low"]) == pytest.approx(0.025 ** (1 / 3))
     sensitivity = voxels("skpd_out/power_sensitivity.nii.gz")
     assert sensitivity[:4].max() < 0.1 < 0.6 < sensitivity[4:].min()
-    verdict = skpd("export").stdout
+    verdict = skpd("export", shortcut=skip_rendering).stdout
     assert "no evidence" in verdict and "explains 60% of the variance was found in 100% of 3 runs" in verdict
     assert 'id="power"' in REPORT.read_text()
     skpd("power", "--r2", 0.6, "--radius", 3, "--runs", 2, "--jobs", 1, "--force")

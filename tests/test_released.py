@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from skpd_cli.pipeline.permute import permute
 from skpd_cli.pipeline.predict import predict
-from tests.folders import visible
+from tests.folders import skip_drawing, skip_rendering, visible
 from tests.helpers import ROOT, read_json, read_tsv, refused, skpd, skpd_json, voxels
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -35,7 +35,7 @@ def test_format_version_1():
     np.testing.assert_allclose([row["prediction"] for row in rows], read_json(fixture / "predictions.json"), rtol=1e-5)
     assert rounded(skpd("permute", "--merge", "--method", "outcome", "--json").stdout) == rounded(json.dumps(old))
     assert skpd_json("permute", "--n", 24, "--jobs", 1)["null_max"][:19] == old["null_max"]
-    (region,) = skpd_json("export", "--alpha", 0.05)["regions"]
+    (region,) = skpd_json("export", "--alpha", 0.05, shortcut=skip_rendering)["regions"]
     assert region["p_fwe"] == 0.04
     assert "redetection_rate" in region
     assert skpd_json("fit", "--block", 2, "--cv", 0, "--jobs", 1, "--force")["n_regions"] == 1
@@ -79,7 +79,9 @@ def test_format_version_2(name, part, images, within):
     shutil.rmtree(run / part / "permutations")
     new = skpd_json("permute", "--n", 24, "--within", within, "--out", run / part, "--jobs", 1)
     np.testing.assert_allclose(new["null_max"][:19], old["null_max"], rtol=1e-3)
-    (region,) = skpd_json("export", "--specific", "--space", "input", "--out", run / part)["regions"]
+    (region,) = skpd_json("export", "--specific", "--space", "input", "--out", run / part, shortcut=skip_rendering)[
+        "regions"
+    ]
     assert (region["p_specific"], region["status"], region["replication"]) == (0.04, "specific", 1)
     assert (
         read_tsv(run / part / "export/regions.tsv")[0]["effect"]
@@ -158,7 +160,7 @@ def test_format_version_3(name):
         assert [region.get(key) for region in new["regions"]] == [region.get(key) for region in old["regions"]]
     np.testing.assert_allclose(new["null_max"], old["null_max"], rtol=1e-3)
     np.testing.assert_allclose(new["association"]["null_max"], old["association"]["null_max"], rtol=1e-3)
-    assert "association_logp" in skpd_json("export", "--space", "input")["maps"]
+    assert "association_logp" in skpd_json("export", "--space", "input", shortcut=skip_drawing)["maps"]
 
 
 def test_an_old_series_is_the_same_where_its_windows_are_too_many_to_hold(monkeypatch):
@@ -187,5 +189,5 @@ def test_format_version_4():
     for key in ("null_max", "null_specific"):
         np.testing.assert_allclose(new[key][:-1], old[key], rtol=1e-3, atol=1e-3)
     assert any(old["null_specific"])
-    regions = skpd_json("export", "--specific", "--space", "input")["regions"]
+    regions = skpd_json("export", "--specific", "--space", "input", shortcut=skip_drawing)["regions"]
     assert [(region["tested_with"], region["other_side"]) for region in regions] == [(2, "adds"), (1, "adds")]

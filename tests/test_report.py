@@ -13,6 +13,7 @@ from PIL import Image
 from sklearn.metrics import roc_auc_score
 
 from tests.browser import evaluate, printed
+from tests.folders import skip_rendering
 from tests.helpers import REPORT, read_json, read_tsv, skpd, skpd_json, voxels, write_csv, write_stack
 
 OVERFLOWING = """return [...page.querySelectorAll("body *")].filter(node => node.getBoundingClientRect().right >
@@ -153,7 +154,7 @@ def test_two_classes_lead_with_the_gain_over_the_covariates_and_the_background_i
 def test_an_empty_fit_claims_nothing_and_a_second_export_leaves_no_stale_figure():
     rng = np.random.default_rng(0)
     skpd("fit", *write_stack(rng.standard_normal((60, 8, 8)), rng.standard_normal(60)), "--block", 4, "--shifts", 1)
-    skpd("export", "--jobs", 1)
+    skpd("export", "--jobs", 1, shortcut=skip_rendering)
     assert "0.000 (" not in REPORT.read_text()
     assert not re.search("mask|ellipsoid|extent", text_of("methods"))
     Path("skpd_out/export/figures/mine.png").write_text("mine")

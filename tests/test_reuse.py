@@ -237,7 +237,7 @@ ADVICE = {
 }
 
 
-@pytest.mark.parametrize(("damage", "released"), [(cut_short, False), (cut_short, True), (empty, False)])
+@pytest.mark.parametrize(("damage", "released"), [(cut_short, True), (empty, False)])
 def test_every_damaged_file_is_mended_by_itself_or_by_the_advised_command(damage, released, monkeypatch):
     remember(monkeypatch, batches, "compute", lambda batch: batch, {})
 

@@ -110,7 +110,7 @@ def test_the_command_line_exports_each_score_and_names_the_index(monkeypatch):
     hurry(monkeypatch)
     write_tiny()
     fit_tiny("a,b", out="skpd_out", cv=0)
-    lines = skpd("export", "--jobs", 1).stdout.splitlines()
+    lines = skpd("export", "--jobs", 1, shortcut=skip_drawing).stdout.splitlines()
     assert [line for line in lines if line.startswith("==")] == ["== a", "== b"]
     assert lines[-1] == "Index: skpd_out/index.html"
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from skpd_cli.domain.volume import Volume
 from skpd_cli.simulate.brains import add_noise
 from skpd_cli.simulate.studies import disc
+from tests.folders import skip_rendering
 from tests.helpers import (
     REPORT,
     analysis_of,
@@ -58,7 +59,7 @@ def test_a_weaker_other_side_that_the_blocks_miss_is_tested_as_one_with_its_regi
         assert first[column] == second[column] == expected
     assert second["stability"] == second["replication"] == "n/a"
     assert 0 < float(second["effect_low"]) < float(second["effect"]) < float(first["effect"])
-    assert "Region 2: Mostly in" in skpd("export", "--space", "input").stdout
+    assert "Region 2: Mostly in" in skpd("export", "--space", "input", shortcut=skip_rendering).stdout
     found = voxels("skpd_out/export/region-02_mask.nii.gz") > 0
     assert 2 * (found & ball(18)).sum() / (found.sum() + ball(18).sum()) > 0.5
     assert "This and region 2 are the two sides of one region" in REPORT.read_text()

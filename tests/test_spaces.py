@@ -11,6 +11,7 @@ from skpd_cli.cohort.images.reader import open_image
 from skpd_cli.cohort.images.registration import other_space
 from skpd_cli.cohort.images.space import Space, resample
 from skpd_cli.cohort.images.template import misplacement, mni_template
+from tests.folders import skip_rendering
 from tests.helpers import LAS, REPORT, read_json, refused, skpd
 
 QUICK = ["--shifts", 1, "--extent", "blocks", "--cv", 0]
@@ -68,7 +69,7 @@ def test_talairach_is_named_and_gets_no_mni_template(study):
     study.save("images", talairach, n=60)
     assert "Talairach space" in skpd("fit", "--images", "images", *study.options, *QUICK).stderr
     assert "--space mni" in refused("export", "--atlas", "aal")
-    skpd("export")
+    skpd("export", shortcut=skip_rendering)
     assert read_json("skpd_out/export/export.json")["space"] == "input"
     assert "are not MNI coordinates" in REPORT.read_text()
     assert "Registration check" not in REPORT.read_text()
@@ -84,7 +85,7 @@ def test_names_that_say_mni_overrule_afnis_form_code(study):
     study.save("images", talairach, "{id}_space-MNI152NLin2009cAsym_T1w.nii", n=40)
     said = skpd("fit", "--images", "images", *study.options, *QUICK).stderr
     assert "40 files say MNI space, but the form code in their headers says Talairach" in said
-    skpd("export")
+    skpd("export", shortcut=skip_rendering)
     assert read_json("skpd_out/export/export.json")["space"] == "mni"
     assert "are in Talairach" not in REPORT.read_text()
     assert "Louis Collins" in REPORT.read_text()

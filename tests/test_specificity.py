@@ -82,7 +82,7 @@ def test_a_whole_image_effect_is_unlocated(family, accuracy):
     test = read_json("skpd_out/permutation.json")
     assert test["verdict"] == "unlocated"
     assert test["regions"][0]["p_fwe"] == 0.05
-    assert skpd_json("export", "--specific", "--jobs", 1)["n_regions"] == 0
+    assert skpd_json("export", "--specific", "--jobs", 1, shortcut=skip_drawing)["n_regions"] == 0
     assert not np.load("skpd_out/export/probability.npy").any()
 
     def correlation_with_total(*flags):

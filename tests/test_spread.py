@@ -8,6 +8,7 @@ from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import largest_t, null_outcomes
 from skpd_cli.outcomes.families.gaussian import Gaussian
+from tests.folders import skip_drawing
 from tests.helpers import procedure_for, read_json, read_tsv, skpd, smooth_images, write_stack
 
 PATIENTS = 1.0 * (np.arange(80) % 5 == 0)
@@ -65,11 +66,11 @@ def test_the_t_is_weighted_least_squares_with_the_larger_standard_error():
 def test_a_true_difference_is_still_found_and_the_verdict_tells_of_the_spread():
     images = cohort(1, shape=(12, 12, 12))
     images[PATIENTS == 1, 4:8, 4:8, 4:8] += 4
-    skpd("fit", *write_stack(images, PATIENTS), "--family", "binomial", "--block", 4, "--cv", 0)
+    skpd("fit", *write_stack(images, PATIENTS), "--family", "binomial", "--block", 4, "--shifts", 1, "--cv", 0)
     assert read_json("skpd_out/fit.json")["working_model"]["uneven_images"]
     assert "differ in spread" in " ".join(skpd("permute", "--n", 39, "--jobs", 1).stdout.split())
     first = read_tsv("skpd_out/regions.tsv")[0]
     assert (first["status"], first["sign"]) == ("specific", "1")
     assert all(4 <= float(first[axis]) < 8 for axis in "xyz")
-    skpd("export", "--jobs", 1)
+    skpd("export", "--jobs", 1, shortcut=skip_drawing)
     assert read_json("skpd_out/export/export.json")["association"]["n_voxels"] > 10

@@ -17,6 +17,7 @@ from PIL import Image
 from skpd_cli import SKPDRegressor
 from skpd_cli.domain.meshes.standard import FS_LR, standard_mesh
 from skpd_cli.simulate.planting import dice
+from tests.folders import hurry_posterior, skip_drawing, skip_rendering
 from tests.helpers import REPORT, read_json, read_tsv, refused, skpd, skpd_json
 from tests.surfaces import (
     CENTRE,
@@ -121,8 +122,8 @@ def test_cifti_comes_back_as_cifti():
         save_cifti(f"maps/sub-{k:02d}.dscalar.nii", values)
     truth = on_fs_lr(TRUTH) > 0
     save_cifti("disc.dlabel.nii", truth, nib.cifti2.LabelAxis(["x"], [{0: ("???", (0,) * 4), 1: ("R_disc", (1,) * 4)}]))
-    skpd("fit", "--images", "maps", *table(50), *QUICK)
-    skpd("export", "--atlas", "disc.dlabel.nii", "--jobs", 1)
+    skpd("fit", "--images", "maps", *table(50), *QUICK, shortcut=hurry_posterior)
+    skpd("export", "--atlas", "disc.dlabel.nii", "--jobs", 1, shortcut=skip_drawing)
     assert read_tsv("skpd_out/regions.tsv")[0]["label"].startswith("R_disc")
     labels = nib.load("skpd_out/export/regions.dlabel.nii").get_fdata()[0]
     assert dice(labels == 1, truth[standard_mesh(FS_LR).cortex]) > 0.6
@@ -138,7 +139,7 @@ def test_one_hemisphere_on_the_users_own_mesh_with_a_mask():
     save("rh.mask.mgh", part.coordinates[:, 1] < 0)
     skpd("fit", *arguments, "--mesh", "rh.pial", "--mask", "rh.mask.mgh", *QUICK)
     Path("rh.pial").unlink()
-    skpd("export", "--jobs", 1)
+    skpd("export", "--jobs", 1, shortcut=skip_rendering)
     assert dice(nib.load("skpd_out/export/regions_hemi-R.label.gii").agg_data() == 1, halves(TRUTH)["R"]) > 0.6
     assert not nib.load("skpd_out/export/association_hemi-R.func.gii").agg_data()[part.coordinates[:, 1] >= 0].any()
     assert not list(Path("skpd_out").rglob("*hemi-L*"))

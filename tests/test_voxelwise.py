@@ -11,6 +11,7 @@ from scipy import stats
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import largest_t, largest_t_of_cells
 from skpd_cli.outcomes.sample import Sample
+from tests.folders import skip_drawing
 from tests.helpers import REPORT, design_for, procedure_for, read_json, skpd, skpd_json, smooth_images, write_stack
 
 QUICK = ["--column", "y", "--block", 4, "--shifts", 1, "--dictionary", "flat", "--extent", "blocks", "--cv", 0]
@@ -28,7 +29,7 @@ def test_its_p_values_are_nilearns():
     images, y, age = aged()
     skpd("fit", *write_stack(images, y, age=age), "--covariates", "age", *QUICK)
     skpd("permute", "--n", 600, "--jobs", 1)
-    assert "association_logp" in (export := skpd_json("export"))["maps"]
+    assert "association_logp" in (export := skpd_json("export", shortcut=skip_drawing))["maps"]
     reference = permuted_ols(
         y[:, None], images.reshape(80, -1), age[:, None], n_perm=3000, random_state=0, output_type="dict"
     )
@@ -82,14 +83,14 @@ def test_scans_of_one_subject_are_no_further_evidence():
     images = smooth_images(30, (12, 12), 1)[subjects] + 0.1 * smooth_images(120, (12, 12), 1, seed=1)
     skpd("fit", *write_stack(images, rng.standard_normal(30)[subjects], who=subjects), "--groups", "who", *QUICK)
     skpd("permute", "--n", 39, "--jobs", 1)
-    assert skpd_json("export")["association"]["n_voxels"] == 0
+    assert skpd_json("export", shortcut=skip_drawing)["association"]["n_voxels"] == 0
     assert np.abs(np.load("skpd_out/export/association.npy")).max() > 4.5
 
 
 def test_shards_and_a_longer_series_give_the_same_null_and_lost_images_only_cost_the_map():
     images, y, _ = aged(40)
     skpd("fit", *write_stack(images, y), *QUICK)
-    skpd("export")
+    skpd("export", shortcut=skip_drawing)
     assert not LOGP.exists()
     short = skpd_json("permute", "--n", 19, "--jobs", 1)["association"]["null_max"]
     shutil.rmtree("skpd_out/permutations")

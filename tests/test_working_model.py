@@ -15,6 +15,7 @@ from skpd_cli.outcomes.influence import resting_on
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.outcomes.transforms import ResidualShape, normal_scores
 from skpd_cli.pipeline.predict import predict
+from tests.folders import skip_rendering
 from tests.helpers import (
     LAS,
     REPORT,
@@ -123,7 +124,7 @@ def test_a_time_is_searched_on_ranks_and_reported_in_its_units():
     np.testing.assert_allclose([float(row["outcome"]) for row in held_out], TIME, rtol=1e-4)
     test = skpd_json("permute", "--n", 19, "--jobs", 1)
     assert test["verdict"] == "located"
-    skpd("export")
+    skpd("export", shortcut=skip_rendering)
     page = REPORT.read_text()
     assert page.count("since its residuals without the images were far from normal") == 2
     assert "as recorded" in page
