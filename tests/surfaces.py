@@ -76,17 +76,28 @@ def _nearest(among):
     return standard_mesh(FS_LR).nearest_in(standard_mesh("fsaverage5"), np.array(among))
 
 
-def save_cifti(path, values, rows=None):
-    """Right before left, with a subcortical voxel between them."""
+@cache
+def _grayordinates(order):
     cortex = halves(standard_mesh(FS_LR).cortex)
     axis = nib.cifti2.BrainModelAxis
-    voxel = axis.from_mask(np.ones((1, 1, 1)), "ThalamusLeft", np.eye(4))
-    columns = axis.from_mask(cortex["R"], "CortexRight") + voxel + axis.from_mask(cortex["L"], "CortexLeft")
-    sides = halves(values)
-    data = np.r_[sides["R"][cortex["R"]], 99, sides["L"][cortex["L"]]].astype(np.float32)
+    first, second = (axis.from_mask(cortex[side], STRUCTURES[side]) for side in order)
+    return (first + axis.from_mask(np.ones((1, 1, 1)), "ThalamusLeft", np.eye(4)) + second).to_mapping(1)
+
+
+def save_cifti(path, values, rows=None, order="RL"):
+    """The hemispheres in that order, with a subcortical voxel between them."""
+    cortex = halves(standard_mesh(FS_LR).cortex)
+    first, second = (halves(values)[side][cortex[side]] for side in order)
+    data = np.r_[first, 99, second].astype(np.float32)
     rows = rows or nib.cifti2.ScalarAxis(["thickness"])
     Path(path).parent.mkdir(exist_ok=True)
-    nib.save(nib.Cifti2Image(np.tile(data, (len(rows), 1)), (rows, columns)), path)
+    header = nib.cifti2.Cifti2Header()
+    header.matrix.extend([rows.to_mapping(0), _grayordinates(order)])
+    image = nib.Nifti2Image(np.tile(data, (1, 1, 1, 1, len(rows), 1)), None)
+    image.header.set_intent("ConnDenseScalar")
+    # nibabel's own class for CIFTI takes half a second to check each file.
+    image.header.extensions.append(nib.cifti2.Cifti2Extension("cifti", header.to_xml()))
+    nib.save(image, path)
 
 
 def read_map(name, folder="skpd_out/export"):

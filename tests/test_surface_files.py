@@ -51,7 +51,7 @@ def test_stacks_and_a_list_that_is_folded():
 
 def test_cifti_is_read_by_its_structures_and_says_what_it_leaves_out():
     for k, values in enumerate(on_fs_lr(MAPS), 1):
-        save_cifti(f"maps/sub-{k:02d}.dscalar.nii", values)
+        save_cifti(f"maps/sub-{k:02d}.dscalar.nii", values, order=("RL", "LR")[k % 2])
     assert "subcortical voxels are left out" in skpd("preprocess", "--images", "maps", *table()).stderr
     assert np.array_equal(stored_images("skpd_out"), on_fs_lr(MAPS))
 

@@ -8,7 +8,8 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from skpd_cli.cohort.surfaces.files import CIFTI, CIFTI_STRUCTURES, FREESURFER, GIFTI, STRUCTURES
+from skpd_cli.cohort.surfaces.cifti import CIFTI_STRUCTURES
+from skpd_cli.cohort.surfaces.files import CIFTI, FREESURFER, GIFTI, STRUCTURES
 from skpd_cli.domain.mesh import Cortex
 from skpd_cli.system.files import atomic, write_bytes
 

@@ -16,12 +16,12 @@ import numpy as np
 from skpd_cli.cohort.images.headers import read_header
 from skpd_cli.cohort.images.reader import check_file, check_limits
 from skpd_cli.cohort.images.streams import BadImageError, Volumes, VoxelLayout, brief
+from skpd_cli.cohort.surfaces.cifti import Grayordinates, read_axes
 from skpd_cli.domain.mesh import SIDES
 from skpd_cli.domain.meshes.standard import VERTICES
 
 FREESURFER, GIFTI, CIFTI = "FreeSurfer", "GIFTI", "CIFTI"
 STRUCTURES = dict(zip(SIDES, ("CortexLeft", "CortexRight"), strict=True))
-CIFTI_STRUCTURES = dict(zip(SIDES, ("CIFTI_STRUCTURE_CORTEX_LEFT", "CIFTI_STRUCTURE_CORTEX_RIGHT"), strict=True))
 _CURVATURE_MAGIC = b"\xff\xff\xff"
 _GEOMETRY_MAGIC = b"\xff\xff\xfe"
 _GEOMETRY_INTENTS = (1008, 1009)
@@ -149,43 +149,23 @@ def _gifti_maps(path: Path, image: Any = None) -> np.ndarray:
 
 
 def _cifti(path: Path, layout: VoxelLayout) -> SurfaceFile:
-    """`nibabel.load` refuses some of HCP's own files, for voxel sizes that CIFTI does not use."""
-    with path.open("rb") as handle:
-        extensions = nib.Nifti2Header.from_fileobj(handle, check=False).extensions
-    header = next(each for each in extensions if isinstance(each, nib.cifti2.Cifti2Extension)).get_object()
-    rows, columns = header.get_axis(0), header.get_axis(1)
+    rows, columns = read_axes(path)
     if isinstance(rows, nib.cifti2.SeriesAxis):
         raise BadImageError(path, _TIME_SERIES)
-    if not isinstance(columns, nib.cifti2.BrainModelAxis) or isinstance(rows, nib.cifti2.BrainModelAxis):
+    if columns is None or isinstance(rows, nib.cifti2.BrainModelAxis):
         raise BadImageError(path, "it holds parcels or connections; give a dscalar file")
-    sides = "".join(side for side in SIDES if CIFTI_STRUCTURES[side] in columns.nvertices)
-    counts = {columns.nvertices[CIFTI_STRUCTURES[side]] for side in sides}
-    if len(counts) != 1:
+    if not columns.n_vertices:
         raise BadImageError(path, "it has no cortex on one mesh; give a dscalar file on fs_LR 32k")
-    n_vertices = counts.pop()
-    places = np.full(len(columns), -1, np.int32)
-    for k, side in enumerate(sides):
-        inside = columns.name == CIFTI_STRUCTURES[side]
-        places[inside] = k * n_vertices + columns.vertex[inside]
-    shape = len(rows), len(columns)
+    shape = len(rows), len(columns.places)
     Volumes(path, layout).check_length()
     proxy = nib.arrayproxy.ArrayProxy(str(path), (shape, layout.dtype, layout.offset, layout.slope, layout.intercept))
-    load = _kept_if_several(partial(np.asarray, proxy), len(rows))
-    read = partial(_cifti_map, path, load, _shared(places.tobytes()), len(sides), n_vertices)
+    read = partial(_cifti_map, path, _kept_if_several(partial(np.asarray, proxy), len(rows)), columns)
     labels = {key: name for key, (name, _) in rows.label[0].items()} if isinstance(rows, nib.cifti2.LabelAxis) else None
-    return SurfaceFile(path, CIFTI, n_vertices, len(rows), read, sides, bool(columns.volume_mask.any()), labels)
+    return SurfaceFile(path, CIFTI, columns.n_vertices, len(rows), read, columns.sides, columns.has_voxels, labels)
 
 
-@cache
-def _shared(places: bytes) -> np.ndarray:
-    """One copy serves a whole cohort."""
-    return np.frombuffer(places, np.int32)
-
-
-def _cifti_map(
-    path: Path, load: Callable[[], np.ndarray], places: np.ndarray, n_sides: int, n_vertices: int, k: int
-) -> np.ndarray:
-    values = np.zeros(n_sides * n_vertices + 1, np.float32)  # the last takes what is not cortex
+def _cifti_map(path: Path, load: Callable[[], np.ndarray], columns: Grayordinates, k: int) -> np.ndarray:
+    values = np.zeros(len(columns.sides) * columns.n_vertices + 1, np.float32)  # the last takes what is not cortex
     with readable(path):
-        values[places] = load()[k]
-    return values[:-1].reshape(n_sides, n_vertices)
+        values[columns.places] = load()[k]
+    return values[:-1].reshape(len(columns.sides), columns.n_vertices)
