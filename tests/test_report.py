@@ -14,7 +14,7 @@ from sklearn.metrics import roc_auc_score
 
 from tests.browser import evaluate, printed
 from tests.folders import skip_rendering
-from tests.helpers import REPORT, read_json, read_tsv, skpd, skpd_json, voxels, write_csv, write_stack
+from tests.helpers import REPORT, planted, read_json, read_tsv, skpd, skpd_json, voxels, write_csv, write_stack
 
 OVERFLOWING = """return [...page.querySelectorAll("body *")].filter(node => node.getBoundingClientRect().right >
     page.documentElement.clientWidth + 1).map(node => node.outerHTML.slice(0, 60))"""
@@ -160,3 +160,15 @@ def test_an_empty_fit_claims_nothing_and_a_second_export_leaves_no_stale_figure(
     Path("skpd_out/export/figures/mine.png").write_text("mine")
     skpd("fit", "--block", 4, "--shifts", 1, "--cv", 0, "--force")
     assert [path.name for path in Path("skpd_out/export/figures").iterdir()] == ["mine.png"]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("strength", [0, 1], ids=["noise", "diffuse"])
+def test_a_verdict_of_none_speaks_of_an_accuracy_that_seems_to_contradict_it(strength, family):
+    """Weights of alternating sign give no block's mean anything to show."""
+    images, y = planted(strength * (-1.0) ** np.indices((16, 16)).sum(axis=0), n=200)
+    arguments = write_stack(images, y if family == "gaussian" else 1 * (y > 0))
+    skpd("fit", *arguments, "--family", family, "--block", 2, "--shifts", 1, "--dictionary", "flat")
+    said = skpd("permute", "--n", 19, "--jobs", 1).stdout
+    assert "no evidence" in said
+    assert ("The held-out accuracy hints" in said) == bool(strength)

@@ -62,6 +62,7 @@ class MapPictures:
         limit = max(float(np.abs(t).max()), 5)
         marked = replace(self.marked, numbers={row.cluster: row for row in self.peaks})
         layer = Layer(t, SIGNED, -limit, limit, label="t")
+        note += ". Numbers: clusters" * bool(self.peaks) + ". Lines: regions" * bool(self.regions)
         return self._drawn(layer, marked, self.peaks or self.regions[:_MOST_CLUSTERS], note, whole=True)
 
     def background(self) -> bytes | None:

@@ -49,6 +49,12 @@ def _finding(results: Results) -> str:
         )
     if test.p_global > test.level:
         chance = " The candidate regions may be chance." if fit.regions else ""
+        if fit.accuracy is not None and fit.accuracy.shows_gain:
+            return (
+                f"The global test gives no evidence that the images predict {fit.outcome}{beyond}.{chance} That test "
+                "can miss a weak signal that is spread widely. The held-out accuracy hints at one, but its interval "
+                "is no test: seek it again in another cohort."
+            )
         who = "The search over the whole image" if fit.named else "This cohort"
         return f"{who} gives no evidence that the images predict {fit.outcome}{beyond}.{chance}"
     signal = f"The images predict {fit.outcome}{beyond}"

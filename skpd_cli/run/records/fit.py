@@ -66,6 +66,12 @@ class Accuracy:
     gain: float | None
     gain_interval: Interval | None
 
+    @property
+    def shows_gain(self) -> bool:
+        """Whether the interval of what the images add, in the fullest model, lies above zero."""
+        bounds = (self.both_interval or self.interval) if self.covariates is None else self.gain_interval
+        return bounds is not None and bounds[0] > 0
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitRecord(Record):
