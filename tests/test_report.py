@@ -172,3 +172,15 @@ def test_a_verdict_of_none_speaks_of_an_accuracy_that_seems_to_contradict_it(str
     said = skpd("permute", "--n", 19, "--jobs", 1).stdout
     assert "no evidence" in said
     assert ("The held-out accuracy hints" in said) == bool(strength)
+
+
+def test_a_verdict_of_none_speaks_of_a_voxel_that_passes():
+    """Two voxels of one block cancel."""
+    truth = np.zeros((8, 8))
+    truth[0, :2] = 1, -1
+    arguments = write_stack(*planted(truth, n=100))
+    skpd("fit", *arguments, "--block", 4, "--shifts", 1, "--dictionary", "flat", "--extent", "blocks", "--cv", 0)
+    assert "This cohort gives no evidence" in skpd("permute", "--n", 19, "--jobs", 1).stdout
+    skpd("export", "--jobs", 1, shortcut=skip_rendering)
+    assert text_of("verdict").startswith("The global test gives no evidence")
+    assert "Part of the voxel-wise map passes" in text_of("verdict")

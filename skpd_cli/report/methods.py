@@ -58,7 +58,7 @@ def _results(cohort: CohortRecord, results: Results, export: ExportRecord) -> st
     test = results.permutation
     specific = [finding(results, row) for row in export.regions if row.status == "specific"]
     sentences = [
-        verdict(results),
+        verdict(results, export.association),
         f"For the global test, p_global = {test.p_global:{P_FORMAT}}." if test else None,
         *(f"{each.name} (region {each.region}): {each.text[0].lower()}{each.text[1:]}" for each in specific),
         accuracy_sentence(results.fit),

@@ -4,27 +4,27 @@ from collections.abc import Sequence
 
 from skpd_cli.report.answers import named_sentences, power_sentence, singled_out
 from skpd_cli.report.where import area_name
-from skpd_cli.run.records.derived import PermutationRecord
+from skpd_cli.run.records.derived import AssociationSummary, PermutationRecord
 from skpd_cli.run.records.fit import FitRecord
 from skpd_cli.run.results import Results
 
 
-def verdict(results: Results) -> str:
+def verdict(results: Results, association: AssociationSummary | None = None) -> str:
     """Where no region is singled out, the power of the cohort is a part of it."""
     test = results.permutation
     power = power_sentence(results.power) if test is not None and test.verdict != "located" else ""
-    return " ".join(filter(None, [_of_search(results), named_sentences(results.answers), power]))
+    return " ".join(filter(None, [_of_search(results, association), named_sentences(results.answers), power]))
 
 
-def _of_search(results: Results) -> str:
+def _of_search(results: Results, association: AssociationSummary | None) -> str:
     fit = results.fit
     test = results.permutation
     if not fit.flips or test is None or test.verdict is None:
-        return _finding(results)
+        return _finding(results, association)
     who = "the two groups" if fit.classes else f"subjects with usual and unusual {fit.outcome}"
     spread = f"The images of {who} differ in spread."
     if test.p_global > test.level:
-        return f"{_finding(results)} {spread}"
+        return f"{_finding(results, association)} {spread}"
     if test.verdict == "located":
         return f"{spread} That alone can make the global test pass. Allowing for it, {_located(results, test)}"
     return (
@@ -33,7 +33,7 @@ def _of_search(results: Results) -> str:
     )
 
 
-def _finding(results: Results) -> str:
+def _finding(results: Results, association: AssociationSummary | None) -> str:
     fit = results.fit
     test = results.permutation
     if test is None:
@@ -49,14 +49,9 @@ def _finding(results: Results) -> str:
         )
     if test.p_global > test.level:
         chance = " The candidate regions may be chance." if fit.regions else ""
-        if fit.accuracy is not None and fit.accuracy.shows_gain:
-            return (
-                f"The global test gives no evidence that the images predict {fit.outcome}{beyond}.{chance} That test "
-                "can miss a weak signal that is spread widely. The held-out accuracy hints at one, but its interval "
-                "is no test: seek it again in another cohort."
-            )
-        who = "The search over the whole image" if fit.named else "This cohort"
-        return f"{who} gives no evidence that the images predict {fit.outcome}{beyond}.{chance}"
+        dissent = _dissent(fit, association)
+        who = "The global test" if dissent or fit.named else "This cohort"
+        return f"{who} gives no evidence that the images predict {fit.outcome}{beyond}.{chance}{dissent}"
     signal = f"The images predict {fit.outcome}{beyond}"
     if test.verdict is None:
         return f"{signal}. {_untested(fit)}"
@@ -68,7 +63,24 @@ def _finding(results: Results) -> str:
     return f"{signal}, and {_located(results, test)}"
 
 
-def study_verdict(results: Results, p_study: float | None) -> str:
+def _dissent(fit: FitRecord, association: AssociationSummary | None) -> str:
+    """What else in the report speaks for a signal, though the global test does not."""
+    signs = []
+    if association is not None and (association.n_voxels or association.n_clusters):
+        element = "vertex" if fit.surface else "voxel"
+        signs.append(
+            f"Part of the {element}-wise map passes its own test, but the two are not corrected for each other."
+        )
+    if fit.accuracy is not None and fit.accuracy.shows_gain:
+        signs.append("The held-out accuracy hints at a signal, but its interval is no test.")
+    if not signs:
+        return ""
+    return (
+        f" That test can miss a weak signal that is spread widely. {' '.join(signs)} Seek it again in another cohort."
+    )
+
+
+def study_verdict(results: Results, p_study: float | None, association: AssociationSummary | None = None) -> str:
     """For one score among several."""
     test = results.permutation
     if (
@@ -77,8 +89,8 @@ def study_verdict(results: Results, p_study: float | None) -> str:
         and test.level < p_study
         and (test.p_global <= test.level or test.verdict == "located")
     ):
-        return f"On its own: {verdict(results)} But among so many scores, that may be chance."
-    return verdict(results)
+        return f"On its own: {verdict(results, association)} But among so many scores, that may be chance."
+    return verdict(results, association)
 
 
 def _located(results: Results, test: PermutationRecord) -> str:

@@ -101,7 +101,7 @@ def _export(run: RunFolder, request: ExportRequest, study: InStudy | None) -> Ex
     places = [f"Region {row.region}: {text}" for row in record.regions if (text := where(results, row))]
     findings = [*places, *filter(None, [association_sentence(record, cohort.record)])]
     findings += [difference_sentence(results.answers)] * (fit.by_level is not None)
-    return Exported(record, run.report, verdict(results), findings, has_own_atlas)
+    return Exported(record, run.report, verdict(results, record.association), findings, has_own_atlas)
 
 
 def _plan(request: ExportRequest, cohort: Cohort, results: Results, arrays: dict[str, np.ndarray]) -> ExportRecord:

@@ -119,7 +119,7 @@ def _page(content: Content, pictures: dict[str, Any], failures: list[str], exclu
         regions=export.regions,
         study=study,
         coordinates=coordinates(record, content.in_mni),
-        verdict=study_verdict(results, study.p_study if study else None),
+        verdict=study_verdict(results, study.p_study if study else None, export.association),
         findings=[finding(results, row) for row in export.regions],
         adjustment=adjustment(fit),
         accuracy_sentence=accuracy_sentence(fit),
