@@ -1,6 +1,6 @@
 """How often the tests reject at 0.05 when they should not.
 
-python -m benchmarks.calibration [--cohorts 200] [--tables independent groups]
+python -m benchmarks.calibration [--cohorts 200] [--tables independent groups clusters]
 """
 
 import argparse
@@ -16,6 +16,7 @@ from scipy.stats import binom
 
 from benchmarks.common import ALPHA, Images, soop
 from benchmarks.results import publish, resumable
+from benchmarks.voxelwise import of_the_map
 from skpd_cli.cohort.images.space import Space
 from skpd_cli.domain.cells import pool
 from skpd_cli.inference.analysis import Analysis
@@ -28,8 +29,8 @@ PERMUTATIONS = 19
 SHAPE = (16, 16, 16)
 SUBJECTS = 120
 
-Case = tuple[Procedure, np.ndarray]
-"""A procedure with its study design, and an outcome."""
+Case = tuple[Images, Procedure, np.ndarray]
+"""Images, a procedure on them with its study design, and an outcome."""
 Trial = Callable[[np.random.Generator, int], bool]
 """Draws a cohort, and says whether the test rejects."""
 
@@ -51,7 +52,8 @@ def small(values: np.ndarray) -> Images:
 
 
 def smooth_noise(rng: np.random.Generator) -> Case:
-    return small(smooth(rng, SUBJECTS)).procedure(), rng.standard_normal(SUBJECTS)
+    images = small(smooth(rng, SUBJECTS))
+    return images, images.procedure(), rng.standard_normal(SUBJECTS)
 
 
 def ageing(rng: np.random.Generator, family: str = "gaussian") -> Case:
@@ -62,7 +64,7 @@ def ageing(rng: np.random.Generator, family: str = "gaussian") -> Case:
         if family == "gaussian"
         else 1.0 * (rng.random(SUBJECTS) < expit(1.5 * age - 0.5))
     )
-    return images.procedure(age[:, None], family=family, shifts=2 if family == "gaussian" else 1), y
+    return images, images.procedure(age[:, None], family=family, shifts=2 if family == "gaussian" else 1), y
 
 
 def sites(rng: np.random.Generator, adjusted: bool) -> Case:
@@ -71,12 +73,12 @@ def sites(rng: np.random.Generator, adjusted: bool) -> Case:
     spread = np.array([0.6, 0.9, 1.2, 1.8])[site]
     images = small(smooth(rng, SUBJECTS) * spread[:, None, None, None] + smooth(rng, 4)[site])
     y = rng.standard_normal(4)[site] + spread * rng.standard_normal(SUBJECTS)
-    return images.procedure(np.eye(4)[site, 1:] if adjusted else None, strata=site, shifts=1), y
+    return images, images.procedure(np.eye(4)[site, 1:] if adjusted else None, strata=site, shifts=1), y
 
 
 def two_classes(rng: np.random.Generator) -> Case:
-    procedure = small(smooth(rng, SUBJECTS)).procedure(family="binomial", shifts=1)
-    return procedure, 1.0 * (rng.random(SUBJECTS) < 0.3)
+    images = small(smooth(rng, SUBJECTS))
+    return images, images.procedure(family="binomial", shifts=1), 1.0 * (rng.random(SUBJECTS) < 0.3)
 
 
 def relatives(rng: np.random.Generator, sizes: np.ndarray, shared: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -91,41 +93,47 @@ def relatives(rng: np.random.Generator, sizes: np.ndarray, shared: float) -> tup
 
 def families(rng: np.random.Generator) -> Case:
     """Fifty of one to four members, and three of sizes that no other has."""
-    groups, images, y = relatives(rng, np.r_[rng.integers(1, 5, 50), 5, 6, 8], 0.65)
-    return small(images).procedure(groups=groups), y
+    groups, values, y = relatives(rng, np.r_[rng.integers(1, 5, 50), 5, 6, 8], 0.65)
+    images = small(values)
+    return images, images.procedure(groups=groups), y
 
 
 def repeated_scans(rng: np.random.Generator) -> Case:
-    groups, images, noise = relatives(rng, rng.integers(1, 4, 60), 0.9)
+    groups, values, noise = relatives(rng, rng.integers(1, 4, 60), 0.9)
     age = rng.standard_normal(60)[groups] + 0.2 * (np.arange(len(groups)) - np.searchsorted(groups, groups))
-    return small(images + np.multiply.outer(age, smooth(rng, 1)[0])).procedure(age[:, None], groups), age + noise
+    images = small(values + np.multiply.outer(age, smooth(rng, 1)[0]))
+    return images, images.procedure(age[:, None], groups), age + noise
 
 
 def families_in_sites(rng: np.random.Generator) -> Case:
-    groups, images, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
+    groups, values, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
     site = groups % 3
     spread = np.array([0.6, 1, 1.8])[site]
-    values = images * spread[:, None, None, None] + smooth(rng, 3)[site]
-    procedure = small(values).procedure(np.eye(3)[site, 1:], groups, site, shifts=1)
-    return procedure, rng.standard_normal(3)[site] + spread * noise
+    images = small(values * spread[:, None, None, None] + smooth(rng, 3)[site])
+    procedure = images.procedure(np.eye(3)[site, 1:], groups, site, shifts=1)
+    return images, procedure, rng.standard_normal(3)[site] + spread * noise
 
 
 def classes_in_families(rng: np.random.Generator) -> Case:
     """At two sites; age drives the images and the class."""
-    groups, images, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
+    groups, values, noise = relatives(rng, rng.integers(1, 5, 60), 0.65)
     age = 0.8 * rng.standard_normal(60)[groups] + 0.6 * rng.standard_normal(len(groups))
     site = groups % 2
-    values = images + np.multiply.outer(age, smooth(rng, 1)[0]) + smooth(rng, 2)[site]
+    images = small(values + np.multiply.outer(age, smooth(rng, 1)[0]) + smooth(rng, 2)[site])
     y = 1.0 * (0.7 * age + 0.5 * site + noise > 0.6)
-    return small(values).procedure(np.column_stack([age, site]), groups, site, family="binomial"), y
+    return images, images.procedure(np.column_stack([age, site]), groups, site, family="binomial"), y
 
 
 def outcome_test(make: Callable[[np.random.Generator], Case]) -> Trial:
     def rejects(rng: np.random.Generator, seed: int) -> bool:
-        observed, *null = global_statistics(*make(rng), seed)
+        observed, *null = global_statistics(*make(rng)[1:], seed)
         return p_value(observed, null) <= ALPHA
 
     return rejects
+
+
+def cluster_test(make: Callable[[np.random.Generator], Case]) -> Trial:
+    return lambda rng, seed: bool(of_the_map(*make(rng), seed)[1])
 
 
 def specific_in_families(family: str) -> Trial:
@@ -165,7 +173,7 @@ def independent(folder: Path) -> dict[str, Trial]:
         chosen = rng.choice(len(lesions.values), 200, replace=False)
         coarse = lesions.values[chosen].reshape(200, 20, 2, 24, 2, 20, 2).mean(axis=(2, 4, 6))
         images = Images(coarse, Space(coarse.shape[1:], np.eye(4)), coarse[0] > 0, block=4)
-        return images.procedure(), rng.permutation(lesions.outcome[chosen])
+        return images, images.procedure(), rng.permutation(lesions.outcome[chosen])
 
     cases = {
         "Smooth noise": smooth_noise,
@@ -191,6 +199,16 @@ def grouped(folder: Path) -> dict[str, Trial]:
     }
 
 
+def clusters(folder: Path) -> dict[str, Trial]:
+    return {
+        "A cluster: sites": cluster_test(lambda rng: sites(rng, True)),
+        "A cluster: families": cluster_test(families),
+        "A cluster: several scans": cluster_test(repeated_scans),
+        "A cluster: families inside sites": cluster_test(families_in_sites),
+        "A cluster: two classes in families": cluster_test(classes_in_families),
+    }
+
+
 def rate(name: str, trial: Trial, cohorts: int) -> str:
     stream = crc32(name.encode())
     rejected = resumable(
@@ -201,7 +219,7 @@ def rate(name: str, trial: Trial, cohorts: int) -> str:
 
 
 def main() -> None:
-    tables = {"groups": grouped, "independent": independent}
+    tables = {"groups": grouped, "independent": independent, "clusters": clusters}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cohorts", type=int, default=200)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)

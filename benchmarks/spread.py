@@ -13,18 +13,13 @@ from scipy.ndimage import gaussian_filter
 from benchmarks.calibration import SHAPE, smooth
 from benchmarks.common import ALPHA, Images, ixi
 from benchmarks.results import publish, resumable, table_options
+from benchmarks.scores import DRAWS
+from benchmarks.voxelwise import of_the_map
 from skpd_cli.cohort.images.space import Space
-from skpd_cli.domain.neighbours import OnLattice
 from skpd_cli.inference.analysis import Analysis
-from skpd_cli.inference.clusters import Excursions
-from skpd_cli.inference.sandwich import Sandwich
-from skpd_cli.inference.strips import Strips
-from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
 from skpd_cli.kronecker.procedure import Procedure
-from skpd_cli.outcomes.families import family_named
 
 SUBJECTS = 80
-DRAWS = 19
 MORE_FOR_THE_MAP = 5  # times the runs
 NOISY_SHARES = {"Small": 0.2, "Large": 0.8}
 
@@ -56,17 +51,6 @@ def two_sites(images: Images, noisy: np.ndarray, run: int, rng: np.random.Genera
         members = np.flatnonzero(noisy == site)
         labels[rng.choice(members, round(share * len(members)), replace=False)] = 1
     return images.procedure(noisy[:, None], family="binomial"), labels
-
-
-def of_the_map(images: Images, procedure: Procedure, y: np.ndarray, seed: int) -> list[bool]:
-    """Whether a voxel passes, and whether a cluster does."""
-    working = procedure.working(y)
-    sample = working.image_sample(lambda: images.cells.values)
-    drawn = null_outcomes(family_named(working.family)(working.y, sample), seed, range(DRAWS))
-    strips = Strips(images.values, images.cells.mean, images.cells.support, sample.design)
-    excursions = Excursions(sample.dof, OnLattice(images.space.shape))
-    maxima = largest_t(strips, np.vstack([working.y, drawn]), sample, 1, Sandwich.of(working.y, sample), excursions)
-    return [corrected_p(data, null) <= ALPHA for data, *null in (maxima, excursions.largest_masses(1 + DRAWS))]
 
 
 def of_the_regions(images: Images, procedure: Procedure, y: np.ndarray, seed: int) -> list[bool]:

@@ -12,7 +12,7 @@ from zlib import crc32
 
 import numpy as np
 
-from benchmarks.common import ALPHA, smoothed
+from benchmarks.common import ALPHA, Images, smoothed
 from benchmarks.results import publish, resumable
 from benchmarks.scores import DRAWS, NULLS, VARIANTS, Cohort, real_cohorts, shown, subset
 from skpd_cli.domain.neighbours import OnLattice
@@ -20,9 +20,21 @@ from skpd_cli.inference.clusters import Excursions
 from skpd_cli.inference.sandwich import Sandwich
 from skpd_cli.inference.strips import Strips
 from skpd_cli.inference.voxelwise import corrected_p, largest_t, null_outcomes
+from skpd_cli.kronecker.procedure import Procedure
 from skpd_cli.outcomes.families import family_named
 
 SUSPECT = 0.075
+
+
+def of_the_map(images: Images, procedure: Procedure, y: np.ndarray, seed: int) -> list[bool]:
+    """Whether a voxel passes, and whether a cluster does."""
+    working = procedure.working(y)
+    sample = working.image_sample(lambda: images.cells.values)
+    drawn = null_outcomes(family_named(working.family)(working.y, sample), seed, range(DRAWS))
+    strips = Strips(images.values, images.cells.mean, images.cells.support, sample.design)
+    excursions = Excursions(sample.dof, OnLattice(images.space.shape))
+    maxima = largest_t(strips, np.vstack([working.y, drawn]), sample, 1, Sandwich.of(working.y, sample), excursions)
+    return [corrected_p(data, null) <= ALPHA for data, *null in (maxima, excursions.largest_masses(1 + DRAWS))]
 
 
 def rejections(name: str, cohort: Cohort, stream: int, runs: int, variant: int) -> list[np.ndarray]:
