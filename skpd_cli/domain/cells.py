@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
+from skpd_cli.domain.products import Rows, rows_of
 from skpd_cli.system.parallel import thread_map
 
 Sizes = tuple[int, ...]  # one for each axis
@@ -115,6 +116,11 @@ class Cells:
         """The rows, cut the same way however many threads share them, so that sums round the same way."""
         return np.split(self.values, range(_ROWS_AT_ONCE, len(self.values), _ROWS_AT_ONCE))
 
+    @cached_property
+    def for_products(self) -> list[Rows]:
+        """The same pieces. A large cohort has no room for their sparse copies."""
+        return list(map(Rows if self.is_large else rows_of, self.pieces))
+
     def among(self, members: np.ndarray) -> "Cells":
         """Those of some subjects, centred anew. The voxels stay those that vary in the whole cohort."""
         if members.all():
@@ -129,7 +135,7 @@ class Cells:
 
     def times(self, matrix: np.ndarray, jobs: int = 1) -> np.ndarray:
         """values @ matrix, in float32."""
-        return np.concatenate(list(thread_map(lambda piece: piece @ matrix, self.pieces, jobs)))
+        return np.concatenate(list(thread_map(lambda piece: piece.times(matrix), self.for_products, jobs)))
 
     def sum_over(self, weights: np.ndarray) -> np.ndarray:
         """Each subject's centred sum over an image of weights. A cell counts by the mean weight of its voxels."""

@@ -17,7 +17,6 @@ _NEGLIGIBLE_BUMP = 1e-4  # bumps with less than this share of the mean variance 
 _KNOT_STEP = 1.5  # in SDs of the smoothing: at that spacing the knots lose about a hundredth of a smooth field
 _MOST_KNOTS = 4000
 _VALUES_AT_ONCE = 1 << 22
-_ROWS_AT_ONCE = 4096
 _SUBJECTS_AT_ONCE = 2048
 
 
@@ -94,7 +93,7 @@ class Background:
     @cached_property
     def total(self) -> np.ndarray:
         """Each image's sum, centred: the contribution of a weight that is the same everywhere."""
-        return self._over_cells(lambda rows: self.cells.values[rows].sum(axis=0))
+        return self._added(lambda k: self.cells.pieces[k].sum(axis=0))
 
     @cached_property
     def kernels(self) -> list[Kernel]:
@@ -144,20 +143,17 @@ class Background:
     def _on_cells(self, gains: np.ndarray | None) -> Kernel:
         """Independent weights, on the cells as they are or times `gains`."""
         values = self.cells.values
-
-        def part(rows: slice) -> np.ndarray:
-            piece = self.centre(values[rows] if gains is None else values[rows] * gains[rows, None])
-            return piece.T @ piece
-
-        gram = self._over_cells(part)
+        pieces = self.cells.for_products
+        ends = np.cumsum([len(piece.values) for piece in pieces])
+        own = [None] * len(pieces) if gains is None else np.split(gains, ends[:-1])
+        gram = self._added(lambda k: pieces[k].cross_products(own[k], self.centre))
         scale = len(gram) / (np.trace(gram) or 1)
         variances = scale if gains is None else scale * np.square(gains, dtype=float)
         return Kernel.of_gram(scale * gram, lambda dual: variances * product(values, dual))
 
-    def _over_cells(self, part: Callable[[slice], np.ndarray]) -> np.ndarray:
+    def _added(self, part: Callable[[int], np.ndarray]) -> np.ndarray:
         """A sum over all cells, taken piece by piece and added in double precision."""
-        starts = range(0, max(len(self.cells.values), 1), _ROWS_AT_ONCE)
-        return sum(thread_map(part, [slice(start, start + _ROWS_AT_ONCE) for start in starts], self.jobs), np.zeros(1))
+        return sum(thread_map(part, range(len(self.cells.pieces)), self.jobs), np.zeros(1))
 
 
 def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from skpd_cli.domain.base import Domain
+from skpd_cli.domain.products import rows_of
 from skpd_cli.outcomes.sample import Sample
 from skpd_cli.regions.background import Spectrum
 from skpd_cli.system.parallel import thread_map
@@ -53,11 +54,11 @@ class Coordinates:
         sample = self.sample
         vectors = self.spectrum.vectors
         axes = np.hstack([vectors, sample.basis.astype(np.float32)]) if self.n_plain else vectors
-        axes = sample.design.centre(axes.T * sample.root.astype(np.float32)).T
+        axes = np.ascontiguousarray(sample.design.centre(axes.T * sample.root.astype(np.float32)).T)
         rows = np.empty((len(self.domain.values), axes.shape[1]), np.int16)
 
         def fill(some: slice) -> np.ndarray:
-            exact = self.domain.values[some] @ axes
+            exact = rows_of(self.domain.values[some]).times(axes)
             factors = np.maximum(np.abs(exact).max(axis=1) / np.iinfo(rows.dtype).max, np.float32(1e-30))
             rows[some] = np.rint(exact / factors[:, None])
             return np.asarray(factors)

@@ -205,7 +205,7 @@ def _map_drawings(content: Content) -> Drawings:
     }
     if isinstance(painter, BrainPainter):
         names = {row.region: area_name(content.results, row.region) for row in regions}
-        drawings["viewer"] = partial(viewer, painter, maps, regions, names, _leading(content.peaks))
+        drawings = {"viewer": partial(viewer, painter, maps, regions, names, _leading(content.peaks))} | drawings
     return drawings
 
 
