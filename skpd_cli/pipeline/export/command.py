@@ -1,7 +1,6 @@
 """Write the regions on the template's grid; then the pictures and the report."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -201,9 +200,23 @@ def _write_maps(
 ) -> Content:
     """And the tables. What is returned is for the report."""
     model = Model.from_arrays(arrays)
-    write_images = partial(_write_images, aside, request, plan, cohort, results, arrays, model, template, atlas)
-    maps, association = side_by_side(load_plotting, write_images, request.jobs)[1]
+    placing = _placing(request, plan, cohort, template)
+
+    def write_images() -> tuple[Maps, Association, list[int]]:
+        labels = arrays["labels"] * np.isin(arrays["labels"], plan.labels)
+        means = arrays["region_means"][[label - 1 for label in plan.labels]] if "region_means" in arrays else None
+        association = association_map(cohort, results, labels, means, atlas, request.jobs)
+        kept = np.ones(labels.shape, bool) if plan.alpha is None else labels > 0
+        maps = replace(_maps(plan, cohort, results, arrays, labels, model, association), coef=model.coef * kept)
+        images = {aside.export / f"{name}.nii.gz": getattr(maps, name) for name in ("coef", *plan.maps)}
+        images |= {numbered(aside.term_coef, term): model.term(term - 1) * kept for term in plan.terms}
+        lost = placing.write(aside, labels, plan.labels, images, request.jobs)
+        return maps, association, lost
+
+    maps, association, lost = side_by_side(load_plotting, write_images, request.jobs)[1]
     notes = [*_doubts(request, cohort, results, template), *association.notes]
+    if lost:
+        notes.append(f"Regions {some(lost)} have no voxel on the exported grid. Use --space input.")
     for note in notes:
         log.warning(note)
     written = [name for name in plan.maps if getattr(maps, name) is not None]
@@ -232,36 +245,10 @@ def _write_maps(
     )
 
 
-def _write_images(
-    aside: RunFolder,
-    request: ExportRequest,
-    plan: ExportRecord,
-    cohort: Cohort,
-    results: Results,
-    arrays: dict[str, np.ndarray],
-    model: Model,
-    template: Template | None,
-    atlas: Atlas | None,
-) -> tuple[Maps, Association]:
-    """The association's notes then tell of all that is missing from them."""
-    labels = arrays["labels"] * np.isin(arrays["labels"], plan.labels)
-    means = arrays["region_means"][[label - 1 for label in plan.labels]] if "region_means" in arrays else None
-    association = association_map(cohort, results, labels, means, atlas, request.jobs)
-    kept = np.ones(labels.shape, bool) if plan.alpha is None else labels > 0
-    maps = replace(_maps(plan, cohort, results, arrays, labels, model, association), coef=model.coef * kept)
-    images = {aside.export / f"{name}.nii.gz": getattr(maps, name) for name in ("coef", *plan.maps)}
-    images |= {numbered(aside.term_coef, term): model.term(term - 1) * kept for term in plan.terms}
-
+def _placing(request: ExportRequest, plan: ExportRecord, cohort: Cohort, template: Template | None) -> Placing:
     if template is not None and plan.space != "input":
-        placing = Placing(cohort.recipe, template[1], "aligned" if request.template else "mni")
-    else:
-        placing = Placing(cohort.recipe, cohort.recipe.source, "aligned")
-    placed = placing.labels(labels)
-    if lost := sorted(set(plan.labels) - set(np.unique(placed.T[placed.T > 0]).tolist())):
-        note = f"Regions {some(lost)} have no voxel on the exported grid. Use --space input."
-        association = replace(association, notes=(*association.notes, note))
-    placing.write(aside, placed, plan.labels, images, request.jobs)
-    return maps, association
+        return Placing(cohort.recipe, template[1], "aligned" if request.template else "mni")
+    return Placing(cohort.recipe, cohort.recipe.source, "aligned")
 
 
 def _maps(

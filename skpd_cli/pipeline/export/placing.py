@@ -23,9 +23,6 @@ class Placing:
     space: Space
     code: str  # what the NIfTI header calls that space
 
-    def labels(self, values: np.ndarray) -> np.ndarray:
-        return self._nearest(values.astype(np.int16))
-
     def _nearest(self, values: np.ndarray) -> np.ndarray:
         if not self.recipe.spatial:
             return self._stretch(values)
@@ -33,19 +30,21 @@ class Placing:
 
     def write(
         self, run: Layout, labels: np.ndarray, regions: Sequence[int], maps: Mapping[Path, np.ndarray | None], jobs: int
-    ) -> None:
-        """`labels` have been placed already; the `maps` lie on the analysis grid."""
+    ) -> list[int]:
+        """The `labels` and the `maps` lie on the analysis grid. Returns the regions that keep no voxel."""
+        placed = self._nearest(labels.astype(np.int16))
         makers: dict[Path, Callable[[], np.ndarray]] = {
-            run.export_labels: lambda: labels,
-            run.export_mask: lambda: labels > 0,
+            run.export_labels: lambda: placed,
+            run.export_mask: lambda: placed > 0,
         }
-        makers |= {numbered(run.region_mask, region): partial(np.equal, labels, region) for region in regions}
+        makers |= {numbered(run.region_mask, region): partial(np.equal, placed, region) for region in regions}
         for path, values in maps.items():
             if values is not None:
                 are_p = path in (run.export_logp, run.export_cluster_logp)  # a mean of p-values is none
                 makers[path] = partial(self._nearest if are_p else self._values, values.astype(np.float32))
         for _ in thread_map(lambda path: self._write(path, makers[path]()), list(makers), min(jobs, _MOST_WRITERS)):
             pass
+        return sorted(set(regions) - set(np.unique(placed.T[placed.T > 0]).tolist()))
 
     def _values(self, values: np.ndarray) -> np.ndarray:
         placed = resample(values, self.recipe.target, self.space, "F") if self.recipe.spatial else self._stretch(values)

@@ -205,6 +205,7 @@ def _map_drawings(content: Content) -> Drawings:
     }
     if isinstance(painter, BrainPainter):
         names = {row.region: area_name(content.results, row.region) for row in regions}
+        # First, so that the other pictures are drawn beside it.
         drawings = {"viewer": partial(viewer, painter, maps, regions, names, _leading(content.peaks))} | drawings
     return drawings
 
