@@ -111,10 +111,13 @@ class Cells:
     def sizes(self) -> np.ndarray:
         return self.pooled(np.ones(self.image_support.shape, np.float32))
 
+    def cut(self, by_row: np.ndarray) -> list[np.ndarray]:
+        """The same way however many threads share the pieces, so that sums round the same way."""
+        return np.split(by_row, range(_ROWS_AT_ONCE, len(self.values), _ROWS_AT_ONCE))
+
     @property
     def pieces(self) -> list[np.ndarray]:
-        """The rows, cut the same way however many threads share them, so that sums round the same way."""
-        return np.split(self.values, range(_ROWS_AT_ONCE, len(self.values), _ROWS_AT_ONCE))
+        return self.cut(self.values)
 
     @cached_property
     def for_products(self) -> list[Rows]:

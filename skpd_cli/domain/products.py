@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-_ROWS_A_RUN = 256
-_SAMPLED_RUNS = 4
-_MOST_FILLED = 0.5  # of the subjects, in a run; with more, skipping the others does not pay
+_ROWS_A_BAND = 256
+_SAMPLED_BANDS = 4
+_MOST_FILLED = 0.5  # of the subjects, in a band; with more, skipping the others does not pay
 
 Centre = Callable[[np.ndarray], np.ndarray]
 
@@ -30,15 +30,15 @@ class SparseRows(Rows):
     def __init__(self, values: np.ndarray) -> None:
         super().__init__(values)
         self.floors = values.min(axis=1)
-        runs = [slice(start, start + _ROWS_A_RUN) for start in range(0, len(values), _ROWS_A_RUN)]
-        filled = [_filled(values[run]) for run in runs]
-        self.runs = [
-            (run, subjects, values[run].take(subjects, axis=1) - self.floors[run, None])
-            for run, subjects in zip(runs, filled, strict=True)
+        bands = [slice(start, start + _ROWS_A_BAND) for start in range(0, len(values), _ROWS_A_BAND)]
+        filled = [_filled(values[band]) for band in bands]
+        self.bands = [
+            (band, subjects, values[band].take(subjects, axis=1) - self.floors[band, None])
+            for band, subjects in zip(bands, filled, strict=True)
         ]
 
     def times(self, matrix: np.ndarray) -> np.ndarray:
-        product = np.concatenate([above @ matrix[subjects] for _, subjects, above in self.runs])
+        product = np.concatenate([above @ matrix[subjects] for _, subjects, above in self.bands])
         product += np.multiply.outer(self.floors, matrix.sum(axis=0))
         return product
 
@@ -48,17 +48,17 @@ class SparseRows(Rows):
         floors = gains * self.floors
         products = np.zeros((n, n))
         with_floors = np.full(n, np.square(floors, dtype=float).sum() / 2)
-        for run, subjects, above in self.runs:
-            scaled = above * gains[run, None]
+        for band, subjects, above in self.bands:
+            scaled = above * gains[band, None]
             products[np.ix_(subjects, subjects)] += scaled.T @ scaled
-            with_floors[subjects] += floors[run] @ scaled
+            with_floors[subjects] += floors[band] @ scaled
         products += np.add.outer(with_floors, with_floors)
         return centre(centre(products).T)
 
 
 def rows_of(values: np.ndarray) -> Rows:
-    starts = np.linspace(0, len(values), _SAMPLED_RUNS * bool(len(values)), endpoint=False).astype(int)
-    filled = [len(_filled(values[start : start + _ROWS_A_RUN])) for start in starts]
+    starts = np.linspace(0, len(values), _SAMPLED_BANDS * bool(len(values)), endpoint=False).astype(int)
+    filled = [len(_filled(values[start : start + _ROWS_A_BAND])) for start in starts]
     return SparseRows(values) if filled and np.mean(filled) < _MOST_FILLED * values.shape[1] else Rows(values)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from math import prod
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _KNOT_STEP = 1.5  # in SDs of the smoothing: at that spacing the knots lose abou
 _MOST_KNOTS = 4000
 _VALUES_AT_ONCE = 1 << 22
 _SUBJECTS_AT_ONCE = 2048
+
+Piece = TypeVar("Piece")
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class Background:
     @cached_property
     def total(self) -> np.ndarray:
         """Each image's sum, centred: the contribution of a weight that is the same everywhere."""
-        return self._added(lambda k: self.cells.pieces[k].sum(axis=0))
+        return self._added(lambda piece: piece.sum(axis=0), self.cells.pieces)
 
     @cached_property
     def kernels(self) -> list[Kernel]:
@@ -144,16 +147,15 @@ class Background:
         """Independent weights, on the cells as they are or times `gains`."""
         values = self.cells.values
         pieces = self.cells.for_products
-        ends = np.cumsum([len(piece.values) for piece in pieces])
-        own = [None] * len(pieces) if gains is None else np.split(gains, ends[:-1])
-        gram = self._added(lambda k: pieces[k].cross_products(own[k], self.centre))
+        own = [None] * len(pieces) if gains is None else self.cells.cut(gains)
+        gram = self._added(lambda k: pieces[k].cross_products(own[k], self.centre), range(len(pieces)))
         scale = len(gram) / (np.trace(gram) or 1)
         variances = scale if gains is None else scale * np.square(gains, dtype=float)
         return Kernel.of_gram(scale * gram, lambda dual: variances * product(values, dual))
 
-    def _added(self, part: Callable[[int], np.ndarray]) -> np.ndarray:
+    def _added(self, part: Callable[[Piece], np.ndarray], pieces: Sequence[Piece]) -> np.ndarray:
         """A sum over all cells, taken piece by piece and added in double precision."""
-        return sum(thread_map(part, range(len(self.cells.pieces)), self.jobs), np.zeros(1))
+        return sum(thread_map(part, pieces, self.jobs), np.zeros(1))
 
 
 def product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
